@@ -1,0 +1,121 @@
+"""A colored stripe as a matrix of units, and a decoder that tries many losses at once.
+
+A *unit* is what is placed whole: a super-symbol, or one chunk. A *slot* is a node known only by
+its number, and a *layout* is an array that gives the slot of each unit.
+
+The search needs millions of decodes, so they are bit-sliced: each unit carries one bit for each
+set of lost slots, and one pass of word operations peels all of those sets together.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import chain, combinations
+from typing import TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from decastore_coding.codes import Code, RepetitionCode
+from decastore_coding.tolerance import tolerated_losses
+
+Ints = NDArray[np.int64]
+Bits = NDArray[np.uint64]
+Holder = TypeVar("Holder")
+
+WORD_BITS = 64
+CACHED_GRIDS = 32
+CACHED_LOSS_SETS = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """The units of a stripe in row-major order, and how many of them a line can fill."""
+
+    code: Code
+    units: tuple[tuple[int, ...], ...]
+    colors: Ints
+    shape: tuple[int, int]
+    column_fills: int
+    row_fills: int
+
+    def units_of(self, color: int) -> Ints:
+        return np.flatnonzero(self.colors == color)
+
+    def by_position(self, holders: Sequence[Holder]) -> tuple[Holder, ...]:
+        """Turn the holder of each unit into the holder of each position."""
+        table = {p: holder for unit, holder in zip(self.units, holders, strict=True) for p in unit}
+        return tuple(table[position] for position in range(self.code.length))
+
+    def tolerance(self, layout: Ints) -> int:
+        """The most slots whose loss is always survived."""
+        held: dict[int, set[int]] = {}
+        for unit, slot in zip(self.units, layout.tolist(), strict=True):
+            held.setdefault(slot, set()).update(unit)
+        return tolerated_losses(self.code, [frozenset(group) for group in held.values()])
+
+    def stuck(self, layouts: Ints, losses: Bits) -> Bits:
+        """Decode every layout under every loss: a bit stays set where a unit is not recovered.
+
+        `layouts` is indexed [unit, layout], `losses` [slot, word], the result [unit, layout, word].
+        """
+        result = losses[layouts]
+        erased = result.reshape(*self.shape, -1)
+        before = None
+        while True:
+            erased &= _overfull(erased, self.column_fills)
+            rows = _overfull(erased.swapaxes(0, 1), self.row_fills)
+            erased &= rows[:, np.newaxis]
+            # With the same rows open as in the last pass, the columns have nothing new to fill.
+            if before is not None and np.array_equal(rows, before):
+                return result
+            before = rows
+
+
+def _overfull(erased: Bits, fills: int) -> Bits:
+    """Mark the lines along the first axis that have more than `fills` erasures."""
+    more_than = np.zeros((fills + 1, *erased.shape[1:]), np.uint64)
+    lower, upper, first = more_than[:-1], more_than[1:], more_than[0]
+    for cell in erased:
+        upper |= lower & cell
+        first |= cell
+    overfull: Bits = more_than[fills]
+    return overfull
+
+
+@lru_cache(maxsize=CACHED_LOSS_SETS)
+def loss_sets(slots: int, size: int) -> Bits:
+    """Every set of `size` slots, a bit each: row s has the bits of the sets that contain s."""
+    members = np.fromiter(chain.from_iterable(combinations(range(slots), size)), np.int16)
+    sets = len(members) // size
+    lost = np.zeros((slots, -(-sets // WORD_BITS) * WORD_BITS), bool)
+    lost[members.reshape(sets, size).T, np.arange(sets)] = True
+    return np.packbits(lost, axis=1).view(np.uint64)
+
+
+@lru_cache(maxsize=CACHED_GRIDS)
+def grid_of(code: Code, colors: tuple[int, ...], spread: bool) -> Grid:
+    """The grid of single chunks if `spread`, and else of super-symbols."""
+    if len(colors) != code.length:
+        raise ValueError(f"The code has {code.length} positions, but {len(colors)} have a color.")
+    if any(len({colors[p] for p in block}) > 1 for block in code.super_symbols):
+        raise ValueError("Every position of a super-symbol must have the same color.")
+    units: tuple[tuple[int, ...], ...] = tuple((position,) for position in range(code.length))
+    if isinstance(code, RepetitionCode):
+        shape, fills = (1, code.length), (0, code.length - 1)
+    elif spread:
+        shape, fills = (code.n1, code.n2), (code.n1 - code.k1, code.n2 - code.k2)
+    else:
+        units = tuple(sorted(code.super_symbols, key=min))
+        shape, fills = code.compact_shape, (1, 1)
+    return Grid(code, units, np.array([colors[unit[0]] for unit in units]), shape, *fills)
+
+
+def check_clusters(colors: tuple[int, ...], nodes: tuple[tuple[str, ...], ...]) -> None:
+    """Refuse a color that has no cluster, and a node that is listed twice."""
+    for color in set(colors):
+        if not 0 <= color < len(nodes):
+            raise ValueError(f"Color {color} has no cluster: {len(nodes)} clusters were given.")
+    listed = list(chain.from_iterable(nodes))
+    if len(set(listed)) < len(listed):
+        raise ValueError("A node is listed twice. Each node belongs to one cluster.")
