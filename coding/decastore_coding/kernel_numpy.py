@@ -1,0 +1,31 @@
+"""The fallback kernel: table look-ups in numpy, for machines without ISA-L."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from decastore_coding.field import products_of
+from decastore_coding.kernel_program import Program
+
+BLOCK_BYTES = 32 * 1024  # bounds scratch memory whatever the chunk size
+
+
+class NumpyKernel:
+    name = "numpy"
+
+    def __init__(self) -> None:
+        self._products = [np.frombuffer(products_of(factor), np.uint8) for factor in range(256)]
+
+    def run(self, program: Program, chunks: Sequence[memoryview]) -> None:
+        size_bytes = program.checked_size_bytes(chunks)
+        arrays = {p: np.frombuffer(chunks[p], np.uint8) for p in program.positions}
+        for start in range(0, size_bytes, BLOCK_BYTES):
+            blocks = {p: array[start : start + BLOCK_BYTES] for p, array in arrays.items()}
+            for product in program.products:
+                for target in product.targets:
+                    blocks[target].fill(0)
+                for column, source in enumerate(product.sources):
+                    elements = blocks[source].astype(np.intp)
+                    factors = product.matrix[column :: len(product.sources)]
+                    for target, factor in zip(product.targets, factors, strict=True):
+                        blocks[target] ^= self._products[factor].take(elements)
