@@ -1,0 +1,101 @@
+"""The system calls that a node makes on its data folder, one method each.
+
+The order in which they are made is what keeps data safe, and that is decided elsewhere. This
+layer is thin so that a simulated disk, which forgets what was not synced, can stand in for it.
+"""
+
+import fcntl
+import os
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from decastore_protocol.encoding import Bytes
+
+_MAX_IOVECS = 512
+
+
+class File:
+    def __init__(self, descriptor: int) -> None:
+        self._descriptor = descriptor
+
+    def size(self) -> int:
+        return os.fstat(self._descriptor).st_size
+
+    def read(self, offset: int, size_bytes: int) -> bytes:
+        """Short only at the end of the file."""
+        return os.pread(self._descriptor, size_bytes, offset)
+
+    def write(self, pieces: Sequence[Bytes]) -> None:
+        pending = [memoryview(piece) for piece in reversed(pieces) if len(piece)]
+        while pending:
+            written = os.writev(self._descriptor, pending[: -_MAX_IOVECS - 1 : -1])
+            while pending and written >= len(pending[-1]):
+                written -= len(pending.pop())
+            if written:
+                pending[-1] = pending[-1][written:]
+
+    def sync(self) -> None:
+        if full_sync := getattr(fcntl, "F_FULLFSYNC", 0):  # On macOS fsync stops at the cache.
+            fcntl.fcntl(self._descriptor, full_sync)
+        else:
+            os.fsync(self._descriptor)
+
+
+class Disk:
+    """Paths are relative to the data folder, and never come from a user."""
+
+    def __init__(self, root: Path) -> None:
+        self.root = root
+
+    @contextmanager
+    def open(self, path: str, *, create: bool = False) -> Iterator[File]:
+        flags = os.O_WRONLY | os.O_CREAT | os.O_TRUNC if create else os.O_RDONLY
+        descriptor = os.open(self._full(path), flags, 0o600)
+        try:
+            yield File(descriptor)
+        finally:
+            os.close(descriptor)
+
+    @contextmanager
+    def exclusive(self) -> Iterator[None]:
+        """Keep other processes out of the folder. Raises BlockingIOError if one is in it."""
+        descriptor = os.open(self.root, os.O_RDONLY)
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            yield
+        finally:
+            os.close(descriptor)
+
+    def names(self, folder: str) -> list[str]:
+        """Sorted; empty if there is no such folder."""
+        try:
+            return sorted(os.listdir(self._full(folder)))
+        except FileNotFoundError:
+            return []
+
+    def make_folder(self, folder: str) -> None:
+        Path(self._full(folder)).mkdir(mode=0o700, parents=not folder, exist_ok=True)
+
+    def sync_folder(self, folder: str) -> None:
+        with self.open(folder) as file:
+            file.sync()
+
+    def rename(self, source: str, target: str) -> None:
+        os.replace(self._full(source), self._full(target))
+
+    def link(self, source: str, target: str) -> None:
+        os.link(self._full(source), self._full(target))
+
+    def remove(self, path: str) -> None:
+        """Does nothing if there is no such file."""
+        Path(self._full(path)).unlink(missing_ok=True)
+
+    def space(self) -> tuple[int, int]:
+        """Free and total bytes."""
+        usage = shutil.disk_usage(self.root)
+        return usage.free, usage.total
+
+    def _full(self, path: str) -> str:
+        return f"{self.root}/{path}"

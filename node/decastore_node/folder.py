@@ -1,0 +1,138 @@
+"""A node's data folder: the identity that lives in it, and how a file in it is written."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+import msgspec
+
+from decastore_node.disk import Disk
+from decastore_protocol import world
+from decastore_protocol.encoding import Bytes
+from decastore_protocol.errors import SettingsError, UnknownFormat, Unreachable
+from decastore_protocol.records import Id, Label, ShortId
+
+FOLDER_FORMAT = 1
+
+_IDENTITY = "identity.json"
+_DRAFTS = "drafts"
+_MAX_IDENTITY_BYTES = 4096
+_ALLOWED_IN_A_BLANK_FOLDER = {"lost+found", _DRAFTS}
+
+
+class _Versioned(msgspec.Struct, frozen=True):
+    format: int
+
+
+class NodeIdentity(_Versioned, frozen=True):
+    node: ShortId
+    name: Label
+    cluster: Label
+    store: Id | None
+    """Set for good when the node first reaches a coordinator."""
+
+
+class DataFolder:
+    def __init__(self, disk: Disk, *, name: str | None, cluster: str | None, init: bool) -> None:
+        """Open a node's folder or, with `init`, format a blank one. Raises SettingsError."""
+        self.disk = disk
+        self._durable_folders = {""}
+        stored = self._read_identity()
+        if stored is None:
+            self._format(name, cluster, init)
+        else:
+            self.identity = self._parse_identity(stored)
+            self._stored_identity = stored
+        if cluster not in (None, self.identity.cluster):
+            raise SettingsError(
+                f"{disk.root} holds chunks of cluster {self.identity.cluster}, not {cluster}. "
+                "A node cannot change clusters: drain it, then start a blank one with --init."
+            )
+        self.name = name or self.identity.name
+        for draft in disk.names(_DRAFTS):
+            disk.remove(f"{_DRAFTS}/{draft}")
+
+    def join(self, store: str) -> None:
+        self.require_present()
+        self._write_identity(msgspec.structs.replace(self.identity, store=store))
+
+    def require_present(self) -> None:
+        """Raise if the folder is not the one that was opened, as after an unmount."""
+        if self._read_identity() != self._stored_identity:
+            self._durable_folders = {""}
+            raise Unreachable(
+                f"Node {self.name} no longer finds its identity in its data folder. "
+                "Mount its disk again; the node then resumes by itself."
+            )
+
+    def write(self, path: str, pieces: Sequence[Bytes]) -> None:
+        """Replace `path` atomically. When this returns, the file survives a power cut."""
+        folder = path.rpartition("/")[0]
+        self.make_folder(_DRAFTS)
+        self.make_folder(folder)
+        draft = f"{_DRAFTS}/{world.random_hex(8)}"
+        try:
+            with self.disk.open(draft, create=True) as file:
+                file.write(pieces)
+                file.sync()
+            self.disk.rename(draft, path)
+        except OSError:
+            with suppress(OSError):
+                self.disk.remove(draft)
+            raise
+        self.disk.sync_folder(folder)
+
+    def make_folder(self, folder: str) -> None:
+        """A folder that exists may date from just before a crash, so each is synced once a run."""
+        if folder not in self._durable_folders:
+            parent = folder.rpartition("/")[0]
+            self.make_folder(parent)
+            self.disk.make_folder(folder)
+            self.disk.sync_folder(parent)
+            self._durable_folders.add(folder)
+
+    def _format(self, name: str | None, cluster: str | None, init: bool) -> None:
+        root = self.disk.root
+        if set(self.disk.names("")) - _ALLOWED_IN_A_BLANK_FOLDER:
+            raise SettingsError(
+                f"{root} has files but no {_IDENTITY}, so it is not a node's data folder. "
+                "Nothing was touched. Give an empty folder."
+            )
+        if not init:
+            raise blank_folder_error(self.disk)
+        if name is None or cluster is None:
+            raise SettingsError("A new node needs a name and a cluster. Pass --name and --cluster.")
+        self._write_identity(NodeIdentity(FOLDER_FORMAT, world.random_hex(8), name, cluster, None))
+
+    def _write_identity(self, identity: NodeIdentity) -> None:
+        stored = msgspec.json.format(msgspec.json.encode(identity)) + b"\n"
+        self.write(_IDENTITY, [stored])
+        self.identity, self._stored_identity = identity, stored
+
+    def _read_identity(self) -> bytes | None:
+        try:
+            with self.disk.open(_IDENTITY) as file:
+                return file.read(0, _MAX_IDENTITY_BYTES)
+        except FileNotFoundError:
+            return None
+
+    def _parse_identity(self, stored: bytes) -> NodeIdentity:
+        try:
+            version = msgspec.json.decode(stored, type=_Versioned).format
+            if version != FOLDER_FORMAT:
+                raise UnknownFormat(
+                    f"{self.disk.root} has format version {version}, and this release reads "
+                    f"version {FOLDER_FORMAT}. Upgrade decastore."
+                )
+            return msgspec.json.decode(stored, type=NodeIdentity)
+        except (msgspec.DecodeError, ValueError) as error:
+            raise SettingsError(
+                f"{self.disk.root / _IDENTITY} is damaged ({error}). Restore it, or start a "
+                "blank node under the same name with --init and run: decastore repair"
+            ) from None
+
+
+def blank_folder_error(disk: Disk) -> SettingsError:
+    return SettingsError(
+        f"{disk.root} is empty or missing. If this node had data, its disk is probably not "
+        "mounted. If it is a new node, start it once with --init."
+    )

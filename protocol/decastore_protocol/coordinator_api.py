@@ -1,0 +1,182 @@
+"""The calls that a coordinator answers for nodes, readers and writers. Each needs a token.
+
+Every call is safe to repeat, so a caller that got no reply asks again.
+"""
+
+import enum
+from typing import Annotated
+
+from msgspec import Meta
+
+from decastore_protocol.encoding import Record
+from decastore_protocol.limits import MAX_PAGE_ITEMS, SEGMENT_STRIPES
+from decastore_protocol.net.transport import Call, Nothing
+from decastore_protocol.records import (
+    Id,
+    Index,
+    Label,
+    Manifest,
+    Parts,
+    Placement,
+    Positions,
+    Profile,
+    Segment,
+    SegmentName,
+    ShortId,
+    Size,
+)
+from decastore_protocol.reports import ObjectSummary, Status
+
+Url = Annotated[str, Meta(max_length=300)]
+PageSize = Annotated[int, Meta(ge=1, le=MAX_PAGE_ITEMS)]
+PerStripe = Annotated[tuple[Positions, ...], Meta(max_length=SEGMENT_STRIPES)]
+
+
+class Permission(enum.Flag):
+    READ = enum.auto()
+    WRITE = enum.auto()
+    ADMIN = enum.auto()
+    HEARTBEAT = enum.auto()
+
+
+class Heartbeat(Record, frozen=True):
+    store: Id | None
+    """None from a new node, which is told the store's id and is not yet a member."""
+    node: ShortId
+    incarnation: ShortId
+    name: Label
+    cluster: Label
+    url: Url
+    external_url: Url
+    free_bytes: Size
+    total_bytes: Size
+
+
+class Welcome(Record, frozen=True):
+    store: Id
+    now: float
+
+
+class NodeAddress(Record, frozen=True):
+    id: str
+    name: str
+    cluster: str
+    url: str
+    external_url: str
+    up: bool
+
+
+class Site(Record, frozen=True):
+    """A placement, with all that a client needs to use it."""
+
+    profile: Profile
+    placement: Placement
+    nodes: tuple[NodeAddress, ...]
+
+
+class Location(Record, frozen=True):
+    """Where a segment is, and the grant to read it."""
+
+    segment: Segment
+    site: Site
+    grant: str
+
+
+class ObjectName(Record, frozen=True):
+    bucket: str
+    key: str
+
+
+class Upload(Record, frozen=True):
+    """The lease under which a new version is written, and where its next segment goes."""
+
+    store: Id
+    version: Id
+    lease_s: float
+    grant: str
+    coded: Site
+    small: Site
+    small_below_bytes: int
+
+
+class ExtendUpload(Record, frozen=True):
+    """Renew the lease, and record a finished segment if there is one."""
+
+    version: Id
+    segment: Segment | None = None
+
+
+class CommitUpload(Record, frozen=True):
+    version: Id
+    parts: Parts
+    last_segment: Segment | None
+    metadata: dict[str, str] = {}
+
+
+class AbortUpload(Record, frozen=True):
+    version: Id
+
+
+class OpenObject(Record, frozen=True):
+    bucket: str
+    key: str
+    offset: Size | None = None
+    """If given, also locate the segment with this byte, which saves a reader a round trip."""
+
+
+class OpenedObject(Record, frozen=True):
+    manifest: Manifest
+    profiles: dict[str, Profile]
+    location: Location | None
+
+
+class ListObjects(Record, frozen=True):
+    bucket: str
+    prefix: str = ""
+    after: str = ""
+    limit: PageSize = MAX_PAGE_ITEMS
+
+
+class ObjectPage(Record, frozen=True):
+    objects: tuple[ObjectSummary, ...]
+    more: bool
+
+
+class DeleteObject(Record, frozen=True):
+    """Delete an object if it is still at `version`; otherwise the answer is a Conflict."""
+
+    bucket: str
+    key: str
+    version: Id
+    request: Id
+    """Tells a repeat of this call from another client's delete."""
+
+
+class Damage(Record, frozen=True):
+    """Chunks of one stripe that their nodes, when asked, lacked or gave wrong."""
+
+    segment: SegmentName
+    placement: Id
+    stripe: Index
+    """Counted from the start of the segment."""
+    positions: Positions
+
+
+class GetStatus(Record, frozen=True):
+    probe: bool = True
+    """Ask every node now, instead of going by heartbeats that may be seconds old."""
+
+
+HEARTBEAT = Call("/v1/nodes/heartbeat", Heartbeat, Welcome, Permission.HEARTBEAT)
+
+BEGIN_UPLOAD = Call("/v1/uploads/begin", ObjectName, Upload, Permission.WRITE)
+EXTEND_UPLOAD = Call("/v1/uploads/extend", ExtendUpload, Upload, Permission.WRITE)
+COMMIT_UPLOAD = Call("/v1/uploads/commit", CommitUpload, Manifest, Permission.WRITE)
+ABORT_UPLOAD = Call("/v1/uploads/abort", AbortUpload, Nothing, Permission.WRITE)
+DELETE_OBJECT = Call("/v1/objects/delete", DeleteObject, Nothing, Permission.WRITE)
+
+OPEN_OBJECT = Call("/v1/objects/open", OpenObject, OpenedObject, Permission.READ)
+LIST_OBJECTS = Call("/v1/objects/list", ListObjects, ObjectPage, Permission.READ)
+LOCATE = Call("/v1/segments/locate", SegmentName, Location, Permission.READ)
+REPORT_DAMAGE = Call("/v1/segments/damage", Damage, Nothing, Permission.READ)
+STATUS = Call("/v1/status", GetStatus, Status, Permission.READ)

@@ -1,0 +1,113 @@
+"""Every failure that is reported to a caller, split by whose fault it is.
+
+An error crosses the wire as its `code` and message and is raised again as the same class.
+"""
+
+from typing import ClassVar
+
+
+class DecastoreError(Exception):
+    """Base of all decastore errors. The message names the cause and the next step."""
+
+    code: ClassVar[str] = "failed"
+    http_status: ClassVar[int] = 500
+
+
+class InvalidRequest(DecastoreError):
+    """The caller asked for something that can never work."""
+
+    code = "invalid-request"
+    http_status = 400
+
+
+class InvalidRange(InvalidRequest):
+    """The byte range lies outside the object."""
+
+    code = "invalid-range"
+    http_status = 416
+
+
+class SettingsError(InvalidRequest):
+    """A settings file, a flag or a data folder is not usable as given."""
+
+    code = "settings"
+
+
+class NotFound(DecastoreError):
+    """There is no such object, bucket, node or shard."""
+
+    code = "not-found"
+    http_status = 404
+
+
+class AccessDenied(DecastoreError):
+    """The token or grant is missing, wrong, expired or too weak."""
+
+    code = "access-denied"
+    http_status = 403
+
+
+class Conflict(DecastoreError):
+    """The request contradicts the present state of the store."""
+
+    code = "conflict"
+    http_status = 409
+
+
+class LeaseExpired(Conflict):
+    """An upload or a repair outlived its lease, and nothing was committed."""
+
+    code = "lease-expired"
+
+
+class CorruptData(DecastoreError):
+    """Bytes do not parse, or do not match their checksum."""
+
+    code = "corrupt-data"
+    http_status = 422
+
+
+class UnknownFormat(DecastoreError):
+    """The data is intact but was written in a format that this release does not know."""
+
+    code = "unknown-format"
+    http_status = 422
+
+
+class NoSpace(DecastoreError):
+    """A disk is full."""
+
+    code = "no-space"
+    http_status = 507
+
+
+class Unreachable(DecastoreError):
+    """A server did not answer, or cannot serve now. This says nothing about what it holds."""
+
+    code = "unreachable"
+    http_status = 503
+
+
+class DataUnavailable(DecastoreError):
+    """Too much of an object is out of reach to decode it now. The object is kept."""
+
+    code = "data-unavailable"
+    http_status = 503
+
+
+class WriteRefused(DecastoreError):
+    """Too few nodes can take the data for it to be safe. Nothing was committed."""
+
+    code = "write-refused"
+    http_status = 503
+
+
+def error_class(code: str) -> type[DecastoreError]:
+    """The class that a wire code stands for; the base class for a code from a later release."""
+    pending: list[type[DecastoreError]] = [DecastoreError]
+    while pending:
+        candidate = pending.pop()
+        if candidate.code == code:
+            return candidate
+        pending.extend(candidate.__subclasses__())
+    return DecastoreError

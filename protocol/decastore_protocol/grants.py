@@ -1,0 +1,69 @@
+"""Grants: short-lived permissions, signed by a coordinator, that nodes honour.
+
+Coordinators and nodes share one secret. It never travels; each use has a key derived from it.
+"""
+
+import enum
+import hmac
+from dataclasses import dataclass
+
+from decastore_protocol.errors import AccessDenied
+
+ANY_VERSION = "*"
+
+
+class Operation(enum.Flag):
+    READ = 1
+    WRITE = 2
+    CHECK = 4
+    LIST = 8
+    DELETE = 16
+    IDENTIFY = 32
+
+
+@dataclass(frozen=True)
+class Grant:
+    operations: Operation
+    version: str
+    """The one version of one object that the grant is for, or ANY_VERSION."""
+    expires_at: int
+    """By the coordinator's clock, which nodes follow through their heartbeats."""
+
+    def require_version(self, version: str) -> None:
+        if self.version not in (version, ANY_VERSION):
+            raise AccessDenied("The grant is for another object.")
+
+
+class NodeSecret:
+    """The secret of a store's servers, and what is derived from it."""
+
+    def __init__(self, secret: str) -> None:
+        self._grant_key = hmac.digest(secret.encode(), b"grants", "sha256")
+        self.heartbeat_token = hmac.digest(secret.encode(), b"heartbeats", "sha256").hex()
+
+    def sign(self, store: str, grant: Grant) -> str:
+        claims = f"1.{grant.operations.value}.{grant.version}.{grant.expires_at}"
+        return f"{claims}.{self._signature(store, claims)}"
+
+    def verify(self, store: str, token: str, operation: Operation, now: float) -> Grant:
+        """The grant in `token`, if it allows `operation` now. Raises AccessDenied."""
+        claims, _, signature = token.rpartition(".")
+        if not (token.isascii() and same_secret(signature, self._signature(store, claims))):
+            raise AccessDenied("The request has no valid grant. Ask a coordinator for one.")
+        form, operations, version, expires_at = claims.split(".", 3)
+        if form != "1":
+            raise AccessDenied(f"The grant has format version {form}. Upgrade this node.")
+        grant = Grant(Operation(int(operations)), version, int(expires_at))
+        if now > grant.expires_at:
+            raise AccessDenied("The grant has expired. Ask a coordinator for a new one.")
+        if operation not in grant.operations:
+            raise AccessDenied(f"The grant does not allow {operation.name}.")
+        return grant
+
+    def _signature(self, store: str, claims: str) -> str:
+        return hmac.digest(self._grant_key, f"{store}.{claims}".encode(), "sha256").hex()
+
+
+def same_secret(given: str, expected: str) -> bool:
+    """Compare in constant time, whatever characters `given` has."""
+    return hmac.compare_digest(given.encode(errors="replace"), expected.encode())

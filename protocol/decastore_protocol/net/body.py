@@ -1,0 +1,47 @@
+"""Reads a message body in the sizes that its format calls for, copying as little as possible."""
+
+from collections.abc import Awaitable, Callable
+
+from decastore_protocol.errors import CorruptData, InvalidRequest
+
+
+class Body:
+    def __init__(self, next_piece: Callable[[], Awaitable[bytes]]) -> None:
+        """`next_piece` gives the bytes as they arrive, and nothing at the end."""
+        self._next_piece = next_piece
+        self._rest = memoryview(b"")
+
+    async def pieces(self, size_bytes: int) -> list[memoryview]:
+        """Exactly the next `size_bytes`, uncopied. Raises CorruptData if the body ends first."""
+        pieces = []
+        while size_bytes:
+            if not self._rest:
+                self._rest = memoryview(await self._next_piece())
+                if not self._rest:
+                    raise CorruptData("The body was cut short.")
+            piece, self._rest = self._rest[:size_bytes], self._rest[size_bytes:]
+            pieces.append(piece)
+            size_bytes -= len(piece)
+        return pieces
+
+    async def exactly(self, size_bytes: int) -> bytes:
+        return b"".join(await self.pieces(size_bytes))
+
+    async def fill(self, target: memoryview) -> None:
+        offset = 0
+        for piece in await self.pieces(len(target)):
+            target[offset : offset + len(piece)] = piece
+            offset += len(piece)
+
+    async def end(self) -> None:
+        """Raise CorruptData unless the whole body has been read."""
+        if self._rest or await self._next_piece():
+            raise CorruptData("The body goes on past its end.")
+
+    async def whole(self, limit_bytes: int) -> bytearray:
+        data = bytearray(self._rest)
+        while piece := await self._next_piece():
+            data += piece
+            if len(data) > limit_bytes:
+                raise InvalidRequest(f"The message is over the limit of {limit_bytes} bytes.")
+        return data

@@ -1,0 +1,130 @@
+"""The Transport that speaks HTTP, on aiohttp."""
+
+import asyncio
+import os
+import ssl
+from collections.abc import AsyncIterator, Mapping, Sequence
+from contextlib import asynccontextmanager
+from functools import partial
+from pathlib import Path
+
+import aiohttp
+from aiohttp.abc import AbstractStreamWriter
+from yarl import URL
+
+from decastore_protocol.encoding import Bytes
+from decastore_protocol.errors import SettingsError, Unreachable
+from decastore_protocol.limits import MIB
+from decastore_protocol.net.body import Body
+from decastore_protocol.net.transport import Reply
+
+CONNECT_TIMEOUT_S = 5.0
+MAX_CONNECTIONS_PER_SERVER = 64
+READ_BUFFER_BYTES = 1 * MIB
+
+
+class HttpTransport:
+    def __init__(self, ca_file: Path | None = None) -> None:
+        self._tls: ssl.SSLContext | bool = _trusting(ca_file) if ca_file else True
+        self._session: aiohttp.ClientSession | None = None
+
+    @asynccontextmanager
+    async def post(
+        self, url: str, headers: Mapping[str, str], body: Sequence[Bytes], stall_s: float
+    ) -> AsyncIterator[Reply]:
+        try:
+            try:
+                response = await self._send(url, headers, body, stall_s)
+            except (aiohttp.ServerDisconnectedError, aiohttp.ClientOSError) as error:
+                if isinstance(error, aiohttp.ClientConnectorError):
+                    raise
+                # A pooled connection can have died with an earlier run of the server.
+                response = await self._send(url, headers, body, stall_s)
+            async with response:
+                yield Reply(response.status, Body(partial(next_piece, response.content)))
+        except (aiohttp.ClientError, TimeoutError) as error:
+            raise Unreachable(f"{URL(url).origin()} {_explain(error)}.") from error
+
+    async def close(self) -> None:
+        if self._session is not None:
+            await self._session.close()
+            self._session = None
+
+    async def _send(
+        self, url: str, headers: Mapping[str, str], body: Sequence[Bytes], stall_s: float
+    ) -> aiohttp.ClientResponse:
+        if self._session is None:
+            self._session = aiohttp.ClientSession(
+                connector=aiohttp.TCPConnector(
+                    limit=0, limit_per_host=MAX_CONNECTIONS_PER_SERVER, ssl=self._tls
+                ),
+                cookie_jar=aiohttp.DummyCookieJar(),
+                auto_decompress=False,
+                read_bufsize=READ_BUFFER_BYTES,
+                skip_auto_headers=("Accept", "Accept-Encoding", "User-Agent"),
+            )
+        timeout = aiohttp.ClientTimeout(
+            sock_connect=min(stall_s, CONNECT_TIMEOUT_S), sock_read=stall_s
+        )
+        return await self._session.post(
+            url,
+            headers=headers,
+            data=_Pieces(body, stall_s),
+            timeout=timeout,
+            allow_redirects=False,
+        )
+
+
+async def next_piece(stream: aiohttp.StreamReader) -> bytes:
+    """The next bytes as they were received; `readany` would copy them to join them."""
+    while True:
+        piece, more_to_come = await stream.readchunk()
+        if piece or not more_to_come:
+            return piece
+
+
+class _Pieces(aiohttp.Payload):
+    """Sends buffers without joining them. aiohttp has no timeout of its own for writes."""
+
+    _autoclose = True
+
+    def __init__(self, pieces: Sequence[Bytes], stall_s: float) -> None:
+        super().__init__(pieces, content_type="application/octet-stream")
+        self._size = sum(map(len, pieces))
+        self._stall_s = stall_s
+
+    async def write(self, writer: AbstractStreamWriter) -> None:
+        for piece in self._value:
+            async with asyncio.timeout(self._stall_s):
+                await writer.write(piece)
+
+    def decode(self, encoding: str = "utf-8", errors: str = "strict") -> str:
+        return b"".join(self._value).decode(encoding, errors)
+
+
+def _trusting(ca_file: Path) -> ssl.SSLContext:
+    try:
+        return ssl.create_default_context(cafile=ca_file)
+    except OSError as error:
+        raise SettingsError(
+            f"Cannot load ca_file {ca_file}: {error.strerror}. Give a file of PEM certificates."
+        ) from None
+
+
+def os_reason(error: OSError) -> str:
+    """The system's own words, without the addresses that asyncio wraps around them."""
+    number = error.errno or 0
+    return os.strerror(number) if number > 0 else str(error.strerror)
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, TimeoutError):
+        return "did not answer in time"
+    if isinstance(error, aiohttp.ClientConnectorCertificateError):
+        reason = getattr(error.certificate_error, "verify_message", "")
+        return f"has a certificate that is not trusted ({reason}); set ca_file"
+    if isinstance(error, aiohttp.ClientSSLError):
+        return "does not speak TLS; check https against http"
+    if isinstance(error, aiohttp.ClientConnectorError):
+        return f"cannot be reached ({os_reason(error)})"
+    return "closed the connection"

@@ -1,0 +1,93 @@
+"""Serves a table of routes over HTTP, on aiohttp."""
+
+import asyncio
+import ssl
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+from functools import partial
+
+from aiohttp import web
+from aiohttp.http import HttpProcessingError
+
+from decastore_protocol.errors import CorruptData, SettingsError
+from decastore_protocol.limits import MIB
+from decastore_protocol.net.body import Body
+from decastore_protocol.net.http_client import next_piece, os_reason
+from decastore_protocol.net.routes import Request, Routes, dispatch
+from decastore_protocol.settings import ServerSettings
+
+PEER_STALL_S = 60.0
+SHUTDOWN_TIMEOUT_S = 1.0
+READ_BUFFER_BYTES = 1 * MIB
+LISTEN_BACKLOG = 1024
+
+
+@asynccontextmanager
+async def serving(routes: Routes, settings: ServerSettings) -> AsyncIterator[str]:
+    """Listen while the block runs, and give it the server's URL."""
+    server = web.Server(
+        partial(_handle, routes),
+        access_log=None,
+        auto_decompress=False,
+        read_bufsize=READ_BUFFER_BYTES,
+    )
+    runner = web.ServerRunner(server, shutdown_timeout=SHUTDOWN_TIMEOUT_S)
+    tls = _tls_context(settings)
+    await runner.setup()
+    try:
+        site = web.TCPSite(
+            runner, settings.host, settings.port, ssl_context=tls, backlog=LISTEN_BACKLOG
+        )
+        try:
+            await site.start()
+        except OSError as error:
+            raise SettingsError(
+                f"Cannot listen on {settings.host} port {settings.port}: {os_reason(error)}. "
+                "Choose another with --host or --port."
+            ) from None
+        host = f"[{settings.host}]" if ":" in settings.host else settings.host
+        yield f"{'https' if tls else 'http'}://{host}:{runner.addresses[0][1]}"
+    finally:
+        await runner.cleanup()
+
+
+async def _handle(routes: Routes, incoming: web.BaseRequest) -> web.StreamResponse:
+    request = Request(incoming.headers, Body(partial(_receive, incoming)))
+    response = await dispatch(routes, incoming.method, incoming.path, request)
+    headers = {"Content-Type": response.content_type, **response.headers}
+    if len(response.body) == 1:
+        return web.Response(status=response.status, headers=headers, body=response.body[0])
+    outgoing = web.StreamResponse(status=response.status, headers=headers)
+    outgoing.content_length = sum(map(len, response.body))
+    with suppress(ConnectionError):  # A reader that found another source hangs up.
+        await outgoing.prepare(incoming)
+        try:
+            for piece in response.body:
+                async with asyncio.timeout(PEER_STALL_S):
+                    await outgoing.write(piece)
+        except TimeoutError:
+            if incoming.transport is not None:
+                incoming.transport.abort()
+    return outgoing
+
+
+async def _receive(incoming: web.BaseRequest) -> bytes:
+    try:
+        async with asyncio.timeout(PEER_STALL_S):
+            return await next_piece(incoming.content)
+    except (ConnectionError, TimeoutError, HttpProcessingError, web.RequestPayloadError):
+        raise CorruptData("The request's body was cut short.") from None
+
+
+def _tls_context(settings: ServerSettings) -> ssl.SSLContext | None:
+    if settings.tls_cert is None:
+        return None
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    try:
+        context.load_cert_chain(settings.tls_cert, settings.tls_key)
+    except OSError as error:
+        raise SettingsError(
+            f"Cannot load {settings.tls_cert} with {settings.tls_key}: {error.strerror}. "
+            "Give a PEM certificate and its own unencrypted key."
+        ) from None
+    return context

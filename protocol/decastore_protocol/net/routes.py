@@ -1,0 +1,76 @@
+"""The serving side: a server is a table from method and path to handler."""
+
+import errno
+import json
+import logging
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+from decastore_protocol.encoding import Bytes, R, Record, decode, encode
+from decastore_protocol.errors import DecastoreError, NoSpace, NotFound, Unreachable
+from decastore_protocol.limits import MAX_REQUEST_BYTES
+from decastore_protocol.net.body import Body
+
+log = logging.getLogger(__name__)
+
+LIVENESS = ("GET", "/livez")
+
+
+@dataclass(frozen=True)
+class Request:
+    headers: Mapping[str, str]
+    body: Body
+
+    @property
+    def bearer(self) -> str:
+        """The token or grant that came with the request, or the empty string."""
+        scheme, _, credential = self.headers.get("Authorization", "").partition(" ")
+        return credential.strip() if scheme.lower() == "bearer" else ""
+
+    async def message(self, kind: type[R]) -> R:
+        return decode(await self.body.whole(MAX_REQUEST_BYTES), kind)
+
+
+@dataclass(frozen=True)
+class Response:
+    body: Sequence[Bytes]
+    content_type: str = "application/octet-stream"
+    status: int = 200
+    headers: Mapping[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, record: Record) -> "Response":
+        return cls([encode(record)], "application/vnd.msgpack")
+
+
+Handler = Callable[[Request], Awaitable[Response]]
+Routes = Mapping[tuple[str, str], Handler]
+
+
+async def liveness(request: Request) -> Response:
+    """Needs no token, and so tells nothing but that the process answers."""
+    return Response([b"ok\n"], "text/plain")
+
+
+async def dispatch(routes: Routes, method: str, path: str, request: Request) -> Response:
+    """Run the handler for a request. This is the one place where errors become replies."""
+    try:
+        handler = routes.get((method, path))
+        if handler is None:
+            raise NotFound(
+                "This server has no such route. It speaks version 1 of the decastore protocol; "
+                "check the address, and that client and server are of the same release."
+            )
+        return await handler(request)
+    except DecastoreError as error:
+        return _refusal(error)
+    except OSError as error:
+        log.error("%s failed: %s", path, error)
+        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            return _refusal(NoSpace("The server's disk is full. Free some space or add a node."))
+        return _refusal(Unreachable(f"The server's disk failed: {error.strerror}."))
+
+
+def _refusal(error: DecastoreError) -> Response:
+    body = json.dumps({"error": error.code, "message": str(error)}).encode()
+    return Response([body], "application/json", error.http_status)

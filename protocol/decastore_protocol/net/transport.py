@@ -1,0 +1,84 @@
+"""The calling side: how a request is sent, and how its reply becomes a record or an error."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractAsyncContextManager
+from dataclasses import dataclass
+from typing import Generic, Protocol, TypeVar
+
+import msgspec
+
+from decastore_protocol.encoding import Bytes, Record, decode, encode
+from decastore_protocol.errors import Unreachable, error_class
+from decastore_protocol.limits import MAX_REPLY_BYTES
+from decastore_protocol.net.body import Body
+
+Q = TypeVar("Q", bound=Record)
+A = TypeVar("A", bound=Record)
+Need = TypeVar("Need")
+
+
+@dataclass(frozen=True)
+class Call(Generic[Q, A, Need]):
+    """One POST route: its question, its answer and the permission that it needs."""
+
+    path: str
+    question: type[Q]
+    answer: type[A]
+    needs: Need
+
+
+class Nothing(Record, frozen=True):
+    """The question or answer of a call that has none."""
+
+
+@dataclass(frozen=True)
+class Reply:
+    status: int
+    body: Body
+
+
+class Transport(Protocol):
+    def post(
+        self, url: str, headers: Mapping[str, str], body: Sequence[Bytes], stall_s: float
+    ) -> AbstractAsyncContextManager[Reply]:
+        """Send a request, which must be safe to send twice.
+
+        Raises Unreachable if the connection fails or nothing moves for `stall_s`.
+        """
+
+    async def close(self) -> None: ...
+
+
+class _Refusal(msgspec.Struct):
+    error: str
+    message: str
+
+
+async def accepted(reply: Reply, url: str) -> Body:
+    """The body of a successful reply. A refusal is raised as the error that the server raised."""
+    if reply.status == 200:
+        return reply.body
+    try:
+        refusal = msgspec.json.decode(await reply.body.whole(MAX_REPLY_BYTES), type=_Refusal)
+    except (msgspec.DecodeError, ValueError):
+        raise Unreachable(
+            f"{url} answered with HTTP status {reply.status}, and not as decastore does."
+        ) from None
+    raise error_class(refusal.error)(refusal.message)
+
+
+async def ask(
+    transport: Transport,
+    url: str,
+    call: Call[Q, A, Need],
+    question: Q,
+    headers: Mapping[str, str],
+    stall_s: float,
+) -> A:
+    async with transport.post(url + call.path, headers, [encode(question)], stall_s) as reply:
+        body = await accepted(reply, url)
+        return decode(await body.whole(MAX_REPLY_BYTES), call.answer)
+
+
+def bearer(credential: str) -> dict[str, str]:
+    return {"Authorization": f"Bearer {credential}"}

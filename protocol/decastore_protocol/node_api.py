@@ -1,0 +1,98 @@
+"""The calls that a node answers. Each needs a grant."""
+
+from typing import Annotated
+
+from msgspec import Meta
+
+from decastore_protocol.encoding import Record
+from decastore_protocol.grants import Operation
+from decastore_protocol.limits import MAX_PAGE_ITEMS
+from decastore_protocol.net.transport import Call, Nothing, bearer
+from decastore_protocol.records import Positions
+from decastore_protocol.shard import StripeName
+
+NODE_HEADER = "Decastore-Node"
+"""The id of the node that the caller means. Any other node at that address refuses."""
+
+
+def node_headers(node_id: str, grant: str) -> dict[str, str]:
+    return {NODE_HEADER: node_id, **bearer(grant)}
+
+
+class Identity(Record, frozen=True):
+    node: str
+    incarnation: str
+    """New with each process, which tells a clone from its original."""
+    chunks_served: int
+    bytes_served: int
+
+
+class Held(Record, frozen=True):
+    """The positions in a shard after a write."""
+
+    positions: Positions
+
+
+class ReadChunks(Record, frozen=True):
+    name: StripeName
+    positions: Positions
+
+
+class CheckShard(Record, frozen=True):
+    name: StripeName
+    quarantine: bool = False
+
+
+class Checked(Record, frozen=True):
+    """A shard as read back from disk. A shard that is absent has nothing in any field."""
+
+    digest: bytes = b""
+    intact: Positions = ()
+    corrupt: Positions = ()
+    unreadable: bool = False
+    """There is a file, but its header is damaged or belongs to another stripe."""
+
+
+class ListShards(Record, frozen=True):
+    after: Annotated[str, Meta(max_length=128)] = ""
+    limit: Annotated[int, Meta(ge=1, le=MAX_PAGE_ITEMS)] = MAX_PAGE_ITEMS
+
+
+class ShardEntry(Record, frozen=True):
+    name: StripeName
+    positions: Positions
+    """Empty for a file whose header is damaged."""
+    write_id: str
+    size_bytes: int
+    quarantined: bool = False
+
+
+class ShardPage(Record, frozen=True):
+    shards: tuple[ShardEntry, ...]
+    next: str | None
+
+
+class DeleteChunks(Record, frozen=True):
+    """Remove all but `keep` from a shard, unless it was written since it was listed."""
+
+    name: StripeName
+    write_id: str
+    keep: Positions = ()
+    quarantined: bool = False
+
+
+class Freed(Record, frozen=True):
+    size_bytes: int
+
+
+IDENTIFY = Call("/v1/identify", Nothing, Identity, Operation.IDENTIFY)
+CHECK = Call("/v1/shards/check", CheckShard, Checked, Operation.CHECK)
+LIST = Call("/v1/shards/list", ListShards, ShardPage, Operation.LIST)
+DELETE = Call("/v1/shards/delete", DeleteChunks, Freed, Operation.DELETE)
+
+WRITE_PATH = "/v1/shards/write"
+"""Takes a shard and answers Held. The chunks join, or replace, those that the node has."""
+
+READ_PATH = "/v1/shards/read"
+"""Takes ReadChunks. Answers a byte for each position asked, 1 if it follows and 0 if the node
+lacks it; then the stripe's checksum table; then those chunks."""

@@ -1,0 +1,33 @@
+"""Pieces of the sentences that people read."""
+
+from collections.abc import Iterable
+
+_MOST_NAMED = 8
+
+
+def printable(text: str) -> str:
+    """`text` with every character that could drive a terminal written as an escape."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def quoted(key: str) -> str:
+    return f'"{printable(key)}"'
+
+
+def listed(names: Iterable[str]) -> str:
+    """`red`, `red and blue`, `red, green and blue`; a long list is cut."""
+    items = list(names)
+    if len(items) > _MOST_NAMED:
+        items[_MOST_NAMED:] = [f"{len(items) - _MOST_NAMED} more"]
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
+def counted(count: int, noun: str) -> str:
+    """`1 node`, `2 nodes`."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def named_are(noun: str, names: Iterable[str]) -> str:
+    """`Cluster red is`, `Clusters red and blue are`."""
+    items = list(names)
+    return f"{noun} {items[0]} is" if len(items) == 1 else f"{noun}s {listed(items)} are"
