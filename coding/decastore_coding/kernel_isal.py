@@ -10,6 +10,7 @@ import struct
 from collections.abc import Iterator, Sequence
 from ctypes import addressof, c_char, c_char_p, c_int, c_void_p
 from functools import lru_cache
+from operator import itemgetter
 from pathlib import Path
 
 from decastore_coding.kernel_program import Program
@@ -52,21 +53,24 @@ class IsalKernel:
         self._tables = lru_cache(MAX_CACHED_TABLES)(self._expand)
 
     def run(self, program: Program, chunks: Sequence[memoryview]) -> None:
-        size_bytes = program.checked_size_bytes(chunks)
-        for start in range(0, size_bytes, MAX_CALL_BYTES):
-            # Views of our own keep the memory in place even if the caller releases theirs.
-            views = {position: memoryview(chunks[position]) for position in program.positions}
-            addresses = {
-                position: start
-                + (_address_of(view) if view.readonly else addressof(c_char.from_buffer(view)))
-                for position, view in views.items()
-            }
-            self._multiply(program, addresses, min(MAX_CALL_BYTES, size_bytes - start))
+        views = program.checked_views(chunks)
+        size_bytes = views[0].nbytes if views else 0
+        if not size_bytes:
+            return
+        # Pins keep the memory in place even if another thread releases the caller's views.
+        pin = c_char.from_buffer
+        pins = [_pin_read_only(view) if view.readonly else pin(view) for view in views]
+        addresses = list(map(addressof, pins))
+        while size_bytes > MAX_CALL_BYTES:
+            self._multiply(program, addresses, MAX_CALL_BYTES)
+            addresses = [address + MAX_CALL_BYTES for address in addresses]
+            size_bytes -= MAX_CALL_BYTES
+        self._multiply(program, addresses, size_bytes)
 
-    def _multiply(self, program: Program, addresses: dict[int, int], size_bytes: int) -> None:
-        count = len(program.operands)
-        pointers = (c_void_p * count)()
-        struct.pack_into(f"{count}P", pointers, 0, *map(addresses.__getitem__, program.operands))
+    def _multiply(self, program: Program, addresses: list[int], size_bytes: int) -> None:
+        slots = program.operand_slots
+        pointers = (c_void_p * len(slots))()
+        struct.pack_into(f"{len(slots)}P", pointers, 0, *itemgetter(*slots)(addresses))
         sources = addressof(pointers)
         for product in program.products:
             k, rows = len(product.sources), len(product.targets)
@@ -82,10 +86,16 @@ class IsalKernel:
         return tables
 
 
-def _address_of(view: memoryview) -> int:
-    """The address of a read-only view, which `from_buffer` refuses. Valid while it lives."""
-    buffer = (c_void_p * _PY_BUFFER_WORDS)()
-    _get_buffer(view, buffer, 0)
-    address: int = buffer[0]
+class _ReadOnlyPin(c_char):
+    view: memoryview
+
+
+def _pin_read_only(view: memoryview) -> c_char:
+    """The first byte of a view, kept alive: what `from_buffer` gives, for writable ones only."""
+    buffer = (ctypes.c_size_t * _PY_BUFFER_WORDS)()
+    own_view = memoryview(view)
+    _get_buffer(own_view, buffer, 0)
+    pin = _ReadOnlyPin.from_address(buffer[0])
+    pin.view = own_view
     _release_buffer(buffer)
-    return address
+    return pin

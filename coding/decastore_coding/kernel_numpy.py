@@ -17,9 +17,9 @@ class NumpyKernel:
         self._products = [np.frombuffer(products_of(factor), np.uint8) for factor in range(256)]
 
     def run(self, program: Program, chunks: Sequence[memoryview]) -> None:
-        size_bytes = program.checked_size_bytes(chunks)
-        arrays = {p: np.frombuffer(chunks[p], np.uint8) for p in program.positions}
-        for start in range(0, size_bytes, BLOCK_BYTES):
+        views = dict(zip(program.positions, program.checked_views(chunks), strict=True))
+        arrays = {position: np.frombuffer(view, np.uint8) for position, view in views.items()}
+        for start in range(0, max(map(len, arrays.values()), default=0), BLOCK_BYTES):
             blocks = {p: array[start : start + BLOCK_BYTES] for p, array in arrays.items()}
             for product in program.products:
                 for target in product.targets:

@@ -19,26 +19,25 @@ class Program:
 
     def __init__(self, products: Iterable[Product]) -> None:
         self.products = tuple(products)
-        self.operands = tuple(p for each in self.products for p in each.sources + each.targets)
-        self.positions = tuple(sorted(set(self.operands)))
-        self.targets = tuple(p for each in self.products for p in each.targets)
+        operands = [p for each in self.products for p in each.sources + each.targets]
+        self.positions = tuple(sorted(set(operands)))
+        slot_of = {position: slot for slot, position in enumerate(self.positions)}
+        # Each product's sources and then its targets, as indexes into `positions`.
+        self.operand_slots = tuple(slot_of[position] for position in operands)
+        self._targets = tuple(p for each in self.products for p in each.targets)
 
-    def checked_size_bytes(self, chunks: Sequence[memoryview]) -> int:
-        """The size of the chunks in use. Raises ValueError if running on them is unsafe."""
-        if not self.positions:
-            return 0
-        if len(chunks) <= self.positions[-1]:
-            raise ValueError(f"{len(chunks)} chunks are too few: pass one for every position")
-        sizes = {chunks[position].nbytes for position in self.positions}
+    def checked_views(self, chunks: Sequence[memoryview]) -> list[memoryview]:
+        """The chunk at each of `positions`. Raises ValueError if running on them is unsafe."""
+        views = [chunks[position] for position in self.positions]
+        sizes = {view.nbytes for view in views}
         if len(sizes) > 1:
             raise ValueError(f"chunks have {min(sizes)} to {max(sizes)} bytes: pad them equally")
-        for position in self.positions:
-            if not chunks[position].c_contiguous:
-                raise ValueError(f"chunk {position} is strided: pass a contiguous view")
-        for position in self.targets:
+        if not all([view.c_contiguous for view in views]):  # noqa: C419 (a list is faster)
+            raise ValueError("a chunk is strided: pass contiguous views")
+        for position in self._targets:
             if chunks[position].readonly:
                 raise ValueError(f"chunk {position} is read-only: pass a view of a bytearray")
-        return sizes.pop()
+        return views
 
 
 class Kernel(Protocol):

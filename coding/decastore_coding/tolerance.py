@@ -87,11 +87,14 @@ def _compact_bound(code: ProductCode, masks: Sequence[int], lost: int) -> int:
 
 def _some_loss_is_fatal(code: Code, masks: Sequence[int], lost: int, count: int) -> bool:
     """Whether `lost` and some `count` of the masks, which are sorted largest first, stop."""
-    if count == 1:
-        return any(code.peel(lost | mask) for mask in masks)
-    for first in range(len(masks) - count + 1):
-        if lost.bit_count() + count * masks[first].bit_count() < code.distance:
-            break
-        if _some_loss_is_fatal(code, masks[first + 1 :], lost | masks[first], count - 1):
-            return True
+    partial = [(lost, 0, count)]
+    while partial:
+        erased, start, left = partial.pop()
+        for index in range(start, len(masks) - left + 1):
+            if erased.bit_count() + left * masks[index].bit_count() < code.distance:
+                break
+            if left > 1:
+                partial.append((erased | masks[index], index + 1, left - 1))
+            elif code.peel(erased | masks[index]):
+                return True
     return False
