@@ -7,7 +7,6 @@ import numpy as np
 
 from decastore_coordinator.layout.grid import Grid, Ints
 from decastore_coordinator.layout.search import Freedom, search
-from decastore_coordinator.layout.tuning import patience_for
 
 
 def balanced(grid: Grid, layout: Ints, origin: Ints, slot_colors: Ints, model: Ints) -> Ints:
@@ -53,7 +52,7 @@ def _candidates(grid: Grid, freedom: Freedom, even: Ints, model: Ints, size: int
     """Even layouts that may survive `size` lost slots, those with the fewest moves first."""
     yield even
     if size and len(freedom.movable):
-        yield search(grid, freedom, even, size, patience_for(grid)).layout
+        yield search(grid, freedom, even, size).layout
         if (copy := _modeled(freedom, even, model)) is not None:
             yield copy
 

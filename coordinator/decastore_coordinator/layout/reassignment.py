@@ -11,7 +11,7 @@ from decastore_coding.codes import Code
 from decastore_coordinator.layout.balancing import balanced
 from decastore_coordinator.layout.grid import Grid, Ints, check_clusters, grid_of
 from decastore_coordinator.layout.search import Freedom, search
-from decastore_coordinator.layout.tuning import patience_for, slot_counts, tuned_layout
+from decastore_coordinator.layout.tuning import slot_counts, tuned_layout
 
 CACHED_TABLES = 512
 NO_HEIRS: Mapping[str, str] = MappingProxyType({})
@@ -142,7 +142,7 @@ def _shared_out(grid: Grid, origin: Ints, slot_colors: Ints) -> Ints:
     freedom = Freedom(orphans, slot_colors, np.zeros_like(loads), np.full_like(loads, len(origin)))
     layout = even
     for size in count(grid.tolerance(even) + 1):
-        outcome = search(grid, freedom, even, size, patience_for(grid))
+        outcome = search(grid, freedom, even, size)
         if not outcome.survives:
             break
         layout = outcome.layout

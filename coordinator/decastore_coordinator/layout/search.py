@@ -8,16 +8,23 @@ from dataclasses import dataclass
 from math import comb
 
 import numpy as np
+from numpy.typing import NDArray
 
 from decastore_coordinator.layout.grid import WORD_BITS, Bits, Grid, Ints, loss_sets
 
 SEED = 2015
-MAX_LOSS_WORDS = 1 << 20  # units x words of loss sets that judging one layout may take
+MAX_LOSS_WORDS = 1 << 19  # units x words of loss sets that judging one layout may take
 BATCH_WORDS = 1 << 16  # the moves tried in one step should fit the processor's cache
 MIN_BATCH, MAX_BATCH = 4, 64
-MAX_WORK = 200_000_000  # word operations of one decoding pass, summed over a search
+MAX_WORK = 120_000_000  # word operations of one decoding pass, summed over a search
 LINE_WORK = 2_000  # the interpreter's cost for one line, in word operations
 TABU_STEPS = 2
+
+# Steps without a gain after which a search ends: PATIENCE_STEPS when one fatal set is left, and
+# fewer the more there are, because success is then less plausible.
+PATIENCE_STEPS = 160
+MIN_PATIENCE_STEPS = 10
+POLISH_STEPS = 32  # when none is left, and only moves or unevenness can still be saved
 
 # One fatal set outweighs any unevenness or number of moves, and one fatal set of a smaller size
 # outweighs any number of the size in hand.
@@ -49,8 +56,8 @@ class Outcome:
     survives: bool
 
 
-def search(grid: Grid, freedom: Freedom, start: Ints, size: int, patience: int) -> Outcome:
-    """Reduce the fatal sets of `size` slots, until `patience` steps in a row gain nothing.
+def search(grid: Grid, freedom: Freedom, start: Ints, size: int) -> Outcome:
+    """Reduce the fatal sets of `size` slots, for as long as that makes progress.
 
     `start` must be as even, or as near to the origin, as `freedom` allows: a layout that matches
     it there and has no fatal set ends the search. Where the sets are too many to try, `start`
@@ -59,7 +66,12 @@ def search(grid: Grid, freedom: Freedom, start: Ints, size: int, patience: int) 
     slots = len(freedom.slot_colors)
     if size > slots or comb(slots + 1, size) * len(grid.units) > MAX_LOSS_WORDS * WORD_BITS:
         return Outcome(start, survives=False)
-    return _Search(grid, freedom, size).run(start, patience)
+    return _Search(grid, freedom, size).run(start)
+
+
+def _patience(cost: int) -> int:
+    fatal_sets = cost // FATAL_COST
+    return max(PATIENCE_STEPS // fatal_sets, MIN_PATIENCE_STEPS) if fatal_sets else POLISH_STEPS
 
 
 class _Search:
@@ -77,7 +89,7 @@ class _Search:
         step_work = self.batch * layout_words * counters + LINE_WORK * sum(grid.shape)
         self.max_steps = MAX_WORK // step_work
 
-    def run(self, start: Ints, patience: int) -> Outcome:
+    def run(self, start: Ints) -> Outcome:
         costs, stuck = self._judge(start[:, np.newaxis])
         layout, best, best_cost = start, start, int(costs[0])
         perfect_cost = best_cost % FATAL_COST
@@ -85,7 +97,7 @@ class _Search:
         tabu_until = np.zeros(len(start), np.int64)
         last_gain = 0
         for step in range(self.max_steps):
-            if best_cost <= perfect_cost or step - last_gain >= patience:
+            if best_cost <= perfect_cost or step - last_gain >= _patience(best_cost):
                 break
             layouts = self._neighbors(layout, suspects)
             if not layouts.size:
@@ -141,9 +153,7 @@ class _Search:
         layouts[units, columns] = targets
         return np.compress(has_target & (alone | has_partner), layouts, axis=1)
 
-    def _pick(
-        self, allowed: np.typing.NDArray[np.bool_]
-    ) -> tuple[Ints, np.typing.NDArray[np.bool_]]:
+    def _pick(self, allowed: NDArray[np.bool_]) -> tuple[Ints, NDArray[np.bool_]]:
         """A random allowed column of each row, and whether the row has one."""
         draws = allowed * (1 + self.random.random_sample(allowed.shape))
         return draws.argmax(axis=1), draws.max(axis=1) > 0

@@ -12,7 +12,6 @@ from decastore_coordinator.layout.grid import Grid, Ints, check_clusters, grid_o
 from decastore_coordinator.layout.search import SEED, Freedom, search
 
 CACHED_LAYOUTS = 64
-PATIENCE_STEPS_PER_UNIT = 2
 
 
 def tuned_tables(
@@ -55,11 +54,6 @@ def slot_counts(grid: Grid, cluster_sizes: list[int]) -> tuple[int, ...]:
     return tuple(min(len(grid.units_of(c)), size) for c, size in enumerate(cluster_sizes))
 
 
-def patience_for(grid: Grid) -> int:
-    """The steps without a gain after which a search of this grid gives up."""
-    return PATIENCE_STEPS_PER_UNIT * len(grid.units)
-
-
 @lru_cache(maxsize=CACHED_LAYOUTS)
 def tuned_layout(code: Code, colors: tuple[int, ...], slots: tuple[int, ...], spread: bool) -> Ints:
     """An even, read-only layout that survives as many lost slots as the search can manage.
@@ -80,7 +74,7 @@ def tuned_layout(code: Code, colors: tuple[int, ...], slots: tuple[int, ...], sp
     if len(movable):
         freedom = Freedom(movable, slot_colors, fewest, most)
         for size in count(1):
-            outcome = search(grid, freedom, layout, size, patience_for(grid))
+            outcome = search(grid, freedom, layout, size)
             layout = outcome.layout
             if not outcome.survives:
                 break
