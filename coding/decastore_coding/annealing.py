@@ -14,8 +14,8 @@ from decastore_coding.graphs import Graph
 # An edge of order 2 costs 1. Each later iteration, or never being filled, adds this much.
 _LATER_ITERATION_COST = 0.5
 _INFINITE_ORDER_COST = 0.5
-_FIRST_TEMPERATURE = 0.45
-_LAST_TEMPERATURE = 0.2
+# Divided by log(edges), since a larger graph has more ways to get worse. A walk cools to half.
+_HEAT = 1.0
 _DRAWS_FOR_A_BAD_EDGE = 4
 _NEVER = 1 << 30
 
@@ -42,7 +42,7 @@ class _Walk:
             for row in range(graph.rows)
             for column in range(graph.columns)
         ]
-        self.neighbors = [[0] * (graph.rows + graph.columns) for _ in range(colors)]
+        self.neighbors = [[0] * graph.lines for _ in range(colors)]
         self.crowded = [0] * colors  # the vertices with two or more edges of each color
         for edge, color in enumerate(cells):
             self.toggle(color, edge)
@@ -131,12 +131,13 @@ def anneal(
     walk = _Walk(graph, colors, start)
     cells = walk.cells
     best_rank, best_cells = walk.rank(), tuple(cells)
+    first_temperature = _HEAT / math.log(graph.edges)
     for move in range(moves):
         edge1 = walk.draw_bad_edge(rng)
         edge2 = _draw_partner(graph, edge1, rng)
         if cells[edge1] == cells[edge2]:
             continue
-        temperature = _FIRST_TEMPERATURE + (_LAST_TEMPERATURE - _FIRST_TEMPERATURE) * move / moves
+        temperature = first_temperature * (1 - move / moves / 2)
         allowance = -temperature * math.log(1.0 - rng.random())
         if walk.try_swap(edge1, edge2, allowance) and (rank := walk.rank()) < best_rank:
             best_rank, best_cells = rank, tuple(cells)

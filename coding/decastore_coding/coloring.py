@@ -54,7 +54,7 @@ class Coloring:
         else:
             raise InvalidColoring(
                 f"Cannot read the coloring {text!r}. Write its rows with spaces between them, all "
-                'in letters ("RGB BRG GBR") or all in color numbers ("012 201 120", or "0,1,2 ...").'
+                'in letters ("RGB BRG GBR") or all in numbers ("012 201 120", or "0,1,2 ...").'
             )
         return cls(code, tuple(tuple(numbers[symbol] for symbol in row) for row in rows))
 

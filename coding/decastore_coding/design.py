@@ -21,10 +21,10 @@ class _Budget:
     """Work is counted in moves and never in seconds, so that a seed fixes the result."""
 
     moves_per_edge: int
-    max_moves: int
+    max_line_moves: int  # moves x lines, since a move takes time in proportion to the lines
 
 
-_BUDGETS = {"quick": _Budget(2_000, 120_000), "full": _Budget(16_000, 900_000)}
+_BUDGETS = {"quick": _Budget(1_500, 1_600_000), "full": _Budget(10_000, 12_000_000)}
 _WALK_MOVES_PER_EDGE = 100
 _DECA_ROUNDS = 100
 _DECA_CELL_ROUNDS = 500_000  # a round decodes one whole matrix for each color
@@ -59,7 +59,7 @@ def design_coloring(
 def _search(code: ProductCode, colors: int, seed: int, budget: _Budget) -> Candidate:
     """Anneal from one start after another, until the budget is spent or none could do better."""
     graph = Graph.compact(code)
-    moves = min(budget.moves_per_edge * graph.edges, budget.max_moves)
+    moves = min(budget.moves_per_edge * graph.edges, budget.max_line_moves // graph.lines)
     walks = max(2, moves // (_WALK_MOVES_PER_EDGE * graph.edges))
     fewest_bad_edges = _fewest_bad_edges(graph, colors)
     rng = random.Random(seed)
@@ -88,5 +88,5 @@ def _fewest_bad_edges(graph: Graph, colors: int) -> int:
     Some color repeats in every line, so at most `colors - 1` of its edges are alone there. And a
     color that is a spanning tree has an edge of order above 1, since a star cannot span.
     """
-    lines = graph.rows + graph.columns
-    return max(graph.edges - lines * (colors - 1), graph.shares(colors).count(lines - 1))
+    spanning_trees = graph.shares(colors).count(graph.lines - 1)
+    return max(graph.edges - graph.lines * (colors - 1), spanning_trees)

@@ -8,11 +8,11 @@ tree (Nash-Williams), so the test here is sufficient as well as necessary.
 from collections.abc import Iterator
 from itertools import product
 
-from decastore_coding.codes import ProductCode
+from decastore_coding.codes import MAX_LINE_LENGTH, ProductCode
 from decastore_coding.errors import InvalidCode
 
 MIN_COLORS = 2
-_LONGEST_SUGGESTED = 255
+_LENGTH_WEIGHT = 2  # a suggestion would sooner add parity than change the size of a stripe
 _USUAL_CODE = ProductCode(12, 10, 12, 10)
 
 
@@ -50,7 +50,7 @@ def suggest_code(colors: int, near: ProductCode | None = None) -> ProductCode:
     if not choices:
         raise NoDiversity(
             f"No code has double diversity with {colors} as its number of colors. "
-            f"Use from {MIN_COLORS} to {_LONGEST_SUGGESTED**2} colors, one for each cluster."
+            f"Use from {MIN_COLORS} to {MAX_LINE_LENGTH**2} colors, one for each cluster."
         )
     return ProductCode(*min(choices)[2:])
 
@@ -79,11 +79,12 @@ def _obstacle(code: ProductCode, colors: int) -> str:
 
 def _components(n: int, k: int) -> Iterator[tuple[int, int, int, int]]:
     """For each size of a side of the compact graph: (size, change, n, k) of a close component."""
-    for size in range(2, _LONGEST_SUGGESTED + 1):
+    for size in range(2, MAX_LINE_LENGTH + 1):
         options = []
         for parity in {1, n - k, max(1, n // size), -(-n // size)}:
             length = min(max(n, parity * (size - 1) + 1), parity * size)
-            if length <= _LONGEST_SUGGESTED:
-                options.append((abs(length - n) + abs(length - parity - k), length, parity))
+            if length <= MAX_LINE_LENGTH:
+                change = _LENGTH_WEIGHT * abs(length - n) + abs(length - parity - k)
+                options.append((change, length, parity))
         change, length, parity = min(options)
         yield size, change, length, length - parity

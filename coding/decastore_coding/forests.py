@@ -10,21 +10,28 @@ from collections.abc import Sequence
 
 from decastore_coding.feasibility import NoDiversity
 from decastore_coding.graphs import Graph
+from decastore_coding.masks import positions_of
 
 
 class _Forest:
-    """The edges of one color, as rooted trees. Vertices are the rows, then the columns."""
+    """The edges of one color, as rooted trees.
+
+    Vertices are the rows, then the columns. A set of edges is a bit mask.
+    """
 
     def __init__(self, graph: Graph, share: int) -> None:
         self.room = share
-        self.edges: set[int] = set()
+        self.edges = 0
         self._graph = graph
         self._parent: dict[int, tuple[int, int]] = {}  # vertex -> (parent, the edge to it)
+        self._climbed: dict[int, tuple[int, int]] = {}  # vertex -> (root, the edges up to it)
 
-    def cycle(self, edge: int) -> set[int]:
+    def cycle(self, edge: int) -> int:
         """The edges with which `edge` would close a cycle, if any."""
-        (root1, path1), (root2, path2) = map(self._climb, self._ends(edge))
-        return path1 ^ path2 if root1 == root2 else set()
+        row, column = self._ends(edge)
+        root1, path1 = self._climbed.get(row) or self._climb(row)
+        root2, path2 = self._climbed.get(column) or self._climb(column)
+        return path1 ^ path2 if root1 == root2 else 0
 
     def add(self, edge: int) -> None:
         """Join two trees, turning the path above one end so that it hangs from the other."""
@@ -34,25 +41,28 @@ class _Forest:
             self._parent[vertex] = link
             vertex, link = above[0], (vertex, above[1])
         self._parent[vertex] = link
-        self.edges.add(edge)
+        self._climbed.clear()
+        self.edges |= 1 << edge
         self.room -= 1
 
     def remove(self, edge: int) -> None:
         row, column = self._ends(edge)
         del self._parent[row if self._parent.get(row) == (column, edge) else column]
-        self.edges.remove(edge)
+        self._climbed.clear()
+        self.edges ^= 1 << edge
         self.room += 1
 
     def _ends(self, edge: int) -> tuple[int, int]:
         row, column = divmod(edge, self._graph.columns)
         return row, self._graph.rows + column
 
-    def _climb(self, vertex: int) -> tuple[int, set[int]]:
-        path = set()
-        while vertex in self._parent:
-            vertex, edge = self._parent[vertex]
-            path.add(edge)
-        return vertex, path
+    def _climb(self, vertex: int) -> tuple[int, int]:
+        root, path = vertex, 0
+        while root in self._parent:
+            root, edge = self._parent[root]
+            path |= 1 << edge
+        self._climbed[vertex] = root, path
+        return root, path
 
 
 def split_into_forests(graph: Graph, colors: int, wishes: Sequence[int | None]) -> list[int]:
@@ -78,6 +88,7 @@ def split_into_forests(graph: Graph, colors: int, wishes: Sequence[int | None]) 
 def _shortest_chain(forests: list[_Forest], placed: dict[int, int], new: int) -> dict[int, int]:
     """The fewest changes of color that make a place for `new`, found breadth first."""
     with_room = [color for color, forest in enumerate(forests) if forest.room]
+    with_room.sort(key=lambda color: -forests[color].room)  # filling evenly keeps chains short
     displaced_by = {new: new}
 
     def chain_from(edge: int) -> dict[int, int] | None:
@@ -92,14 +103,16 @@ def _shortest_chain(forests: list[_Forest], placed: dict[int, int], new: int) ->
 
     if moves := chain_from(new):
         return moves
-    queue = deque([new])
+    queue, reached = deque([new]), 0
     while queue:
         edge = queue.popleft()
         for color, forest in enumerate(forests):
             if color == placed.get(edge):
                 continue
             # With no cycle the color is merely full, and any of its edges can give way.
-            for other in sorted((forest.cycle(edge) or forest.edges).difference(displaced_by)):
+            fresh = (forest.cycle(edge) or forest.edges) & ~reached
+            reached |= fresh
+            for other in positions_of(fresh):
                 displaced_by[other] = edge
                 if moves := chain_from(other):
                     return moves

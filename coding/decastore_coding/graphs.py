@@ -54,6 +54,11 @@ class Graph:
         """The number of cells."""
         return self.rows * self.columns
 
+    @property
+    def lines(self) -> int:
+        """The number of rows and columns together."""
+        return self.rows + self.columns
+
     def shares(self, colors: int) -> list[int]:
         """How many edges each color has in a balanced coloring, the larger shares first."""
         share, extra = divmod(self.edges, colors)
