@@ -111,8 +111,9 @@ def _count_bad(erased: _Patterns) -> _Integers:
 
 
 def _count_infinite_then_bad(erased: _Patterns) -> _Integers:
-    infinite: _Integers = _stopping_sets(erased).sum(axis=(1, 2))
-    return infinite * (erased[0].size + 1) + _count_bad(erased)
+    infinite = _stopping_sets(erased).sum(axis=(1, 2))
+    costs: _Integers = infinite * (erased[0].size + 1) + _count_bad(erased)
+    return costs
 
 
 def _pick(patterns: _Patterns, count: int, rng: random.Random) -> _Integers:
