@@ -1,0 +1,1 @@
+"""The coordinator: catalog, membership, placement and health. It never carries object bytes."""

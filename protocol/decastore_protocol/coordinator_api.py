@@ -113,6 +113,10 @@ class CommitUpload(Record, frozen=True):
     metadata: dict[str, str] = {}
 
 
+class Committed(Record, frozen=True):
+    committed_at: float
+
+
 class AbortUpload(Record, frozen=True):
     version: Id
 
@@ -171,7 +175,7 @@ HEARTBEAT = Call("/v1/nodes/heartbeat", Heartbeat, Welcome, Permission.HEARTBEAT
 
 BEGIN_UPLOAD = Call("/v1/uploads/begin", ObjectName, Upload, Permission.WRITE)
 EXTEND_UPLOAD = Call("/v1/uploads/extend", ExtendUpload, Upload, Permission.WRITE)
-COMMIT_UPLOAD = Call("/v1/uploads/commit", CommitUpload, Manifest, Permission.WRITE)
+COMMIT_UPLOAD = Call("/v1/uploads/commit", CommitUpload, Committed, Permission.WRITE)
 ABORT_UPLOAD = Call("/v1/uploads/abort", AbortUpload, Nothing, Permission.WRITE)
 DELETE_OBJECT = Call("/v1/objects/delete", DeleteObject, Nothing, Permission.WRITE)
 

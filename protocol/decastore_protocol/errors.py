@@ -88,6 +88,10 @@ class Unreachable(DecastoreError):
     http_status = 503
 
 
+class NoAnswer(Unreachable):
+    """The connection to a server failed or stalled, as opposed to the server saying no."""
+
+
 class DataUnavailable(DecastoreError):
     """Too much of an object is out of reach to decode it now. The object is kept."""
 

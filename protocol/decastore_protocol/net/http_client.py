@@ -13,7 +13,7 @@ from aiohttp.abc import AbstractStreamWriter
 from yarl import URL
 
 from decastore_protocol.encoding import Bytes
-from decastore_protocol.errors import SettingsError, Unreachable
+from decastore_protocol.errors import SettingsError, NoAnswer
 from decastore_protocol.limits import MIB
 from decastore_protocol.net.body import Body
 from decastore_protocol.net.transport import Reply
@@ -43,7 +43,7 @@ class HttpTransport:
             async with response:
                 yield Reply(response.status, Body(partial(next_piece, response.content)))
         except (aiohttp.ClientError, TimeoutError) as error:
-            raise Unreachable(f"{URL(url).origin()} {_explain(error)}.") from error
+            raise NoAnswer(f"{URL(url).origin()} {_explain(error)}.") from error
 
     async def close(self) -> None:
         if self._session is not None:

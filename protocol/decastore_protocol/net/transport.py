@@ -8,7 +8,7 @@ from typing import Generic, Protocol, TypeVar
 import msgspec
 
 from decastore_protocol.encoding import Bytes, Record, decode, encode
-from decastore_protocol.errors import Unreachable, error_class
+from decastore_protocol.errors import NoAnswer, error_class
 from decastore_protocol.limits import MAX_REPLY_BYTES
 from decastore_protocol.net.body import Body
 
@@ -43,7 +43,7 @@ class Transport(Protocol):
     ) -> AbstractAsyncContextManager[Reply]:
         """Send a request, which must be safe to send twice.
 
-        Raises Unreachable if the connection fails or nothing moves for `stall_s`.
+        Raises NoAnswer if the connection fails or nothing moves for `stall_s`.
         """
 
     async def close(self) -> None: ...
@@ -61,7 +61,7 @@ async def accepted(reply: Reply, url: str) -> Body:
     try:
         refusal = msgspec.json.decode(await reply.body.whole(MAX_REPLY_BYTES), type=_Refusal)
     except (msgspec.DecodeError, ValueError):
-        raise Unreachable(
+        raise NoAnswer(
             f"{url} answered with HTTP status {reply.status}, and not as decastore does."
         ) from None
     raise error_class(refusal.error)(refusal.message)

@@ -1,0 +1,1 @@
+"""The catalog: typed tables on a small ordered key-value engine."""

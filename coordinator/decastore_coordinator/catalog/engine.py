@@ -1,0 +1,54 @@
+"""What a catalog engine must do. The limits are etcd's, and hold for every engine."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Protocol
+
+from decastore_protocol.errors import InvalidRequest
+from decastore_protocol.limits import KIB
+
+MAX_TRANSACTION_OPERATIONS = 128
+MAX_TRANSACTION_BYTES = 1400 * KIB  # 1.5 MiB, less room for the request's own framing.
+
+ABSENT = 0
+"""The revision of a key that does not exist."""
+
+
+@dataclass(frozen=True)
+class Entry:
+    key: bytes
+    value: bytes
+    revision: int
+    """Grows with every write to the key, even across a delete."""
+
+
+@dataclass(frozen=True)
+class Change:
+    """If every key in `expected` is at that revision, make all the writes; None deletes."""
+
+    expected: Mapping[bytes, int]
+    writes: Mapping[bytes, bytes | None]
+
+    def __post_init__(self) -> None:
+        size_bytes = sum(map(len, self.expected))
+        size_bytes += sum(len(key) + len(value or b"") for key, value in self.writes.items())
+        operations = max(len(self.expected), len(self.writes))
+        if operations > MAX_TRANSACTION_OPERATIONS or size_bytes > MAX_TRANSACTION_BYTES:
+            raise InvalidRequest(
+                f"A catalog change of {operations} operations and {size_bytes} bytes is over "
+                f"the limit of {MAX_TRANSACTION_OPERATIONS} and {MAX_TRANSACTION_BYTES}."
+            )
+
+
+class Engine(Protocol):
+    """Every operation is linearizable, and raises Unreachable or NoSpace if it cannot be done."""
+
+    async def get(self, key: bytes) -> Entry | None: ...
+
+    async def scan(self, start: bytes, end: bytes, limit: int) -> list[Entry]:
+        """The first `limit` entries with start <= key < end, in the order of their bytes."""
+
+    async def commit(self, change: Change) -> bool:
+        """Apply a change atomically and durably. False if an expectation did not hold."""
+
+    async def close(self) -> None: ...

@@ -1,0 +1,97 @@
+"""Every table of the catalog, and the records that only coordinators see.
+
+A version of an object is in exactly one of UPLOADS, MANIFESTS and ENDED, and only ever moves
+forward through them.
+"""
+
+from typing import Literal
+
+from decastore_coordinator.catalog.tables import Table
+from decastore_protocol.encoding import Record
+from decastore_protocol.net.transport import Nothing
+from decastore_protocol.records import Manifest, Placement, Profile, Segment
+from decastore_protocol.reports import RepairReport
+
+CATALOG_FORMAT = 1
+
+
+class Format(Record, frozen=True):
+    """Kept apart from the rest, and never extended, so that any release can read it."""
+
+    version: int
+
+
+class Store(Record, frozen=True):
+    id: str
+    coded_profile: str
+    small_profile: str
+    spread: bool
+
+
+class Member(Record, frozen=True):
+    id: str
+    name: str
+    cluster: str
+    url: str
+    external_url: str
+    role: Literal["active", "draining", "drained"] = "active"
+    replaced: bool = False
+    """Another node has taken this one's name."""
+    out: bool = False
+    """A repair has given it up for dead. New data avoids it until it is heard from."""
+
+
+class NameOwner(Record, frozen=True):
+    node: str
+
+
+class Bucket(Record, frozen=True):
+    created_at: float
+
+
+class CurrentVersion(Record, frozen=True):
+    """What a key points to, with enough of the manifest for a listing."""
+
+    version: str
+    size_bytes: int
+    committed_at: float
+
+
+class OpenUpload(Record, frozen=True):
+    bucket: str
+    key: str
+    expires_at: float
+
+
+class Ended(Record, frozen=True):
+    """The catalog's word that a version is garbage. Without it, no shard is deleted."""
+
+    ended_at: float
+    committed_at: float | None = None
+    """None for an upload that was given up."""
+    request: str = ""
+
+
+class Claim(Record, frozen=True):
+    """A repairer's lease on a segment. Only its holder can change the segment's placement."""
+
+    lease: str
+    expires_at: float
+    target: str
+
+
+FORMAT = Table("format", Format)
+STORE = Table("store", Store)
+PROFILES = Table("profile", Profile)  # by id
+PLACEMENTS = Table("placement", Placement)  # by id
+MEMBERS = Table("member", Member)  # by node id
+NAMES = Table("name", NameOwner)  # by node name
+BUCKETS = Table("bucket", Bucket)  # by name
+OBJECTS = Table("object", CurrentVersion)  # by bucket/key
+UPLOADS = Table("upload", OpenUpload)  # by version
+MANIFESTS = Table("manifest", Manifest)  # by version
+ENDED = Table("ended", Ended)  # by version
+SEGMENTS = Table("segment", Segment)  # by version/part/index
+HOLDINGS = Table("holding", Nothing)  # by placement/missing/version/part/index
+CLAIMS = Table("claim", Claim)  # by version/part/index
+REPAIRS = Table("repair", RepairReport)  # by time, the latest first

@@ -1,0 +1,111 @@
+"""Typed access to an engine: tables of records, and optimistic transactions over them."""
+
+import asyncio
+import random
+from collections.abc import AsyncIterator, Awaitable, Callable
+from dataclasses import dataclass
+from typing import Any, Generic, Protocol, TypeVar
+
+from decastore_coordinator.catalog.engine import ABSENT, Change, Engine
+from decastore_protocol.encoding import R, decode, encode
+from decastore_protocol.errors import DecastoreError, Unreachable
+
+T = TypeVar("T")
+
+MAX_TRANSACTION_ATTEMPTS = 50
+MAX_BACKOFF_S = 0.1
+SCAN_PAGE_ITEMS = 256
+
+_PAST_ANY_TEXT = b"\xff"  # No UTF-8 text has this byte.
+
+
+@dataclass(frozen=True)
+class Table(Generic[R]):
+    name: str
+    kind: type[R]
+
+    def key(self, name: str) -> bytes:
+        return f"{self.name}/{name}".encode()
+
+
+class Reader(Protocol):
+    async def get(self, table: Table[R], name: str) -> R | None: ...
+
+
+class Transaction:
+    """Collects writes, and remembers what was read so that they apply only if it still holds."""
+
+    def __init__(self, engine: Engine) -> None:
+        self._engine = engine
+        self.expected: dict[bytes, int] = {}
+        self.writes: dict[bytes, bytes | None] = {}
+
+    async def get(self, table: Table[R], name: str) -> R | None:
+        key = table.key(name)
+        entry = await self._engine.get(key)
+        self.expected.setdefault(key, entry.revision if entry else ABSENT)
+        return decode(entry.value, table.kind) if entry else None
+
+    def put(self, table: Table[R], name: str, record: R) -> None:
+        self.writes[table.key(name)] = encode(record)
+
+    def delete(self, table: Table[Any], name: str) -> None:
+        self.writes[table.key(name)] = None
+
+
+class Catalog:
+    def __init__(self, engine: Engine) -> None:
+        self.engine = engine
+
+    async def get(self, table: Table[R], name: str) -> R | None:
+        entry = await self.engine.get(table.key(name))
+        return decode(entry.value, table.kind) if entry else None
+
+    async def put(self, table: Table[R], name: str, record: R) -> None:
+        await self.engine.commit(Change({}, {table.key(name): encode(record)}))
+
+    async def page(
+        self, table: Table[R], limit: int, prefix: str = "", after: str = "", skip: bool = False
+    ) -> list[tuple[str, R]]:
+        """Records whose names have `prefix` and follow `after`.
+
+        With `skip`, names that begin with `after` are passed over as well.
+        """
+        start = table.key(prefix)
+        end = start + _PAST_ANY_TEXT
+        if after:
+            start = max(start, table.key(after) + (_PAST_ANY_TEXT if skip else b"\0"))
+        entries = await self.engine.scan(start, end, limit) if start < end else []
+        cut = len(table.key(""))
+        return [(entry.key[cut:].decode(), decode(entry.value, table.kind)) for entry in entries]
+
+    async def walk(self, table: Table[R], prefix: str = "") -> AsyncIterator[tuple[str, R]]:
+        """All records with `prefix`, a page at a time, and so not from one instant."""
+        after = ""
+        while True:
+            page = await self.page(table, SCAN_PAGE_ITEMS, prefix, after)
+            for item in page:
+                yield item
+            if len(page) < SCAN_PAGE_ITEMS:
+                return
+            after = page[-1][0]
+
+    async def transact(self, attempt: Callable[[Transaction], Awaitable[T]]) -> T:
+        """Run `attempt` until its reads and writes, or its refusal, hold at one instant."""
+        for number in range(MAX_TRANSACTION_ATTEMPTS):
+            transaction = Transaction(self.engine)
+            try:
+                result = await attempt(transaction)
+            except DecastoreError as refusal:
+                if isinstance(refusal, Unreachable) or await self._holds(transaction, {}):
+                    raise
+            else:
+                if await self._holds(transaction, transaction.writes):
+                    return result
+            await asyncio.sleep(random.uniform(0, min(MAX_BACKOFF_S, 0.001 * 2**number)))
+        raise Unreachable("Too many writers are changing the same record. Try again.")
+
+    async def _holds(self, transaction: Transaction, writes: dict[bytes, bytes | None]) -> bool:
+        if not writes and len(transaction.expected) <= 1:
+            return True
+        return await self.engine.commit(Change(transaction.expected, writes))

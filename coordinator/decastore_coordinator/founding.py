@@ -1,0 +1,108 @@
+"""Makes a new store in an empty catalog, or checks an existing one against the settings."""
+
+import asyncio
+from dataclasses import dataclass
+
+from decastore_coding.codes import Code
+from decastore_coding.design import design_coloring
+from decastore_coding.errors import InvalidCode
+from decastore_coordinator.catalog import schema
+from decastore_coordinator.catalog.tables import Catalog, Transaction
+from decastore_coordinator.settings import DEFAULT_CLUSTERS, DEFAULT_CODE, CoordinatorSettings
+from decastore_protocol import world
+from decastore_protocol.errors import CorruptData, SettingsError, UnknownFormat
+from decastore_protocol.limits import MAX_CHUNK_BYTES, MAX_STRIPE_BYTES, MAX_STRIPE_CHUNKS
+from decastore_protocol.profiles import code_of
+from decastore_protocol.records import Profile
+
+
+@dataclass(frozen=True)
+class StoreShape:
+    """What never changes about a store."""
+
+    id: str
+    coded: Profile
+    small: Profile
+    spread: bool
+
+    @property
+    def clusters(self) -> tuple[str, ...]:
+        return self.coded.clusters
+
+
+async def open_store(catalog: Catalog, settings: CoordinatorSettings) -> StoreShape:
+    if await catalog.get(schema.FORMAT, "") is None:
+        await found_store(catalog, await asyncio.to_thread(design_store, settings))
+    shape = await load_store(catalog)
+    _require_unchanged(shape, settings)
+    return shape
+
+
+def design_store(settings: CoordinatorSettings) -> StoreShape:
+    code, clusters = settings.code or DEFAULT_CODE, settings.clusters or DEFAULT_CLUSTERS
+    if code.length > MAX_STRIPE_CHUNKS:
+        raise SettingsError(
+            f"{code.label} has {code.length} chunks a stripe, and a store takes at most "
+            f"{MAX_STRIPE_CHUNKS}. Choose a shorter code, such as {DEFAULT_CODE}."
+        )
+    try:
+        coloring = design_coloring(code, len(clusters), effort="quick")
+    except InvalidCode as error:
+        raise SettingsError(str(error)) from None
+    coded = Profile(
+        code=(code.n1, code.k1, code.n2, code.k2),
+        clusters=clusters,
+        colors=bytes(coloring.position_colors),
+        chunk_bytes=_chunk_bytes(code, settings.chunk_size or MAX_CHUNK_BYTES),
+    )
+    small = Profile(None, clusters, bytes(range(len(clusters))), MAX_CHUNK_BYTES)
+    return StoreShape(world.random_hex(16), coded, small, bool(settings.spread))
+
+
+async def found_store(catalog: Catalog, shape: StoreShape) -> None:
+    """Write a new store, unless another coordinator has just done so."""
+
+    async def attempt(transaction: Transaction) -> None:
+        if await transaction.get(schema.FORMAT, "") is None:
+            store = schema.Store(shape.id, shape.coded.id, shape.small.id, shape.spread)
+            transaction.put(schema.FORMAT, "", schema.Format(schema.CATALOG_FORMAT))
+            transaction.put(schema.STORE, "", store)
+            for profile in (shape.coded, shape.small):
+                transaction.put(schema.PROFILES, profile.id, profile)
+
+    await catalog.transact(attempt)
+
+
+async def load_store(catalog: Catalog) -> StoreShape:
+    form = await catalog.get(schema.FORMAT, "")
+    if form and form.version != schema.CATALOG_FORMAT:
+        raise UnknownFormat(
+            f"The catalog has format version {form.version}, and this release reads version "
+            f"{schema.CATALOG_FORMAT}. Upgrade decastore."
+        )
+    if store := await catalog.get(schema.STORE, ""):
+        coded = await catalog.get(schema.PROFILES, store.coded_profile)
+        small = await catalog.get(schema.PROFILES, store.small_profile)
+        if coded and small:
+            return StoreShape(store.id, coded, small, store.spread)
+    raise CorruptData("The catalog has lost its description of the store. Restore a backup.")
+
+
+def _chunk_bytes(code: Code, wanted_bytes: int) -> int:
+    return min(wanted_bytes, MAX_STRIPE_BYTES // code.length)
+
+
+def _require_unchanged(shape: StoreShape, settings: CoordinatorSettings) -> None:
+    code = code_of(shape.coded)
+    chunk_size = settings.chunk_size and _chunk_bytes(code, settings.chunk_size)
+    for name, stored, given in (
+        ("clusters", ",".join(shape.clusters), settings.clusters and ",".join(settings.clusters)),
+        ("code", code, settings.code),
+        ("spread", shape.spread, settings.spread),
+        ("chunk_size", shape.coded.chunk_bytes, chunk_size),
+    ):
+        if given not in (None, stored):
+            raise SettingsError(
+                f"This store was made with {name} {stored}, which cannot become {given}. "
+                "Leave the setting out, or make a new store in another folder."
+            )

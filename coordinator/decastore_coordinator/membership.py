@@ -1,0 +1,188 @@
+"""Who the nodes are, which is in the catalog, and which are up, which is not.
+
+Nodes send heartbeats to every coordinator. Each keeps its own view in memory, so that a quiet
+store writes nothing, and a coordinator that starts gets its view by asking the nodes.
+"""
+
+import asyncio
+import logging
+import math
+import re
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+from msgspec.structs import replace
+
+from decastore_coordinator.access import Signer
+from decastore_coordinator.catalog.schema import MEMBERS, NAMES, Member, NameOwner
+from decastore_coordinator.catalog.tables import Catalog, Transaction
+from decastore_coordinator.founding import StoreShape
+from decastore_coordinator.roster import Node, Roster
+from decastore_protocol import world
+from decastore_protocol.coordinator_api import Heartbeat, Welcome
+from decastore_protocol.errors import Conflict, DecastoreError, InvalidRequest
+from decastore_protocol.grants import ANY_VERSION, Operation
+from decastore_protocol.limits import NODE_DOWN_AFTER_S, canonical_name
+from decastore_protocol.net.transport import Nothing, Transport, ask
+from decastore_protocol.node_api import IDENTIFY, Identity, node_headers
+from decastore_protocol.phrases import listed
+from decastore_protocol.settings import parse_url
+from decastore_protocol.tasks import for_each
+
+log = logging.getLogger(__name__)
+
+MEMBERS_CACHE_S = 1.0
+PROBE_TIMEOUT_S = 2.0
+MAX_CONCURRENT_PROBES = 256
+
+
+@dataclass
+class _Pulse:
+    heard_at: float
+    answering: bool = False
+    free_bytes: int = 0
+    total_bytes: int = 0
+
+
+class Membership:
+    def __init__(
+        self, catalog: Catalog, shape: StoreShape, signer: Signer, transport: Transport
+    ) -> None:
+        self._catalog = catalog
+        self._shape = shape
+        self._signer = signer
+        self._transport = transport
+        self._clock = asyncio.get_running_loop().time
+        self._started_at = self._clock()
+        self._pulses: dict[str, _Pulse] = {}
+        self._members: dict[str, Member] = {}
+        self._loaded_at = -math.inf
+        self._loading = asyncio.Lock()
+
+    async def roster(self) -> Roster:
+        now = self._clock()
+        nodes = {}
+        for node_id, member in (await self._current_members()).items():
+            pulse = self._pulse(node_id)
+            silent_s = max(0.0, now - pulse.heard_at)
+            up = pulse.answering and silent_s < NODE_DOWN_AFTER_S and not member.replaced
+            nodes[node_id] = Node(member, up, silent_s, pulse.free_bytes, pulse.total_bytes)
+        return Roster(nodes)
+
+    async def probe(self, nodes: Iterable[Node] | None = None) -> Roster:
+        """Ask the nodes, by default all, whether they are up, and return the fresh roster."""
+
+        async def probe_one(node: Node) -> None:
+            pulse, asked_at = self._pulse(node.member.id), self._clock()
+            if await self._identify(node.member):
+                pulse.heard_at, pulse.answering = self._clock(), True
+            elif pulse.heard_at <= asked_at:
+                pulse.answering = False
+
+        chosen = list(await self.roster() if nodes is None else nodes)
+        await for_each(chosen, probe_one, min(len(chosen), MAX_CONCURRENT_PROBES))
+        return await self.roster()
+
+    async def heartbeat(self, beat: Heartbeat) -> Welcome:
+        self._require_ours(beat)
+        if beat.store is not None:
+            known = (await self._current_members()).get(beat.node)
+            if known != _as_member(beat, known):
+                await self._register(beat)
+            self._pulses[beat.node] = _Pulse(self._clock(), True, beat.free_bytes, beat.total_bytes)
+        return Welcome(self._shape.id, world.now())
+
+    async def amend(self, node_id: str, change: Callable[[Member], Member]) -> None:
+        async def attempt(transaction: Transaction) -> None:
+            member = await transaction.get(MEMBERS, node_id)
+            if member and change(member) != member:
+                transaction.put(MEMBERS, node_id, change(member))
+
+        await self._catalog.transact(attempt)
+        await self._forget_members()
+
+    async def _register(self, beat: Heartbeat) -> None:
+        async def attempt(transaction: Transaction) -> None:
+            known = await transaction.get(MEMBERS, beat.node)
+            if known and known.cluster != beat.cluster:
+                raise Conflict(f"Node {known.name} is in cluster {known.cluster} for good.")
+            if known and known.url != beat.url:
+                await self._refuse_clone(known, beat)
+            if known and known.name != beat.name and not known.replaced:
+                transaction.delete(NAMES, known.name)
+            owner = await transaction.get(NAMES, beat.name)
+            if owner and owner.node != beat.node:
+                await self._take_name(transaction, owner.node)
+            transaction.put(NAMES, beat.name, NameOwner(beat.node))
+            transaction.put(MEMBERS, beat.node, _as_member(beat, known))
+
+        await self._catalog.transact(attempt)
+        await self._forget_members()
+        log.info("Node %s of cluster %s is at %s", beat.name, beat.cluster, beat.url)
+
+    async def _refuse_clone(self, known: Member, beat: Heartbeat) -> None:
+        original = await self._identify(known)
+        if original and original.incarnation != beat.incarnation:
+            raise Conflict(
+                f"This data folder is a copy of node {known.name}, which is running at "
+                f"{known.url}. Nothing was touched. To add a node, start a blank one with --init."
+            )
+
+    async def _take_name(self, transaction: Transaction, owner_id: str) -> None:
+        if owner := await transaction.get(MEMBERS, owner_id):
+            if await self._identify(owner):
+                raise Conflict(
+                    f"Another node called {owner.name} is running at {owner.url}. "
+                    "Start this one with another --name; what it holds then counts again."
+                )
+            transaction.put(MEMBERS, owner_id, replace(owner, replaced=True))
+
+    def _require_ours(self, beat: Heartbeat) -> None:
+        if beat.store not in (None, self._shape.id):
+            raise Conflict(
+                f"This node belongs to store {beat.store}, and this coordinator serves "
+                f"{self._shape.id}. Nothing was touched. Point the node at its own coordinator."
+            )
+        if beat.cluster not in self._shape.clusters:
+            raise InvalidRequest(
+                f"The store has no cluster {beat.cluster!r}, only {listed(self._shape.clusters)}. "
+                "Empty the new node's folder and start it in one of those."
+            )
+        given = (beat.name, beat.url, beat.external_url)
+        if given != (canonical_name(beat.name), parse_url(beat.url), parse_url(beat.external_url)):
+            raise InvalidRequest("The node's name or URL is not in its canonical form.")
+
+    async def _identify(self, member: Member) -> Identity | None:
+        """The answer of the node at the member's address, if it is that member."""
+        headers = node_headers(member.id, self._signer.grant(Operation.IDENTIFY, ANY_VERSION))
+        try:
+            return await ask(
+                self._transport, member.url, IDENTIFY, Nothing(), headers, PROBE_TIMEOUT_S
+            )
+        except DecastoreError:
+            return None
+
+    def _pulse(self, node_id: str) -> _Pulse:
+        return self._pulses.setdefault(node_id, _Pulse(self._started_at))
+
+    async def _current_members(self) -> dict[str, Member]:
+        async with self._loading:
+            if self._clock() - self._loaded_at > MEMBERS_CACHE_S:
+                members = [member async for _, member in self._catalog.walk(MEMBERS)]
+                self._members = {member.id: member for member in sorted(members, key=_by_name)}
+                self._loaded_at = self._clock()
+            return self._members
+
+    async def _forget_members(self) -> None:
+        async with self._loading:
+            self._loaded_at = -math.inf
+
+
+def _as_member(beat: Heartbeat, known: Member | None) -> Member:
+    role = known.role if known else "active"
+    return Member(beat.node, beat.name, beat.cluster, beat.url, beat.external_url, role)
+
+
+def _by_name(member: Member) -> str:
+    """Sorts red-2 before red-10."""
+    return re.sub(r"[0-9]+", lambda digits: digits[0].zfill(8), member.name)

@@ -1,0 +1,133 @@
+"""Committed objects: finding, listing and deleting them, and noting damage to them."""
+
+from contextlib import suppress
+
+from decastore_coordinator.catalog import schema
+from decastore_coordinator.catalog.tables import MAX_TRANSACTION_ATTEMPTS, Transaction
+from decastore_coordinator.holdings import owner_of, save_segment, segment_key, unindex_version
+from decastore_coordinator.state import State
+from decastore_protocol import coordinator_api as api
+from decastore_protocol import world
+from decastore_protocol.errors import Conflict, CorruptData, NoSpace, NotFound, Unreachable
+from decastore_protocol.grants import Operation
+from decastore_protocol.limits import check_bucket, check_key, check_prefix
+from decastore_protocol.net.transport import Nothing
+from decastore_protocol.phrases import quoted
+from decastore_protocol.records import Manifest, SegmentName
+from decastore_protocol.reports import ObjectSummary
+
+
+def object_key(bucket: str, key: str) -> str:
+    """The catalog's name for an object. Raises InvalidRequest for a bad bucket or key."""
+    check_bucket(bucket)
+    check_key(key)
+    return f"{bucket}/{key}"
+
+
+async def open_object(state: State, request: api.OpenObject) -> api.OpenedObject:
+    manifest = await _current_manifest(state, request.bucket, request.key)
+    profiles = {part.profile: await state.sites.profile(part.profile) for part in manifest.parts}
+    location = None
+    if (offset := request.offset) is not None:
+        for part in manifest.parts:
+            if offset < part.size_bytes:
+                index = offset // profiles[part.profile].segment_data_bytes
+                location = await locate(state, SegmentName(manifest.version, part.number, index))
+                break
+            offset -= part.size_bytes
+    return api.OpenedObject(manifest, profiles, location)
+
+
+async def locate(state: State, name: SegmentName) -> api.Location:
+    segment = await state.catalog.get(schema.SEGMENTS, segment_key(name))
+    if segment is None:
+        raise NotFound(
+            "The object was deleted or overwritten during the read, and that version has been "
+            "collected. Read it again."
+        )
+    placement = await state.sites.placement(segment.placement)
+    site = await state.sites.describe(placement, await state.membership.roster())
+    return api.Location(segment, site, state.signer.grant(Operation.READ, name.version))
+
+
+async def list_objects(state: State, request: api.ListObjects) -> api.ObjectPage:
+    check_bucket(request.bucket)
+    check_prefix(request.prefix)
+    check_prefix(request.after)
+    root = f"{request.bucket}/"
+    page = await state.catalog.page(
+        schema.OBJECTS, request.limit + 1, root + request.prefix, root + request.after
+    )
+    objects = tuple(
+        ObjectSummary(key[len(root) :], current.size_bytes, current.version, current.committed_at)
+        for key, current in page[: request.limit]
+    )
+    return api.ObjectPage(objects, more=len(page) > request.limit)
+
+
+async def delete(state: State, request: api.DeleteObject) -> Nothing:
+    key = object_key(request.bucket, request.key)
+
+    async def attempt(transaction: Transaction) -> None:
+        current = await transaction.get(schema.OBJECTS, key)
+        if current and current.version == request.version:
+            transaction.delete(schema.OBJECTS, key)
+            end_version(transaction, current.version, current.committed_at, request.request)
+            return
+        ended = await transaction.get(schema.ENDED, request.version)
+        if ended is None or ended.request != request.request:
+            raise Conflict(f"{quoted(request.key)} has changed, and was not deleted.")
+
+    await state.catalog.transact(attempt)
+    await tidy_after(state, request.version)
+    return Nothing()
+
+
+async def report_damage(state: State, damage: api.Damage) -> Nothing:
+    """Put chunks down for repair. A false report costs a rewrite, and loses nothing."""
+
+    async def attempt(transaction: Transaction) -> None:
+        segment = await transaction.get(schema.SEGMENTS, segment_key(damage.segment))
+        if (
+            segment is None
+            or segment.placement != damage.placement
+            or damage.stripe >= len(segment.stripes)
+            or await owner_of(transaction, damage.segment.version) is None
+        ):
+            return
+        length = len((await state.sites.placement(segment.placement)).nodes)
+        missing = [frozenset(stripe.missing) for stripe in segment.stripes]
+        missing[damage.stripe] |= {position for position in damage.positions if position < length}
+        if (marked := segment.with_missing(missing)) != segment:
+            save_segment(transaction, segment, marked)
+
+    await state.catalog.transact(attempt)
+    return Nothing()
+
+
+def end_version(
+    transaction: Transaction, version: str, committed_at: float | None, request: str = ""
+) -> None:
+    """Declare a version garbage. Its shards stay until gc, for the sake of readers in flight."""
+    transaction.delete(schema.UPLOADS if committed_at is None else schema.MANIFESTS, version)
+    transaction.put(schema.ENDED, version, schema.Ended(world.now(), committed_at, request))
+
+
+async def tidy_after(state: State, ended_version: str | None) -> None:
+    """Best effort: what a failure here leaves in the index, repair and gc remove."""
+    if ended_version is not None:
+        with suppress(Unreachable, NoSpace):
+            await unindex_version(state.catalog, ended_version)
+
+
+async def _current_manifest(state: State, bucket: str, key: str) -> Manifest:
+    for _ in range(MAX_TRANSACTION_ATTEMPTS):
+        current = await state.catalog.get(schema.OBJECTS, object_key(bucket, key))
+        if current is None:
+            raise NotFound(
+                f"There is no object {quoted(key)} in bucket {bucket}. "
+                "See what is there with: decastore ls"
+            )
+        if manifest := await state.catalog.get(schema.MANIFESTS, current.version):
+            return manifest
+    raise CorruptData(f"The catalog has no manifest for {quoted(key)}. Restore a backup.")

@@ -1,0 +1,82 @@
+"""The nodes of a store at one instant: a plain value that decisions are made from."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+from decastore_coordinator.catalog.schema import Member
+from decastore_protocol.coordinator_api import NodeAddress
+from decastore_protocol.errors import NotFound
+from decastore_protocol.limits import MAX_STRIPE_BYTES
+from decastore_protocol.phrases import listed
+from decastore_protocol.records import Placement
+from decastore_protocol.reports import NodeState
+
+MIN_FREE_BYTES = MAX_STRIPE_BYTES
+
+
+@dataclass(frozen=True)
+class Node:
+    member: Member
+    up: bool
+    silent_s: float
+    """How long this coordinator has not heard from it."""
+    free_bytes: int
+    total_bytes: int
+    """0 until the node has reported."""
+
+    @property
+    def has_room(self) -> bool:
+        return self.total_bytes == 0 or self.free_bytes >= MIN_FREE_BYTES
+
+    @property
+    def active(self) -> bool:
+        return self.member.role == "active" and not self.member.replaced
+
+    @property
+    def state(self) -> NodeState:
+        role = self.member.role
+        if role == "drained" or (role == "draining" and self.up):
+            return role
+        return "up" if self.up else "down"
+
+    @property
+    def address(self) -> NodeAddress:
+        member = self.member
+        return NodeAddress(
+            member.id, member.name, member.cluster, member.url, member.external_url, self.up
+        )
+
+
+@dataclass(frozen=True)
+class Roster:
+    nodes: Mapping[str, Node]
+    """By id, in the order of their names. Replaced nodes are here too, and never up."""
+
+    def __iter__(self) -> Iterator[Node]:
+        return (node for node in self.nodes.values() if not node.member.replaced)
+
+    def is_up(self, node_id: str) -> bool:
+        return node_id in self.nodes and self.nodes[node_id].up
+
+    def in_cluster(self, cluster: str) -> list[Node]:
+        return [node for node in self if node.member.cluster == cluster]
+
+    def named(self, name: str) -> Node:
+        for node in self:
+            if node.member.name == name:
+                return node
+        known = listed(node.member.name for node in self) or "none yet"
+        raise NotFound(f"There is no node {name!r}. The store's nodes are: {known}.")
+
+    def out_of_reach(self, placement: Placement) -> frozenset[int]:
+        """The positions whose nodes are not up."""
+        return frozenset(p for p, node in enumerate(placement.nodes) if not self.is_up(node))
+
+    def heirs(self) -> dict[str, str]:
+        """For each replaced node, the one that now has its name."""
+        owners = {node.member.name: node.member.id for node in self}
+        return {
+            node_id: owners[node.member.name]
+            for node_id, node in self.nodes.items()
+            if node.member.replaced and node.member.name in owners
+        }

@@ -1,0 +1,41 @@
+"""Puts a coordinator together and runs it."""
+
+import asyncio
+import logging
+from contextlib import AsyncExitStack
+
+from decastore_coordinator.access import Tokens
+from decastore_coordinator.catalog.sqlite import SqliteEngine
+from decastore_coordinator.catalog.tables import Catalog
+from decastore_coordinator.service import coordinator_routes
+from decastore_coordinator.settings import CoordinatorSettings
+from decastore_coordinator.state import State
+from decastore_protocol.errors import SettingsError
+from decastore_protocol.grants import NodeSecret
+from decastore_protocol.net.http_client import HttpTransport
+from decastore_protocol.net.http_server import serving
+from decastore_protocol.secret_files import ensure_secret
+
+log = logging.getLogger(__name__)
+
+CATALOG_FILE = "catalog.sqlite"
+
+
+async def serve_coordinator(settings: CoordinatorSettings) -> None:
+    """Serve until cancelled."""
+    try:
+        settings.data.mkdir(mode=0o700, parents=True, exist_ok=True)
+        secret = NodeSecret(ensure_secret(settings.secret_file or settings.data / "node.secret"))
+        admin_token = ensure_secret(settings.admin_token_file or settings.data / "admin.token")
+    except OSError as error:
+        raise SettingsError(f"Cannot write {error.filename}: {error.strerror}.") from None
+    async with AsyncExitStack() as stack:
+        engine = SqliteEngine(settings.data / CATALOG_FILE)
+        stack.push_async_callback(engine.close)
+        transport = HttpTransport(settings.ca_file)
+        stack.push_async_callback(transport.close)
+        state = await State.open(settings, Catalog(engine), secret, transport)
+        routes = coordinator_routes(state, Tokens(admin_token, secret))
+        url = await stack.enter_async_context(serving(routes, settings))
+        log.info("The coordinator of store %s is at %s", state.shape.id, url)
+        await asyncio.Future()

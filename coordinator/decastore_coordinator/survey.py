@@ -1,0 +1,74 @@
+"""Finds the holdings that a repair should work on, and says what it cannot do."""
+
+import asyncio
+from collections.abc import Iterator
+
+from msgspec.structs import replace
+
+from decastore_coordinator import placing
+from decastore_coordinator.health import Exposure, exposure_of
+from decastore_coordinator.holdings import all_holdings
+from decastore_coordinator.roster import Roster
+from decastore_coordinator.state import State
+from decastore_protocol import world
+from decastore_protocol.errors import NotFound
+from decastore_protocol.phrases import listed
+from decastore_protocol.records import Placement
+from decastore_protocol.repair_api import Holding, Scope, Survey
+
+
+async def survey(state: State, scope: Scope) -> Survey:
+    roster = await _fresh_roster(state, scope)
+    ranked: list[tuple[tuple[int, int], Holding]] = []
+    left_undone: dict[str, None] = {}
+    async for holding in all_holdings(state.catalog):
+        exposure = await exposure_of(state, holding, roster)
+        target = await target_for(state, exposure.placement, roster, scope)
+        wanted = placing.to_store(exposure.placement, target, holding.missing, roster, scope)
+        left_undone |= dict.fromkeys(_obstacles(exposure, wanted, roster, scope))
+        # What does not decode is handed out too, so that the repair can name the objects.
+        if wanted or not exposure.decodes:
+            ranked.append((await asyncio.to_thread(_urgency, exposure), holding))
+    ranked.sort(key=lambda item: item[0])
+    holdings = tuple(holding for _, holding in ranked)
+    return Survey(holdings, tuple(left_undone), state.shape.coded, world.now())
+
+
+async def target_for(state: State, placement: Placement, roster: Roster, scope: Scope) -> Placement:
+    profile = await state.sites.profile(placement.profile)
+    return await asyncio.to_thread(
+        placing.repaired_placement, profile, placement, roster, scope, state.shape.spread
+    )
+
+
+async def _fresh_roster(state: State, scope: Scope) -> Roster:
+    """Ask before giving a node up; then keep new data off those that were given up."""
+    roster = await state.membership.roster()
+    for name in scope.nodes:
+        roster.named(name)
+    for name in scope.clusters:
+        if name not in state.shape.clusters:
+            raise NotFound(f"There is no cluster {name!r}, only {listed(state.shape.clusters)}.")
+    roster = await state.membership.probe(node for node in roster if node.silent_s >= scope.grace_s)
+    for node in roster:
+        if placing.given_up(node, scope) and not node.member.out and not scope.dry_run:
+            await state.membership.amend(node.member.id, lambda member: replace(member, out=True))
+    return roster
+
+
+def _urgency(exposure: Exposure) -> tuple[int, int]:
+    """Smaller is sooner. What cannot be decoded goes last, since nothing can be done for it."""
+    margin = exposure.nodes_tolerated()
+    return (margin if margin >= 0 else exposure.profile.length, -len(exposure.lost))
+
+
+def _obstacles(
+    exposure: Exposure, wanted: tuple[int, ...], roster: Roster, scope: Scope
+) -> Iterator[str]:
+    for position in sorted(exposure.lost.difference(wanted)):
+        node = roster.nodes.get(exposure.placement.nodes[position])
+        if node is None or placing.given_up(node, scope):
+            yield (
+                f"Cluster {exposure.profile.cluster_of(position)} has no live node with room for "
+                "its chunks. Start its nodes, or blank replacements, then run: decastore repair"
+            )
