@@ -1,0 +1,47 @@
+"""The decastore client library. The names exported here are its whole public surface.
+
+async with Client.from_config("client.yaml") as client:
+    await client.put("notes/today", b"hello")
+    assert await client.get("notes/today") == b"hello"
+"""
+
+from decastore._blocking import BlockingClient
+from decastore._client import Client
+from decastore._results import ObjectInfo, PutResult
+from decastore_protocol.errors import (
+    AccessDenied,
+    Conflict,
+    DataUnavailable,
+    DecastoreError,
+    InvalidRange,
+    InvalidRequest,
+    LeaseExpired,
+    NoSpace,
+    NotFound,
+    SettingsError,
+    Unreachable,
+    WriteRefused,
+)
+from decastore_protocol.reports import ObjectSummary, RepairReport, Status
+
+__all__ = [
+    "AccessDenied",
+    "BlockingClient",
+    "Client",
+    "Conflict",
+    "DataUnavailable",
+    "DecastoreError",
+    "InvalidRange",
+    "InvalidRequest",
+    "LeaseExpired",
+    "NoSpace",
+    "NotFound",
+    "ObjectInfo",
+    "ObjectSummary",
+    "PutResult",
+    "RepairReport",
+    "SettingsError",
+    "Status",
+    "Unreachable",
+    "WriteRefused",
+]

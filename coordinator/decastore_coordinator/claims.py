@@ -52,7 +52,7 @@ async def claim(state: State, request: api.ClaimWork) -> api.Work:
                     await state.sites.keep(task.target.placement)
                     held = Claim(lease, world.now() + lease_s, task.target.placement.id)
                     transaction.put(CLAIMS, key, held)
-        return api.Work(state.shape.id, lease, lease_s, tuple(tasks), busy, last)
+        return api.Work(lease, lease_s, tuple(tasks), busy, last)
 
     return await state.catalog.transact(attempt)
 
@@ -81,7 +81,7 @@ async def finish(state: State, request: api.FinishTask) -> api.Finished:
         transaction.delete(CLAIMS, key)
         segment = await transaction.get(SEGMENTS, key)
         if segment is None or await owner_of(transaction, request.segment.version) is None:
-            return api.Finished(complete=True)
+            return api.Finished(changed=True)
         if len(request.stored) != len(segment.stripes):
             raise InvalidRequest("The report does not cover each stripe of the segment once.")
         moves = placing.moved(
@@ -90,7 +90,7 @@ async def finish(state: State, request: api.FinishTask) -> api.Finished:
         updated = _after(segment, held.target, moves, request.stored)
         if updated != segment:
             save_segment(transaction, segment, updated)
-        return api.Finished(complete=updated.placement == held.target)
+        return api.Finished(changed=updated != segment)
 
     return await state.catalog.transact(attempt)
 

@@ -31,7 +31,7 @@ async def survey(state: State, scope: Scope) -> Survey:
             ranked.append((await asyncio.to_thread(_urgency, exposure), holding))
     ranked.sort(key=lambda item: item[0])
     holdings = tuple(holding for _, holding in ranked)
-    return Survey(holdings, tuple(left_undone), state.shape.coded, world.now())
+    return Survey(state.shape.id, holdings, tuple(left_undone), state.shape.coded, world.now())
 
 
 async def target_for(state: State, placement: Placement, roster: Roster, scope: Scope) -> Placement:
@@ -67,7 +67,9 @@ def _obstacles(
 ) -> Iterator[str]:
     for position in sorted(exposure.lost.difference(wanted)):
         node = roster.nodes.get(exposure.placement.nodes[position])
-        if node is None or placing.given_up(node, scope):
+        if node and node.up and node.member.id in scope.avoid:
+            yield f"Node {node.member.name} still lacks chunks."
+        elif node is None or placing.given_up(node, scope):
             yield (
                 f"Cluster {exposure.profile.cluster_of(position)} has no live node with room for "
                 "its chunks. Start its nodes, or blank replacements, then run: decastore repair"

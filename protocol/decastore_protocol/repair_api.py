@@ -34,6 +34,7 @@ class Holding(Record, frozen=True):
 
 
 class Survey(Record, frozen=True):
+    store: Id
     holdings: tuple[Holding, ...]
     """Those that need work, the nearest to loss first."""
     left_undone: tuple[str, ...]
@@ -59,7 +60,6 @@ class Task(Record, frozen=True):
 
 
 class Work(Record, frozen=True):
-    store: Id
     lease: Id
     lease_s: float
     tasks: tuple[Task, ...]
@@ -88,7 +88,7 @@ class FinishTask(Record, frozen=True):
 
 
 class Finished(Record, frozen=True):
-    complete: bool
+    changed: bool
 
 
 class ListRepairs(Record, frozen=True):

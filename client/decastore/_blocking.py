@@ -1,0 +1,99 @@
+"""The client for programs without an event loop."""
+
+import asyncio
+import threading
+from collections.abc import AsyncIterator, Callable, Coroutine, Iterator, Sequence
+from functools import wraps
+from typing import Any, Concatenate, ParamSpec, Self, TypeVar
+
+from decastore._client import Client, StrPath
+from decastore_protocol.process import new_event_loop
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def _blocking(
+    method: Callable[Concatenate[Client, P], Coroutine[Any, Any, T]],
+) -> Callable[Concatenate["BlockingClient", P], T]:
+    @wraps(method)
+    def call(self: "BlockingClient", /, *args: P.args, **kwargs: P.kwargs) -> T:
+        return self._wait(method(self._client, *args, **kwargs))
+
+    return call
+
+
+def _iterating(
+    method: Callable[Concatenate[Client, P], AsyncIterator[T]],
+) -> Callable[Concatenate["BlockingClient", P], Iterator[T]]:
+    @wraps(method)
+    def call(self: "BlockingClient", /, *args: P.args, **kwargs: P.kwargs) -> Iterator[T]:
+        items = method(self._client, *args, **kwargs)
+
+        async def following() -> T | None:
+            return await anext(items, None)
+
+        while (item := self._wait(following())) is not None:
+            yield item
+
+    return call
+
+
+class BlockingClient:
+    """Client's methods as plain calls, run on a thread of its own. Threads may share one."""
+
+    def __init__(
+        self,
+        coordinators: str | Sequence[str],
+        token: str,
+        *,
+        ca_file: StrPath | None = None,
+        external: bool = False,
+    ) -> None:
+        self._start(Client(coordinators, token, ca_file=ca_file, external=external))
+
+    @classmethod
+    def from_config(cls, path: StrPath | None = None) -> Self:
+        """The client for a settings file; by default, the one that DECASTORE_CONFIG names."""
+        blocking = cls.__new__(cls)
+        blocking._start(Client.from_config(path))
+        return blocking
+
+    put = _blocking(Client.put)
+    put_file = _blocking(Client.put_file)
+    get = _blocking(Client.get)
+    get_file = _blocking(Client.get_file)
+    stream = _iterating(Client.stream)
+    stat = _blocking(Client.stat)
+    list = _iterating(Client.list)
+    delete = _blocking(Client.delete)
+    status = _blocking(Client.status)
+    repair = _blocking(Client.repair)
+    traffic = _blocking(Client.traffic)
+
+    def close(self) -> None:
+        if not self._loop.is_closed():
+            self._wait(self._loop.shutdown_asyncgens())
+            self._wait(self._client.close())
+            self._loop.call_soon_threadsafe(self._loop.stop)
+            self._thread.join()
+            self._loop.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def _start(self, client: Client) -> None:
+        self._client = client
+        self._loop = new_event_loop()
+        self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
+        self._thread.start()
+
+    def _wait(self, work: Coroutine[Any, Any, T]) -> T:
+        future = asyncio.run_coroutine_threadsafe(work, self._loop)
+        try:
+            return future.result()
+        finally:
+            future.cancel()  # After a KeyboardInterrupt, the work stops too.

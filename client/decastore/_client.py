@@ -1,0 +1,225 @@
+"""The asynchronous client."""
+
+import os
+from collections.abc import AsyncGenerator, AsyncIterator, Iterable, Mapping, Sequence
+from contextlib import ExitStack, aclosing
+from pathlib import Path
+from typing import IO, Self
+
+from decastore._data.files import replacing, write_all
+from decastore._data.reading import ObjectReader
+from decastore._data.sources import Data, Source
+from decastore._data.writing import put_object
+from decastore._repair.run import RepairProgress, repair
+from decastore._results import ObjectInfo, Progress, PutResult
+from decastore._session import Session
+from decastore._settings import load_client_settings
+from decastore_protocol import coordinator_api as api
+from decastore_protocol import repair_api, world
+from decastore_protocol.errors import Conflict, InvalidRequest
+from decastore_protocol.limits import (
+    MAX_PAGE_ITEMS,
+    MIB,
+    canonical_name,
+    check_bucket,
+    check_prefix,
+)
+from decastore_protocol.net.http_client import HttpTransport
+from decastore_protocol.phrases import quoted
+from decastore_protocol.reports import ObjectSummary, RepairReport, Status
+
+DEFAULT_BUCKET = "default"
+STREAM_PIECE_BYTES = 1 * MIB
+MAX_DELETE_ATTEMPTS = 20
+
+StrPath = str | os.PathLike[str]
+
+
+class Client:
+    """A connection to one store, for use by any number of tasks on one event loop.
+
+    Failures of the store raise a DecastoreError; failures of the caller's files raise OSError.
+    """
+
+    def __init__(
+        self,
+        coordinators: str | Sequence[str],
+        token: str,
+        *,
+        ca_file: StrPath | None = None,
+        external: bool = False,
+    ) -> None:
+        """With `external`, nodes are reached at the URLs that they give for outside clients."""
+        urls = [coordinators] if isinstance(coordinators, str) else coordinators
+        transport = HttpTransport(Path(ca_file) if ca_file else None)
+        self._session = Session(transport, urls, token, external=external)
+
+    @classmethod
+    def from_config(cls, path: StrPath | None = None) -> Self:
+        """The client for a settings file; by default, the one that DECASTORE_CONFIG names."""
+        settings = load_client_settings(path)
+        return cls(
+            settings.coordinators,
+            settings.credential(),
+            ca_file=settings.ca_file,
+            external=settings.external,
+        )
+
+    async def close(self) -> None:
+        await self._session.transport.close()
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        await self.close()
+
+    async def put(
+        self,
+        key: str,
+        data: Data,
+        *,
+        bucket: str = DEFAULT_BUCKET,
+        metadata: Mapping[str, str] | None = None,
+        require_full: bool = False,
+        progress: Progress | None = None,
+    ) -> PutResult:
+        """Store bytes, a binary file or an async iterable of bytes, replacing what `key` had.
+
+        Returns once the object is durable. With nodes down it succeeds as long as what was
+        stored decodes, unless `require_full` is set; otherwise it raises WriteRefused.
+        """
+        return await put_object(
+            self._session,
+            api.ObjectName(bucket, key),
+            Source(data),
+            metadata or {},
+            require_full=require_full,
+            progress=progress,
+        )
+
+    async def put_file(
+        self,
+        key: str,
+        path: StrPath,
+        *,
+        bucket: str = DEFAULT_BUCKET,
+        metadata: Mapping[str, str] | None = None,
+        require_full: bool = False,
+        progress: Progress | None = None,
+    ) -> PutResult:
+        """As `put`, for the file at `path`."""
+        with open(path, "rb", buffering=0) as file:
+            return await self.put(
+                key,
+                file,
+                bucket=bucket,
+                metadata=metadata,
+                require_full=require_full,
+                progress=progress,
+            )
+
+    async def get(
+        self, key: str, *, bucket: str = DEFAULT_BUCKET, offset: int = 0, length: int | None = None
+    ) -> bytes:
+        """The object, or `length` bytes from `offset`. A negative offset counts from the end."""
+        pieces = self.stream(key, bucket=bucket, offset=offset, length=length)
+        return b"".join([piece async for piece in pieces])
+
+    async def stream(
+        self, key: str, *, bucket: str = DEFAULT_BUCKET, offset: int = 0, length: int | None = None
+    ) -> AsyncGenerator[bytes, None]:
+        """As `get`, piece by piece in bounded memory. Every piece has passed its checksum."""
+        reader = await ObjectReader.open(self._session, bucket, key, offset)
+        async with aclosing(reader.views(reader.select(offset, length))) as views:
+            async for view in views:
+                for start in range(0, len(view), STREAM_PIECE_BYTES):
+                    yield bytes(view[start : start + STREAM_PIECE_BYTES])
+
+    async def get_file(
+        self,
+        key: str,
+        target: StrPath | IO[bytes],
+        *,
+        bucket: str = DEFAULT_BUCKET,
+        offset: int = 0,
+        length: int | None = None,
+        progress: Progress | None = None,
+    ) -> ObjectInfo:
+        """As `get`, into a path or an open binary file. A path is untouched if the get fails."""
+        reader = await ObjectReader.open(self._session, bucket, key, offset)
+        selected, done_bytes = reader.select(offset, length), 0
+        with ExitStack() as stack:
+            if isinstance(target, str | os.PathLike):
+                target = stack.enter_context(replacing(Path(target)))
+            async with aclosing(reader.views(selected)) as views:
+                async for view in views:
+                    await write_all(target, view)
+                    done_bytes += len(view)
+                    if progress:
+                        progress(done_bytes, len(selected))
+        return reader.info
+
+    async def stat(self, key: str, *, bucket: str = DEFAULT_BUCKET) -> ObjectInfo:
+        return (await ObjectReader.open(self._session, bucket, key)).info
+
+    async def list(
+        self, prefix: str = "", *, bucket: str = DEFAULT_BUCKET, after: str = ""
+    ) -> AsyncIterator[ObjectSummary]:
+        """The objects whose keys have `prefix` and follow `after`, in the order of their UTF-8."""
+        check_bucket(bucket)
+        check_prefix(prefix)
+        check_prefix(after)
+        while True:
+            request = api.ListObjects(bucket, prefix, after)
+            page = await self._session.coordinators.call(api.LIST_OBJECTS, request)
+            for summary in page.objects:
+                yield summary
+            if not page.more:
+                return
+            after = page.objects[-1].key
+
+    async def delete(self, key: str, *, bucket: str = DEFAULT_BUCKET) -> None:
+        """Raises NotFound if there is no such object."""
+        # Naming the version keeps a repeated request from deleting a later one.
+        for _ in range(MAX_DELETE_ATTEMPTS):
+            version = (await self.stat(key, bucket=bucket)).version
+            request = api.DeleteObject(bucket, key, version, world.random_hex(16))
+            try:
+                await self._session.coordinators.call(api.DELETE_OBJECT, request)
+            except Conflict:
+                continue
+            return
+        raise Conflict(f"{quoted(key)} keeps being overwritten, and was not deleted. Try again.")
+
+    async def status(self) -> Status:
+        """Ask every node, and work out what the store survives now."""
+        return await self._session.coordinators.call(api.STATUS, api.GetStatus())
+
+    async def repair(
+        self,
+        *,
+        nodes: Iterable[str] = (),
+        clusters: Iterable[str] = (),
+        dry_run: bool = False,
+        rate: int | None = None,
+        progress: RepairProgress | None = None,
+    ) -> RepairReport:
+        """Rebuild what is missing or on a dead node, for the named nodes and clusters or all.
+
+        `rate` caps the bytes read plus written each second. What cannot be repaired is in the
+        report, and raises nothing.
+        """
+        if rate is not None and rate <= 0:
+            raise InvalidRequest("A rate must be above zero.")
+        scope = repair_api.Scope(_names(nodes), _names(clusters), dry_run=dry_run)
+        return await repair(self._session, scope, rate=rate, progress=progress)
+
+    async def traffic(self, limit: int = 100) -> Sequence[RepairReport]:
+        """The reports of past repairs, the latest first."""
+        request = repair_api.ListRepairs(max(1, min(limit, MAX_PAGE_ITEMS)))
+        return (await self._session.coordinators.call(repair_api.LIST_REPAIRS, request)).repairs
+
+
+def _names(names: Iterable[str]) -> tuple[str, ...]:
+    return tuple(map(canonical_name, [names] if isinstance(names, str) else names))

@@ -1,0 +1,1 @@
+"""The data path: stripes on their way to and from the nodes."""

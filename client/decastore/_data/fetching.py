@@ -1,0 +1,170 @@
+"""Gets chosen chunks of one stripe into memory, planning around whatever fails on the way."""
+
+from contextlib import suppress
+from functools import partial
+from typing import Protocol
+
+from decastore._data.buffers import compute
+from decastore._data.stragglers import wait_for_nodes
+from decastore._data.stripes import StoredStripe, down_nodes, positions_on, undecodable
+from decastore._session import Session
+from decastore_coding.plan import Plan, can_decode, plan_decode
+from decastore_protocol.coordinator_api import REPORT_DAMAGE, Damage, NodeAddress
+from decastore_protocol.errors import CorruptData, DataUnavailable, DecastoreError, NotFound
+from decastore_protocol.net.body import Body
+from decastore_protocol.node_api import ReadChunks
+from decastore_protocol.profiles import code_of
+from decastore_protocol.records import CHECKSUM_BYTES
+from decastore_protocol.shard import chunk_is_intact, table_digest
+
+READ_PATIENCE_S = 2.0
+
+
+class Meter(Protocol):
+    """Paces and counts the reads of a repair."""
+
+    async def admit(self, size_bytes: int) -> None: ...
+
+    def count_read(
+        self, stripe: StoredStripe, plan: Plan, positions: list[int], framing_bytes: int
+    ) -> None: ...
+
+
+class StripeFetch:
+    """No chunk counts as had, whether read or rebuilt, until it matches its checksum."""
+
+    def __init__(
+        self,
+        session: Session,
+        key: str,
+        stripe: StoredStripe,
+        chunks: list[memoryview],
+        meter: Meter | None = None,
+    ) -> None:
+        self._session = session
+        self._key = key
+        self._stripe = stripe
+        self._chunks = chunks
+        self._meter = meter
+        self._code = code_of(stripe.profile)
+        self._have: set[int] = set()
+        self._failed_nodes = set(stripe.site.placement.nodes) - {n.id for n in stripe.site.nodes}
+        self._slow_nodes: set[str] = set()
+        self.damaged: set[int] = set()
+        """Positions that their node answered for, and lacked or gave wrong."""
+        self.checksums = b""
+
+    async def run(self, wanted: frozenset[int]) -> Plan:
+        """Fill in `wanted`, and return the plan that did it. Raises DataUnavailable."""
+        while plan := self._plan(wanted):
+            await self._read(plan, wanted)
+            if plan.reads <= self._have:
+                if plan.steps:
+                    await compute(partial(self._rebuild, plan), self._chunks)
+                await self._report_damage()
+                return plan
+        await self._call_the_roll()
+        await self._report_damage()
+        down = self._failed_nodes | down_nodes(self._stripe.site)
+        raise DataUnavailable(undecodable(self._key, self._stripe, self._doubtful(), down))
+
+    def _plan(self, wanted: frozenset[int]) -> Plan | None:
+        """Avoid all that is doubtful if possible; failing that, only what has really failed."""
+        suspects = positions_on(self._stripe.site, self._session.nodes.poor_sources.current())
+        doubtful, have = self._doubtful(), frozenset(self._have)
+        for missing in (doubtful | suspects - have, doubtful, self._failed()):
+            if not missing & wanted or can_decode(self._code, missing, wanted):
+                return plan_decode(self._code, missing, wanted, have)
+        return None
+
+    def _failed(self) -> frozenset[int]:
+        return (positions_on(self._stripe.site, self._failed_nodes) | self.damaged) - self._have
+
+    def _doubtful(self) -> frozenset[int]:
+        slow = positions_on(self._stripe.site, self._slow_nodes)
+        return (self._failed() | self._stripe.known_lost | slow) - self._have
+
+    async def _read(self, plan: Plan, wanted: frozenset[int]) -> None:
+        site = self._stripe.site
+        shares: dict[str, list[int]] = {}
+        for position in sorted(plan.reads):
+            shares.setdefault(site.placement.nodes[position], []).append(position)
+
+        def dispensable(late: set[str]) -> bool:
+            missing = (self._doubtful() | positions_on(site, late)) - self._have
+            return can_decode(self._code, missing, wanted)
+
+        # A repair is in no hurry, and going around a node that is only slow would cost traffic.
+        slow = await wait_for_nodes(
+            {n.id: self._read_from(n, shares[n.id], plan) for n in site.nodes if n.id in shares},
+            None if self._meter else READ_PATIENCE_S,
+            dispensable,
+        )
+        self._slow_nodes |= slow
+        for node_id in slow:
+            self._session.nodes.poor_sources.add(node_id)
+
+    async def _read_from(self, node: NodeAddress, positions: list[int], plan: Plan | None) -> None:
+        stripe = self._stripe
+        if self._meter:
+            await self._meter.admit(len(positions) * stripe.chunk_bytes)
+        asked = ReadChunks(stripe.name, tuple(positions))
+        answered = False
+        try:
+            async with self._session.nodes.read(node, stripe.location.grant, asked) as body:
+                answered = True
+                await self._receive(body, positions, plan)
+        except DecastoreError as error:
+            if isinstance(error, NotFound | CorruptData) and not answered:
+                self.damaged |= positions_on(stripe.site, [node.id])
+            else:
+                self._failed_nodes.add(node.id)
+                self._session.nodes.poor_sources.add(node.id)
+
+    async def _receive(self, body: Body, positions: list[int], plan: Plan | None) -> None:
+        stripe, name = self._stripe, self._stripe.name
+        present = await body.exactly(len(positions))
+        table = await body.exactly(CHECKSUM_BYTES * stripe.profile.length)
+        if table_digest(table) == stripe.entry.digest:
+            self.checksums = table
+        received: list[int] = []
+        try:
+            for position, follows in zip(positions, present, strict=True):
+                chunk = self._chunks[position]
+                if follows:
+                    await body.fill(chunk)
+                    received.append(position)
+                if follows and chunk_is_intact(name, self.checksums, position, [chunk]):
+                    self._have.add(position)
+                else:
+                    self.damaged.add(position)
+            await body.end()
+        finally:
+            if self._meter and plan:
+                self._meter.count_read(stripe, plan, received, len(present) + len(table))
+
+    def _rebuild(self, plan: Plan) -> None:
+        plan.run(self._chunks)
+        name = self._stripe.name
+        for position in plan.rebuilt:
+            if not chunk_is_intact(name, self.checksums, position, [self._chunks[position]]):
+                raise DataUnavailable(
+                    f"Chunk {position} of stripe {name} was decoded from intact chunks and still "
+                    "fails its checksum. Nothing was changed. Test this machine's memory."
+                )
+
+    async def _call_the_roll(self) -> None:
+        """Ask the nodes that no plan needed, so that the error names all that are down."""
+        site = self._stripe.site
+        heard = self._failed_nodes.union(site.placement.nodes[position] for position in self._have)
+        requests = {
+            n.id: self._read_from(n, [], None) for n in site.nodes if n.up and n.id not in heard
+        }
+        self._failed_nodes |= await wait_for_nodes(requests, READ_PATIENCE_S, lambda _: True)
+
+    async def _report_damage(self) -> None:
+        stripe, segment = self._stripe, self._stripe.location.segment
+        if news := self.damaged.difference(stripe.entry.missing):
+            damage = Damage(segment.name, segment.placement, stripe.index, tuple(sorted(news)))
+            with suppress(DecastoreError):  # The read stands without it, and scrub will tell.
+                await self._session.coordinators.call(REPORT_DAMAGE, damage)

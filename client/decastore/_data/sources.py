@@ -1,0 +1,83 @@
+"""Whatever a caller puts, seen as one thing that fills buffers."""
+
+import io
+import os
+import stat
+from collections.abc import AsyncIterable, Awaitable, Callable
+from contextlib import suppress
+from typing import IO
+
+from decastore._data.files import read_into
+from decastore_protocol.encoding import Bytes
+from decastore_protocol.errors import InvalidRequest
+
+Data = Bytes | IO[bytes] | AsyncIterable[bytes]
+
+
+class Source:
+    def __init__(self, data: Data) -> None:
+        self._held = memoryview(b"")
+        """Bytes that were taken from the caller and not yet passed on."""
+        self._more: Callable[[memoryview], Awaitable[int]] | None = None
+        """Reads on into a buffer; None once the end has been seen."""
+        self.expected_bytes: int | None = None
+        if isinstance(data, Bytes):
+            self._held = memoryview(data).cast("B")
+            self.expected_bytes = len(self._held)
+        elif isinstance(data, AsyncIterable):
+            self._pieces = aiter(data)
+            self._more = self._next_piece
+        elif hasattr(data, "read") and not isinstance(data, io.TextIOBase):
+            self._more = lambda target: read_into(data, target)
+            self.expected_bytes = _remaining_bytes(data)
+        else:
+            raise InvalidRequest(
+                f"Cannot put a {type(data).__name__}. Give bytes, a file opened with 'rb' or an "
+                "async iterable of bytes; for a path, call put_file."
+            )
+
+    async def shorter_than(self, size_bytes: int) -> bool:
+        """Looks ahead, and consumes nothing. Call it before any `fill`."""
+        if self._more is not None:
+            head = memoryview(bytearray(size_bytes))
+            head = head[: await self.fill(head)]
+            self._held = memoryview(b"".join([head, self._held]))
+        return len(self._held) < size_bytes
+
+    def at_most(self, size_bytes: int) -> int:
+        """`size_bytes`, or less if less is known to be left."""
+        return size_bytes if self._more else min(size_bytes, len(self._held))
+
+    async def fill(self, target: memoryview) -> int:
+        """Returns how many bytes were written, which is short only at the end of the data."""
+        filled = 0
+        while filled < len(target):
+            if self._held:
+                piece = self._held[: len(target) - filled]
+                self._held = self._held[len(piece) :]
+                target[filled : filled + len(piece)] = piece
+                filled += len(piece)
+            elif self._more is None:
+                break
+            else:
+                size_bytes = await self._more(target[filled:])
+                filled += size_bytes
+                if not size_bytes and not self._held:
+                    self._more = None
+        return filled
+
+    async def _next_piece(self, target: memoryview) -> int:
+        async for piece in self._pieces:
+            if piece:
+                self._held = memoryview(piece).cast("B")
+                break
+        return 0
+
+
+def _remaining_bytes(file: IO[bytes]) -> int | None:
+    """For progress only: a file can grow or shrink while it is read."""
+    with suppress(OSError, AttributeError):
+        status = os.fstat(file.fileno())
+        if stat.S_ISREG(status.st_mode):
+            return status.st_size - file.tell()
+    return None

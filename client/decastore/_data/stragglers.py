@@ -1,0 +1,32 @@
+"""Waits for requests to several nodes, without letting a hung one hold up the rest."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Mapping
+
+from decastore_protocol.tasks import cancel_all
+
+
+async def wait_for_nodes(
+    requests: Mapping[str, Awaitable[None]],
+    patience_s: float | None,
+    dispensable: Callable[[set[str]], bool],
+) -> set[str]:
+    """Run one request for each node id, and return the ids of those that were given up.
+
+    Requests are given up when none has finished for `patience_s` and the caller can do without
+    them. On a slow link all are late together, none is dispensable, and the wait goes on.
+    """
+    pending = {asyncio.ensure_future(request): node for node, request in requests.items()}
+    try:
+        while pending:
+            done, _ = await asyncio.wait(
+                pending, timeout=patience_s, return_when=asyncio.FIRST_COMPLETED
+            )
+            if not done and dispensable(set(pending.values())):
+                break
+            for task in done:
+                task.result()
+                del pending[task]
+        return set(pending.values())
+    finally:
+        await cancel_all(pending)

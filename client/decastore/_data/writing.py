@@ -1,0 +1,173 @@
+"""Puts an object: takes a lease, stores stripes in a bounded pipeline, and commits."""
+
+import asyncio
+from collections.abc import AsyncIterator, Mapping
+from contextlib import aclosing, suppress
+from dataclasses import dataclass
+from functools import partial
+from itertools import count
+
+from decastore._data.buffers import STRIPES_IN_FLIGHT
+from decastore._data.sources import Source
+from decastore._data.storing import Written, encode_stripe, store_stripe
+from decastore._results import Progress, PutResult
+from decastore._session import Session
+from decastore_protocol import coordinator_api as api
+from decastore_protocol.errors import DecastoreError, LeaseExpired
+from decastore_protocol.limits import (
+    GRANT_LIFETIME_S,
+    SEGMENT_STRIPES,
+    check_bucket,
+    check_key,
+    check_metadata,
+)
+from decastore_protocol.records import Part, Profile, Segment, SegmentName
+from decastore_protocol.shard import StripeHeader, StripeName
+from decastore_protocol.tasks import in_order, repeating
+
+RENEWALS_PER_LEASE = 4
+ABORT_TIMEOUT_S = 2.0
+
+
+@dataclass(frozen=True)
+class _Filled:
+    name: StripeName
+    buffer: memoryview
+    data_bytes: int
+
+
+async def put_object(
+    session: Session,
+    name: api.ObjectName,
+    source: Source,
+    metadata: Mapping[str, str],
+    *,
+    require_full: bool,
+    progress: Progress | None,
+) -> PutResult:
+    check_bucket(name.bucket)
+    check_key(name.key)
+    check_metadata(metadata)
+    upload = await session.coordinators.call(api.BEGIN_UPLOAD, name)
+    writer = PartWriter(session, name, upload, require_full=require_full, progress=progress)
+    try:
+        part, last_segment = await writer.write(0, source)
+        parts = (part,) if part.size_bytes else ()
+        commit = api.CommitUpload(upload.version, parts, last_segment, dict(metadata))
+        await session.coordinators.call(api.COMMIT_UPLOAD, commit)
+    except BaseException:
+        with suppress(DecastoreError, TimeoutError):  # If this fails, the lease runs out instead.
+            async with asyncio.timeout(ABORT_TIMEOUT_S):
+                await session.coordinators.call(api.ABORT_UPLOAD, api.AbortUpload(upload.version))
+        raise
+    return PutResult(
+        bucket=name.bucket,
+        key=name.key,
+        size=part.size_bytes,
+        version=upload.version,
+        stored_bytes=writer.stored_bytes,
+        degraded=bool(writer.missing_nodes),
+        missing_nodes=tuple(sorted(writer.missing_nodes)),
+    )
+
+
+class PartWriter:
+    """Stores one part of an upload, and keeps the upload's lease alive meanwhile."""
+
+    def __init__(
+        self,
+        session: Session,
+        name: api.ObjectName,
+        upload: api.Upload,
+        *,
+        require_full: bool = False,
+        progress: Progress | None = None,
+    ) -> None:
+        self._session = session
+        self._name = name
+        self._upload = upload
+        self._require_full = require_full
+        self._progress = progress
+        self._expired: LeaseExpired | None = None
+        self._size_bytes = 0
+        self.stored_bytes = 0
+        self.missing_nodes: set[str] = set()
+
+    async def write(self, number: int, source: Source) -> tuple[Part, Segment | None]:
+        """Returns the part, and its last segment unless that has been recorded already."""
+        renew_s = min(self._upload.lease_s, GRANT_LIFETIME_S) / RENEWALS_PER_LEASE
+        async with repeating(self._renew, renew_s):
+            small = await source.shorter_than(self._upload.small_below_bytes)
+            for index in count():
+                site = self._upload.small if small else self._upload.coded
+                name = SegmentName(self._upload.version, number, index)
+                segment = await self._write_segment(name, site, source)
+                if segment is None or segment.size_bytes < site.profile.segment_data_bytes:
+                    break
+                await self._extend(segment)
+        return Part(number, self._size_bytes, site.profile.id), segment
+
+    async def _write_segment(
+        self, name: SegmentName, site: api.Site, source: Source
+    ) -> Segment | None:
+        stripes, offset = [], self._size_bytes
+        filled = self._fill(name, site.profile, source)
+        writes = in_order(filled, partial(self._write_stripe, site), STRIPES_IN_FLIGHT)
+        async with aclosing(writes):
+            async for written in writes:
+                stripes.append(written.entry)
+                self._size_bytes += written.data_bytes
+                self.stored_bytes += written.stored_bytes
+                self.missing_nodes |= written.missing_nodes
+                if self._progress:
+                    self._progress(self._size_bytes, source.expected_bytes)
+        if not stripes:
+            return None
+        return Segment(name, self._size_bytes - offset, site.placement.id, tuple(stripes))
+
+    async def _fill(
+        self, segment: SegmentName, profile: Profile, source: Source
+    ) -> AsyncIterator[_Filled]:
+        first = segment.index * SEGMENT_STRIPES
+        for number in range(first, first + SEGMENT_STRIPES):
+            room_bytes = source.at_most(profile.stripe_data_bytes)
+            buffer = self._session.buffers.take(profile, room_bytes)
+            data_bytes = await source.fill(buffer[:room_bytes])
+            if self._expired:
+                raise self._expired
+            if data_bytes == 0:
+                self._session.buffers.give_back(buffer)
+                return
+            yield _Filled(StripeName(segment.version, segment.part, number), buffer, data_bytes)
+
+    async def _write_stripe(self, site: api.Site, stripe: _Filled) -> Written:
+        chunks, checksums = await encode_stripe(
+            site.profile, stripe.name, stripe.buffer, stripe.data_bytes
+        )
+        header = StripeHeader(
+            store=self._upload.store,
+            bucket=self._name.bucket,
+            key=self._name.key,
+            name=stripe.name,
+            profile=site.profile,
+            data_bytes=stripe.data_bytes,
+            checksums=checksums,
+        )
+        nodes, grant = self._session.nodes, self._upload.grant
+        written = await store_stripe(
+            nodes, site, grant, header, chunks, require_full=self._require_full
+        )
+        self._session.buffers.give_back(stripe.buffer)
+        return written
+
+    async def _extend(self, segment: Segment | None) -> None:
+        request = api.ExtendUpload(self._upload.version, segment)
+        self._upload = await self._session.coordinators.call(api.EXTEND_UPLOAD, request)
+
+    async def _renew(self) -> None:
+        try:
+            await self._extend(None)
+        except LeaseExpired as error:
+            self._expired = error
+        except DecastoreError:
+            pass  # There are more tries before the lease ends, and the commit has the last word.

@@ -1,0 +1,75 @@
+"""Calls to storage nodes, and the memory of which ones have lately let this client down."""
+
+import asyncio
+from collections.abc import AsyncIterator, Sequence
+from contextlib import asynccontextmanager
+
+from decastore_protocol import node_api
+from decastore_protocol.coordinator_api import NodeAddress
+from decastore_protocol.encoding import Bytes, decode, encode
+from decastore_protocol.grants import Operation
+from decastore_protocol.limits import MAX_REQUEST_BYTES
+from decastore_protocol.net.body import Body
+from decastore_protocol.net.transport import A, Call, Q, Transport, accepted, ask
+from decastore_protocol.shard import ShardHeader, encode_head
+
+STALL_S = 20.0
+SUSPICION_S = 10.0
+
+
+class Suspects:
+    """Nodes to go around for a while, where that is possible."""
+
+    def __init__(self) -> None:
+        self._until: dict[str, float] = {}
+
+    def add(self, node_id: str) -> None:
+        self._until[node_id] = asyncio.get_running_loop().time() + SUSPICION_S
+
+    def current(self) -> set[str]:
+        now = asyncio.get_running_loop().time()
+        self._until = {node: until for node, until in self._until.items() if until > now}
+        return set(self._until)
+
+
+class Nodes:
+    def __init__(self, transport: Transport, *, external: bool) -> None:
+        self._transport = transport
+        self._external = external
+        # Kept apart since a write that skips a node leaves a hole, and a read loses nothing.
+        self.poor_sources = Suspects()
+        self.hung_targets = Suspects()
+
+    async def call(
+        self, node: NodeAddress, grant: str, call: Call[Q, A, Operation], question: Q
+    ) -> A:
+        headers = node_api.node_headers(node.id, grant)
+        return await ask(self._transport, self._url(node), call, question, headers, STALL_S)
+
+    async def write(
+        self, node: NodeAddress, grant: str, header: ShardHeader, chunks: Sequence[Bytes]
+    ) -> int:
+        """Store the header's positions from `chunks`, a whole stripe. Returns the bytes sent."""
+        head = encode_head(header)
+        shard = [head, *(chunks[position] for position in header.positions)]
+        async with self._post(node, grant, node_api.WRITE_PATH, shard) as body:
+            decode(await body.whole(MAX_REQUEST_BYTES), node_api.Held)
+        return len(head) + header.chunks_bytes
+
+    @asynccontextmanager
+    async def read(
+        self, node: NodeAddress, grant: str, asked: node_api.ReadChunks
+    ) -> AsyncIterator[Body]:
+        async with self._post(node, grant, node_api.READ_PATH, [encode(asked)]) as body:
+            yield body
+
+    @asynccontextmanager
+    async def _post(
+        self, node: NodeAddress, grant: str, path: str, body: Sequence[Bytes]
+    ) -> AsyncIterator[Body]:
+        url, headers = self._url(node), node_api.node_headers(node.id, grant)
+        async with self._transport.post(url + path, headers, body, STALL_S) as reply:
+            yield await accepted(reply, url)
+
+    def _url(self, node: NodeAddress) -> str:
+        return node.external_url if self._external else node.url

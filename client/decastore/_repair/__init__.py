@@ -1,0 +1,1 @@
+"""Repair: rebuilding lost chunks, and counting what that costs."""

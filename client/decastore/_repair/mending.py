@@ -1,0 +1,112 @@
+"""Mends one stripe: fetch and decode, store, and have the targets read it back."""
+
+from dataclasses import dataclass, field
+
+from decastore._data.buffers import chunks_in
+from decastore._data.fetching import StripeFetch
+from decastore._data.stripes import StoredStripe, down_nodes, undecodable
+from decastore._repair.traffic import Ledger
+from decastore._session import Session
+from decastore_coding.plan import can_decode, plan_decode
+from decastore_protocol.coordinator_api import NodeAddress
+from decastore_protocol.errors import DataUnavailable, DecastoreError
+from decastore_protocol.node_api import CHECK, CheckShard
+from decastore_protocol.profiles import code_of
+from decastore_protocol.repair_api import Task
+from decastore_protocol.reports import Unrecoverable
+from decastore_protocol.shard import ShardHeader, StripeHeader
+from decastore_protocol.tasks import together
+
+
+@dataclass
+class Mender:
+    session: Session
+    ledger: Ledger
+    store: str
+    failed_targets: dict[str, str] = field(default_factory=dict)
+    """For each node id, why it did not take its chunks."""
+    damage_found: int = 0
+
+    async def mend(self, task: Task, index: int) -> frozenset[int]:
+        """Returns the positions that are now safely at their targets."""
+        stripe, wanted = StoredStripe(task.source, index), frozenset(task.wanted[index])
+        try:
+            stored = await self._rebuild(task, stripe, wanted) if wanted else frozenset[int]()
+        except DataUnavailable as error:
+            self._give_up(task, str(error))
+            return frozenset()
+        self._require_decodable(task, stripe, stored)
+        return stored
+
+    def rehearse(self, task: Task, index: int) -> None:
+        """Count what `mend` would move if every node did as the catalog expects."""
+        stripe, wanted = StoredStripe(task.source, index), frozenset(task.wanted[index])
+        code, lost = code_of(stripe.profile), stripe.known_lost
+        if wanted and can_decode(code, lost, wanted):
+            plan = plan_decode(code, lost, wanted)
+            self.ledger.count_read(stripe, plan, sorted(plan.reads), 0)
+            self.ledger.count_write(len(wanted) * stripe.chunk_bytes, 0)
+            self.ledger.count_stripe(stripe, plan, wanted, lost)
+        self._require_decodable(task, stripe, frozenset())
+
+    async def _rebuild(
+        self, task: Task, stripe: StoredStripe, wanted: frozenset[int]
+    ) -> frozenset[int]:
+        buffer = self.session.buffers.take(stripe.profile, stripe.data_bytes)
+        chunks = chunks_in(buffer, stripe.profile, stripe.data_bytes)
+        fetch = StripeFetch(self.session, task.key, stripe, chunks, self.ledger)
+        plan = await fetch.run(wanted)
+        self.damage_found += len(fetch.damaged - wanted - stripe.known_lost)
+        header = StripeHeader(
+            store=self.store,
+            bucket=task.bucket,
+            key=task.key,
+            name=stripe.name,
+            profile=stripe.profile,
+            data_bytes=stripe.data_bytes,
+            checksums=fetch.checksums,
+        )
+        shares = task.target.placement.shares()
+        deliveries = await together(
+            self._deliver(node, stripe, ShardHeader(header, positions), chunks)
+            for node in task.target.nodes
+            if (positions := tuple(p for p in shares[node.id] if p in wanted))
+        )
+        self.session.buffers.give_back(buffer)
+        if stored := frozenset[int]().union(*deliveries):
+            self.ledger.count_stripe(stripe, plan, stored, stripe.known_lost | fetch.damaged)
+        return stored
+
+    async def _deliver(
+        self, node: NodeAddress, stripe: StoredStripe, shard: ShardHeader, chunks: list[memoryview]
+    ) -> tuple[int, ...]:
+        if node.id in self.failed_targets:
+            return ()
+        nodes, grant = self.session.nodes, stripe.location.grant
+        try:
+            await self.ledger.admit(shard.chunks_bytes)
+            sent_bytes = await nodes.write(node, grant, shard, chunks)
+            self.ledger.count_write(shard.chunks_bytes, sent_bytes - shard.chunks_bytes)
+            checked = await nodes.call(node, grant, CHECK, CheckShard(stripe.name))
+        except DecastoreError as error:
+            reason = str(error)
+        else:
+            if checked.digest == stripe.entry.digest and set(shard.positions) <= set(
+                checked.intact
+            ):
+                return shard.positions
+            reason = "It acknowledged them, and then could not read them back."
+        self.failed_targets[node.id] = (
+            f"Node {node.name} did not take its chunks. {reason} "
+            "Mend or replace it, then run: decastore repair"
+        )
+        return ()
+
+    def _require_decodable(self, task: Task, stripe: StoredStripe, stored: frozenset[int]) -> None:
+        lost = stripe.known_lost - stored
+        if not code_of(stripe.profile).decodes(lost):
+            self._give_up(task, undecodable(task.key, stripe, lost, down_nodes(stripe.site)))
+
+    def _give_up(self, task: Task, reason: str) -> None:
+        version = task.source.segment.name.version
+        self.ledger.count_unrecoverable(version, Unrecoverable(task.bucket, task.key, reason))

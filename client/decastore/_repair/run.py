@@ -1,0 +1,138 @@
+"""One repair from start to end: survey, claim, mend and commit, until nothing more can be done."""
+
+import asyncio
+from collections.abc import Callable
+from contextlib import suppress
+
+from msgspec.structs import replace
+
+from decastore._data.buffers import STRIPES_IN_FLIGHT
+from decastore._repair.mending import Mender
+from decastore._repair.traffic import Ledger
+from decastore._session import Session
+from decastore_protocol import repair_api as api
+from decastore_protocol.errors import DecastoreError, LeaseExpired
+from decastore_protocol.limits import MAX_CHUNK_BYTES
+from decastore_protocol.records import SegmentName
+from decastore_protocol.reports import RepairReport
+from decastore_protocol.tasks import for_each, repeating, together
+
+MAX_PASSES = 10
+"""A pass can find more damage, or a target that fails, and so call for another."""
+BUSY_PAUSE_S = 0.5
+RENEWALS_PER_LEASE = 4
+RECORD_EVERY_S = 1.0
+SMALL_STRIPES_IN_FLIGHT = 16
+
+RepairProgress = Callable[[RepairReport], None]
+
+
+async def repair(
+    session: Session, scope: api.Scope, *, rate: int | None, progress: RepairProgress | None
+) -> RepairReport:
+    survey = await session.coordinators.call(api.SURVEY, scope)
+    ledger = Ledger(survey.profile, survey.now, rate, scope.dry_run)
+    run = _Run(session, scope, Mender(session, ledger, survey.store), progress)
+    async with repeating(run.record_so_far, RECORD_EVERY_S):
+        left_undone = await run.passes(survey)
+    report = ledger.report(finished=True, left_undone=left_undone)
+    await run.record(report)
+    return report
+
+
+class _Run:
+    def __init__(
+        self, session: Session, scope: api.Scope, mender: Mender, progress: RepairProgress | None
+    ) -> None:
+        self._call = session.coordinators.call
+        self._scope = scope
+        self._mender = mender
+        self._progress = progress
+        self._changes = 0
+        self._busy = 0
+
+    async def passes(self, survey: api.Survey) -> tuple[str, ...]:
+        """Returns why anything is left undone."""
+        mender, passes = self._mender, 0
+        while survey.holdings:
+            before = (self._changes, mender.damage_found, len(mender.failed_targets))
+            self._busy = 0
+            for holding in survey.holdings:
+                await self._work_through(holding)
+            stuck = before == (self._changes, mender.damage_found, len(mender.failed_targets))
+            if self._scope.dry_run or (stuck and not self._busy):
+                break
+            if self._busy:  # Another repairer will finish, or its lease will run out.
+                await asyncio.sleep(BUSY_PAUSE_S)
+            elif (passes := passes + 1) == MAX_PASSES:
+                return ("New losses kept appearing. Run again: decastore repair",)
+            self._scope = replace(self._scope, avoid=tuple(mender.failed_targets))
+            survey = await self._call(api.SURVEY, self._scope)
+        if not survey.holdings and not survey.left_undone:
+            return ()
+        return (*mender.failed_targets.values(), *survey.left_undone)
+
+    async def record_so_far(self) -> None:
+        with suppress(DecastoreError):
+            await self.record(self._mender.ledger.report(finished=False))
+
+    async def record(self, report: RepairReport) -> None:
+        if self._progress:
+            self._progress(report)
+        if report.chunks_read and not report.dry_run:
+            await self._call(api.RECORD_REPAIR, report)
+
+    async def _work_through(self, holding: api.Holding) -> None:
+        after: SegmentName | None = None
+        while True:
+            work = await self._call(api.CLAIM, api.ClaimWork(self._scope, holding, after))
+            self._busy += work.busy
+            if self._scope.dry_run:
+                self._rehearse(work, holding)
+            elif work.tasks:
+                await self._carry_out(work)
+            if (after := work.next) is None:
+                return
+
+    def _rehearse(self, work: api.Work, holding: api.Holding) -> None:
+        for task in work.tasks:
+            for index, stripe in enumerate(task.source.segment.stripes):
+                if stripe.missing == holding.missing:  # The others come with their own holdings.
+                    self._mender.rehearse(task, index)
+
+    async def _carry_out(self, work: api.Work) -> None:
+        tasks = {task.source.segment.name: task for task in work.tasks}
+        stored = {name: [frozenset[int]()] * len(task.wanted) for name, task in tasks.items()}
+        lapsed: set[SegmentName] = set()
+
+        async def renew() -> None:
+            with suppress(DecastoreError):
+                renewed = await self._call(api.RENEW, api.RenewWork(work.lease, tuple(tasks)))
+                for name, task in tasks.items():
+                    if grant := renewed.grants.get(name.version):
+                        tasks[name] = replace(task, source=replace(task.source, grant=grant))
+                    else:
+                        lapsed.add(name)
+
+        async def mend(item: tuple[SegmentName, int]) -> None:
+            name, index = item
+            if name not in lapsed:
+                stored[name][index] = await self._mender.mend(tasks[name], index)
+
+        stripes = [(name, index) for name in tasks for index in range(len(stored[name]))]
+        async with repeating(renew, work.lease_s / RENEWALS_PER_LEASE):
+            await for_each(stripes, mend, _stripes_at_once(work))
+            await together(self._finish(work.lease, name, stored[name]) for name in tasks)
+
+    async def _finish(self, lease: str, name: SegmentName, stored: list[frozenset[int]]) -> None:
+        request = api.FinishTask(lease, name, tuple(tuple(sorted(each)) for each in stored))
+        try:
+            changed = (await self._call(api.FINISH, request)).changed
+        except LeaseExpired:
+            changed = True  # Whoever has it now may have; the next survey will tell.
+        self._changes += changed
+
+
+def _stripes_at_once(work: api.Work) -> int:
+    small = all(task.source.segment.size_bytes <= 4 * MAX_CHUNK_BYTES for task in work.tasks)
+    return SMALL_STRIPES_IN_FLIGHT if small else STRIPES_IN_FLIGHT

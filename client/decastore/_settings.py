@@ -1,0 +1,38 @@
+"""A client's settings file."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+from decastore_protocol.errors import SettingsError
+from decastore_protocol.secret_files import read_secret
+from decastore_protocol.settings import parse_switch, parse_url
+from decastore_protocol.settings_file import load_settings, setting
+
+CONFIG_VARIABLE = "DECASTORE_CONFIG"
+
+
+@dataclass(frozen=True, kw_only=True)
+class ClientSettings:
+    coordinators: tuple[str, ...] = setting(parse_url, "The coordinators' URLs.", many=True)
+    token: str | None = setting(str, "The token itself.", None, secret=True)
+    token_file: Path | None = setting(Path, "A file that holds the token.", None)
+    ca_file: Path | None = setting(Path, "PEM certificates to trust in the servers.", None)
+    external: bool = setting(parse_switch, "Reach the nodes at their external URLs.", False)
+
+    def credential(self) -> str:
+        if self.token_file is not None and self.token is None:
+            return read_secret(self.token_file)
+        if self.token is not None and self.token_file is None:
+            return self.token
+        raise SettingsError("A client needs one token. Set either token or token_file.")
+
+
+def load_client_settings(path: str | os.PathLike[str] | None) -> ClientSettings:
+    path = path or os.environ.get(CONFIG_VARIABLE)
+    if not path:
+        raise SettingsError(
+            f"No store is named. Pass --config FILE or set {CONFIG_VARIABLE}; "
+            "`decastore up --dir D` starts a local store and writes D/client.yaml."
+        )
+    return load_settings(ClientSettings, Path(path).expanduser())
