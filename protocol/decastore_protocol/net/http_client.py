@@ -13,7 +13,7 @@ from aiohttp.abc import AbstractStreamWriter
 from yarl import URL
 
 from decastore_protocol.encoding import Bytes
-from decastore_protocol.errors import SettingsError, NoAnswer
+from decastore_protocol.errors import NoAnswer, SettingsError
 from decastore_protocol.limits import MIB
 from decastore_protocol.net.body import Body
 from decastore_protocol.net.transport import Reply

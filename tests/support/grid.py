@@ -1,0 +1,186 @@
+"""A whole store inside the test's own event loop, on real sockets and real disks."""
+
+import asyncio
+import random
+import shutil
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass, field
+from functools import cache
+from pathlib import Path
+
+from decastore import Client
+from decastore_coordinator import founding
+from decastore_coordinator.access import Tokens
+from decastore_coordinator.catalog.sqlite import SqliteEngine
+from decastore_coordinator.catalog.tables import Catalog
+from decastore_coordinator.service import coordinator_routes
+from decastore_coordinator.settings import DEFAULT_CLUSTERS, CoordinatorSettings
+from decastore_coordinator.state import State
+from decastore_node.disk import Disk
+from decastore_node.folder import DataFolder
+from decastore_node.heartbeat import Heartbeats
+from decastore_node.service import NodeService
+from decastore_protocol.grants import ANY_VERSION, NodeSecret, Operation
+from decastore_protocol.net.http_client import HttpTransport
+from decastore_protocol.net.http_server import serving
+from decastore_protocol.net.transport import Nothing, ask
+from decastore_protocol.node_api import IDENTIFY, node_headers
+from decastore_protocol.settings import ServerSettings
+from decastore_protocol.tasks import cancel_all
+
+TOKEN = "a-token-for-tests-only"
+SECRET = NodeSecret("a-secret-for-tests-only")
+CHUNK_BYTES = 1024
+STRIPE_BYTES = 100 * CHUNK_BYTES
+SMALL_BYTES = 2048
+
+# The search is deterministic, and takes longer than most tests do.
+founding.design_coloring = cache(founding.design_coloring)
+
+
+def payload(size_bytes, seed=0):
+    return random.Random(f"{size_bytes}/{seed}").randbytes(size_bytes)
+
+
+async def eventually(condition, timeout_s=20):
+    async with asyncio.timeout(timeout_s):
+        while not await condition():
+            await asyncio.sleep(0.02)
+
+
+@dataclass
+class GridNode:
+    name: str
+    cluster: str
+    path: Path
+    id: str = ""
+    url: str = ""
+    routes: dict = field(default_factory=dict)
+    """Live: a test can put a misbehaving handler in here."""
+    running: AsyncExitStack | None = None
+
+    def shard_files(self):
+        return sorted(path for path in self.path.glob("shards/*/*"))
+
+
+class Grid:
+    def __init__(self, root, **settings):
+        self.root = root
+        defaults = {"chunk_size": CHUNK_BYTES, "small_object_size": SMALL_BYTES}
+        self.settings = CoordinatorSettings(data=root, port=0, **defaults | settings)
+        self.clusters = self.settings.clusters or DEFAULT_CLUSTERS
+        self.transport = HttpTransport()
+        self.nodes = {}
+        self.url = ""
+        self._coordinator = AsyncExitStack()
+
+    async def start_coordinator(self):
+        engine = SqliteEngine(self.root / "catalog.sqlite")
+        self._coordinator.push_async_callback(engine.close)
+        self.state = await State.open(self.settings, Catalog(engine), SECRET, self.transport)
+        self.routes = coordinator_routes(self.state, Tokens(TOKEN, SECRET))
+        listen = ServerSettings(port=int(self.url.rpartition(":")[2] or 0))
+        self.url = await self._coordinator.enter_async_context(serving(self.routes, listen))
+
+    async def stop_coordinator(self):
+        await self._coordinator.aclose()
+
+    def pick(self, *names):
+        """The nodes with these names, and the nodes of these clusters."""
+        return [node for node in self.nodes.values() if {node.name, node.cluster} & set(names)]
+
+    async def add(self, name, cluster):
+        self.nodes[name] = GridNode(name, cluster, self.root / "nodes" / name)
+        await self._start(self.nodes[name], init=True)
+
+    async def stop(self, *names):
+        async def stop_one(node):
+            running, node.running = node.running, None
+            await running.aclose()
+
+        await asyncio.gather(*(stop_one(node) for node in self.pick(*names) if node.running))
+
+    async def start(self, *names):
+        await asyncio.gather(*(self._start(n) for n in self.pick(*names) if not n.running))
+
+    async def wipe(self, *names):
+        await self.stop(*names)
+        for node in self.pick(*names):
+            shutil.rmtree(node.path)
+        await asyncio.gather(*(self._start(node, init=True) for node in self.pick(*names)))
+
+    @asynccontextmanager
+    async def without(self, *names):
+        await self.stop(*names)
+        yield
+        await self.start(*names)
+
+    async def cluster_check(self, objects):
+        """Stop each cluster in turn, and read everything."""
+        for cluster in self.clusters:
+            async with self.without(cluster):
+                await self.assert_reads(objects)
+
+    async def assert_reads(self, objects):
+        async with Client(self.url, TOKEN) as client:
+            for key, data in objects.items():
+                assert await client.get(key) == data, key
+
+    async def put_all(self, sizes):
+        objects = {f"object-{size}": payload(size) for size in sizes}
+        for key, data in objects.items():
+            await self.client.put(key, data)
+        return objects
+
+    async def served(self):
+        """The chunks and bytes that the running nodes have sent, by their own count."""
+        grant = self.state.signer.grant(Operation.IDENTIFY, ANY_VERSION)
+        answers = [
+            await ask(self.transport, n.url, IDENTIFY, Nothing(), node_headers(n.id, grant), 5)
+            for n in self.nodes.values()
+            if n.running
+        ]
+        return sum(a.chunks_served for a in answers), sum(a.bytes_served for a in answers)
+
+    async def _start(self, node, init=False):
+        disk = Disk(node.path)
+        disk.make_folder("")
+        folder = DataFolder(disk, name=node.name, cluster=node.cluster, init=init)
+        heartbeats = Heartbeats(folder, SECRET, self.transport)
+        node.id = folder.identity.node
+        node.routes = NodeService(folder, SECRET, heartbeats).routes()
+        node.running = AsyncExitStack()
+        node.url = await node.running.enter_async_context(serving(node.routes, ServerSettings()))
+        beating = asyncio.ensure_future(heartbeats.run(self.url, node.url, node.url))
+        node.running.push_async_callback(cancel_all, [beating])
+
+        async def registered():
+            if beating.done():
+                beating.result()
+            known = (await self.state.membership.roster()).nodes.get(node.id)
+            return known and known.up and known.member.url == node.url
+
+        await eventually(registered)
+
+
+@asynccontextmanager
+async def running_grid(root, nodes=3, **settings):
+    """`nodes` is a count for every cluster, or one for each."""
+    root.mkdir(exist_ok=True)
+    grid = Grid(root, **settings)
+    counts = [nodes] * len(grid.clusters) if isinstance(nodes, int) else nodes
+    try:
+        await grid.start_coordinator()
+        await asyncio.gather(
+            *(
+                grid.add(f"{cluster}-{number + 1}", cluster)
+                for cluster, count in zip(grid.clusters, counts, strict=True)
+                for number in range(count)
+            )
+        )
+        async with Client(grid.url, TOKEN) as grid.client:
+            yield grid
+    finally:
+        await grid.stop(*grid.clusters)
+        await grid.stop_coordinator()
+        await grid.transport.close()
