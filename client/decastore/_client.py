@@ -11,6 +11,7 @@ from decastore._data.reading import ObjectReader
 from decastore._data.sources import Data, Source
 from decastore._data.writing import put_object
 from decastore._repair.run import RepairProgress, repair
+from decastore._repair.watch import RepairWatch
 from decastore._results import ObjectInfo, Progress, PutResult
 from decastore._session import Session
 from decastore._settings import load_client_settings
@@ -31,6 +32,7 @@ from decastore_protocol.reports import ObjectSummary, RepairReport, Status
 DEFAULT_BUCKET = "default"
 STREAM_PIECE_BYTES = 1 * MIB
 MAX_DELETE_ATTEMPTS = 20
+DEFAULT_REPAIR_GRACE_S = 600.0
 
 StrPath = str | os.PathLike[str]
 
@@ -210,15 +212,35 @@ class Client:
         `rate` caps the bytes read plus written each second. What cannot be repaired is in the
         report, and raises nothing.
         """
-        if rate is not None and rate <= 0:
-            raise InvalidRequest("A rate must be above zero.")
         scope = repair_api.Scope(_names(nodes), _names(clusters), dry_run=dry_run)
-        return await repair(self._session, scope, rate=rate, progress=progress)
+        return await repair(self._session, scope, rate=_checked(rate), progress=progress)
+
+    async def watch(
+        self,
+        *,
+        nodes: Iterable[str] = (),
+        clusters: Iterable[str] = (),
+        grace: float = DEFAULT_REPAIR_GRACE_S,
+        rate: int | None = None,
+    ) -> None:
+        """Be a repair worker until cancelled, logging to the `decastore` logger.
+
+        A node that has been down for less than `grace` seconds keeps its chunks. Holes on live
+        nodes, and the chunks of a node that was replaced, are rebuilt at once.
+        """
+        scope = repair_api.Scope(_names(nodes), _names(clusters), grace, skip_hopeless=True)
+        await RepairWatch(self._session, scope, _checked(rate)).run()
 
     async def traffic(self, limit: int = 100) -> Sequence[RepairReport]:
         """The reports of past repairs, the latest first."""
         request = repair_api.ListRepairs(max(1, min(limit, MAX_PAGE_ITEMS)))
         return (await self._session.coordinators.call(repair_api.LIST_REPAIRS, request)).repairs
+
+
+def _checked(rate: int | None) -> int | None:
+    if rate is not None and rate <= 0:
+        raise InvalidRequest("A rate must be above zero.")
+    return rate
 
 
 def _names(names: Iterable[str]) -> tuple[str, ...]:

@@ -16,6 +16,8 @@ from decastore_protocol.phrases import listed
 from decastore_protocol.records import Placement
 from decastore_protocol.repair_api import Holding, Scope, Survey
 
+_HOPELESS = "Too many nodes are down to decode some objects. They are kept. Bring nodes back."
+
 
 async def survey(state: State, scope: Scope) -> Survey:
     roster = await _fresh_roster(state, scope)
@@ -26,8 +28,9 @@ async def survey(state: State, scope: Scope) -> Survey:
         target = await target_for(state, exposure.placement, roster, scope)
         wanted = placing.to_store(exposure.placement, target, holding.missing, roster, scope)
         left_undone |= dict.fromkeys(_obstacles(exposure, wanted, roster, scope))
-        # What does not decode is handed out too, so that the repair can name the objects.
-        if wanted or not exposure.decodes:
+        if scope.skip_hopeless and _hopeless(exposure, roster):
+            left_undone[_HOPELESS] = None
+        elif wanted or not exposure.decodes:  # The latter, for the repair to name the objects.
             ranked.append((await asyncio.to_thread(_urgency, exposure), holding))
     ranked.sort(key=lambda item: item[0])
     holdings = tuple(holding for _, holding in ranked)
@@ -54,6 +57,13 @@ async def _fresh_roster(state: State, scope: Scope) -> Roster:
         if placing.given_up(node, scope) and not node.member.out and not scope.dry_run:
             await state.membership.amend(node.member.id, lambda member: replace(member, out=True))
     return roster
+
+
+def _hopeless(exposure: Exposure, roster: Roster) -> bool:
+    """Chunks that were reported missing may turn up. Those on nodes that are down will not."""
+    return not Exposure(
+        exposure.profile, exposure.placement, roster.out_of_reach(exposure.placement)
+    ).decodes
 
 
 def _urgency(exposure: Exposure) -> tuple[int, int]:

@@ -24,6 +24,8 @@ class Scope(Record, frozen=True):
     avoid: tuple[str, ...] = ()
     """Ids of nodes that have failed to take chunks in this repair."""
     dry_run: bool = False
+    skip_hopeless: bool = False
+    """Pass over stripes with too many nodes down to decode, instead of naming their objects."""
 
 
 class Holding(Record, frozen=True):

@@ -22,6 +22,8 @@ MAX_PASSES = 10
 BUSY_PAUSE_S = 0.5
 RENEWALS_PER_LEASE = 4
 RECORD_EVERY_S = 1.0
+RESURVEY_EVERY_S = 30.0
+"""A long repair looks up this often, in case something is now nearer to loss than its work."""
 SMALL_STRIPES_IN_FLIGHT = 16
 
 RepairProgress = Callable[[RepairReport], None]
@@ -31,6 +33,17 @@ async def repair(
     session: Session, scope: api.Scope, *, rate: int | None, progress: RepairProgress | None
 ) -> RepairReport:
     survey = await session.coordinators.call(api.SURVEY, scope)
+    return await repair_surveyed(session, scope, survey, rate=rate, progress=progress)
+
+
+async def repair_surveyed(
+    session: Session,
+    scope: api.Scope,
+    survey: api.Survey,
+    *,
+    rate: int | None,
+    progress: RepairProgress | None = None,
+) -> RepairReport:
     ledger = Ledger(survey.profile, survey.now, rate, scope.dry_run)
     run = _Run(session, scope, Mender(session, ledger, survey.store), progress)
     async with repeating(run.record_so_far, RECORD_EVERY_S):
@@ -50,6 +63,7 @@ class _Run:
         self._progress = progress
         self._changes = 0
         self._busy = 0
+        self._clock = asyncio.get_running_loop().time
 
     async def passes(self, survey: api.Survey) -> tuple[str, ...]:
         """Returns why anything is left undone."""
@@ -57,14 +71,13 @@ class _Run:
         while survey.holdings:
             before = (self._changes, mender.damage_found, len(mender.failed_targets))
             self._busy = 0
-            for holding in survey.holdings:
-                await self._work_through(holding)
+            completed = await self._one_pass(survey)
             stuck = before == (self._changes, mender.damage_found, len(mender.failed_targets))
             if self._scope.dry_run or (stuck and not self._busy):
                 break
             if self._busy:  # Another repairer will finish, or its lease will run out.
                 await asyncio.sleep(BUSY_PAUSE_S)
-            elif (passes := passes + 1) == MAX_PASSES:
+            elif (passes := passes + completed) == MAX_PASSES:
                 return ("New losses kept appearing. Run again: decastore repair",)
             self._scope = replace(self._scope, avoid=tuple(mender.failed_targets))
             survey = await self._call(api.SURVEY, self._scope)
@@ -82,17 +95,23 @@ class _Run:
         if report.chunks_read and not report.dry_run:
             await self._call(api.RECORD_REPAIR, report)
 
-    async def _work_through(self, holding: api.Holding) -> None:
-        after: SegmentName | None = None
-        while True:
-            work = await self._call(api.CLAIM, api.ClaimWork(self._scope, holding, after))
-            self._busy += work.busy
-            if self._scope.dry_run:
-                self._rehearse(work, holding)
-            elif work.tasks:
-                await self._carry_out(work)
-            if (after := work.next) is None:
-                return
+    async def _one_pass(self, survey: api.Survey) -> bool:
+        """False if it broke off, with progress made, because the survey had grown old."""
+        stale_at, changes = self._clock() + RESURVEY_EVERY_S, self._changes
+        for holding in survey.holdings:
+            after: SegmentName | None = None
+            while True:
+                work = await self._call(api.CLAIM, api.ClaimWork(self._scope, holding, after))
+                self._busy += work.busy
+                if self._scope.dry_run:
+                    self._rehearse(work, holding)
+                elif work.tasks:
+                    await self._carry_out(work)
+                if self._changes > changes and self._clock() > stale_at:
+                    return False
+                if (after := work.next) is None:
+                    break
+        return True
 
     def _rehearse(self, work: api.Work, holding: api.Holding) -> None:
         for task in work.tasks:
