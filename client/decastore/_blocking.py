@@ -68,7 +68,9 @@ class BlockingClient:
     list = _iterating(Client.list)
     delete = _blocking(Client.delete)
     status = _blocking(Client.status)
+    dashboard_link = _blocking(Client.dashboard_link)
     repair = _blocking(Client.repair)
+    watch = _blocking(Client.watch)
     traffic = _blocking(Client.traffic)
 
     def close(self) -> None:

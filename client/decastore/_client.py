@@ -26,6 +26,7 @@ from decastore_protocol.limits import (
     check_prefix,
 )
 from decastore_protocol.net.http_client import HttpTransport
+from decastore_protocol.net.transport import Nothing
 from decastore_protocol.phrases import quoted
 from decastore_protocol.reports import ObjectSummary, RepairReport, Status
 
@@ -197,6 +198,11 @@ class Client:
     async def status(self) -> Status:
         """Ask every node, and work out what the store survives now."""
         return await self._session.coordinators.call(api.STATUS, api.GetStatus())
+
+    async def dashboard_link(self) -> str:
+        """A URL that opens the dashboard for a day. It can read no object and change nothing."""
+        ticket = await self._session.coordinators.call(api.GET_TICKET, Nothing())
+        return f"{self._session.coordinators.url}/?token={ticket.token}"
 
     async def repair(
         self,

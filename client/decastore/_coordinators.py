@@ -27,6 +27,11 @@ class Coordinators:
         self._preferred = 0
         self._ever_answered = False
 
+    @property
+    def url(self) -> str:
+        """Of the one that answered last."""
+        return self._urls[self._preferred]
+
     async def call(self, call: Call[Q, A, Permission], question: Q) -> A:
         clock = asyncio.get_running_loop().time
         started_at = clock()

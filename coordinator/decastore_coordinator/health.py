@@ -50,6 +50,11 @@ async def exposure_of(state: State, holding: Holding, roster: Roster) -> Exposur
 
 async def status(state: State, request: GetStatus) -> Status:
     roster = await (state.membership.probe() if request.probe else state.membership.roster())
+    return (await examine(state, roster))[0]
+
+
+async def examine(state: State, roster: Roster) -> tuple[Status, list[Exposure]]:
+    """The status, and the exposures that it rests on."""
     stored = [await exposure_of(state, h, roster) async for h in all_holdings(state.catalog)]
     refusal = None
     try:
@@ -60,7 +65,8 @@ async def status(state: State, request: GetStatus) -> Status:
         ]
     except WriteRefused as error:
         refusal, coming = str(error), []
-    return await asyncio.to_thread(_assess, state.shape, roster, stored, coming, refusal)
+    found = await asyncio.to_thread(_assess, state.shape, roster, stored, coming, refusal)
+    return found, stored + coming
 
 
 def _assess(

@@ -4,15 +4,24 @@ Health and repair reason about holdings, of which there are few, and reach segme
 those that are hurt. That keeps their cost apart from the size of the catalog.
 """
 
-from collections.abc import AsyncIterator
+from collections import Counter
+from collections.abc import AsyncIterator, Iterable
 
 from decastore_coding.masks import mask_of, positions_of
-from decastore_coordinator.catalog.schema import HOLDINGS, MANIFESTS, SEGMENTS, UPLOADS, OpenUpload
+from decastore_coordinator.catalog.schema import (
+    HOLDINGS,
+    MANIFESTS,
+    SEGMENTS,
+    UPLOADS,
+    OpenUpload,
+    Share,
+)
 from decastore_coordinator.catalog.tables import Catalog, Reader, Transaction
 from decastore_protocol.limits import MAX_STRIPE_CHUNKS
-from decastore_protocol.net.transport import Nothing
 from decastore_protocol.records import Manifest, Segment, SegmentName
 from decastore_protocol.repair_api import Holding
+
+MAX_COUNTED_SEGMENTS = 10_000
 
 
 def segment_key(name: SegmentName) -> str:
@@ -24,8 +33,8 @@ def save_segment(transaction: Transaction, old: Segment | None, new: Segment) ->
     if old is not None:
         unindex(transaction, old)
     transaction.put(SEGMENTS, segment_key(new.name), new)
-    for key in _index_keys(new):
-        transaction.put(HOLDINGS, key, Nothing())
+    for key, stripes in _index_keys(new).items():
+        transaction.put(HOLDINGS, key, Share(stripes))
 
 
 def unindex(transaction: Transaction, segment: Segment) -> None:
@@ -67,11 +76,22 @@ async def segments_in(
     return [SegmentName(version, int(part, 16), int(index, 16)) for version, part, index in fields]
 
 
+async def count_stripes(catalog: Catalog, holdings: Iterable[Holding]) -> int:
+    """For progress only: it stops after MAX_COUNTED_SEGMENTS."""
+    stripes, budget = 0, MAX_COUNTED_SEGMENTS
+    for holding in holdings:
+        async for _, share in catalog.walk(HOLDINGS, _prefix(holding)):
+            stripes += share.stripes
+            if (budget := budget - 1) == 0:
+                return stripes
+    return stripes
+
+
 def _prefix(holding: Holding) -> str:
     return f"{holding.placement}/{mask_of(holding.missing, MAX_STRIPE_CHUNKS):x}/"
 
 
-def _index_keys(segment: Segment) -> list[str]:
-    patterns = dict.fromkeys(stripe.missing for stripe in segment.stripes)
+def _index_keys(segment: Segment) -> Counter[str]:
+    """The segment's entries in the index, with the number of stripes under each."""
     name = segment_key(segment.name)
-    return [_prefix(Holding(segment.placement, missing)) + name for missing in patterns]
+    return Counter(_prefix(Holding(segment.placement, s.missing)) + name for s in segment.stripes)

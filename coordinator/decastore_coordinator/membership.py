@@ -42,6 +42,7 @@ class _Pulse:
     answering: bool = False
     free_bytes: int = 0
     total_bytes: int = 0
+    logged_up: bool = False
 
 
 class Membership:
@@ -66,6 +67,10 @@ class Membership:
             pulse = self._pulse(node_id)
             silent_s = max(0.0, now - pulse.heard_at)
             up = pulse.answering and silent_s < NODE_DOWN_AFTER_S and not member.replaced
+            if up != pulse.logged_up and not member.replaced:
+                pulse.logged_up = up
+                level, word = (logging.INFO, "up") if up else (logging.WARNING, "down")
+                log.log(level, "Node %s of cluster %s is %s", member.name, member.cluster, word)
             nodes[node_id] = Node(member, up, silent_s, pulse.free_bytes, pulse.total_bytes)
         return Roster(nodes)
 
@@ -89,7 +94,9 @@ class Membership:
             known = (await self._current_members()).get(beat.node)
             if known != _as_member(beat, known):
                 await self._register(beat)
-            self._pulses[beat.node] = _Pulse(self._clock(), True, beat.free_bytes, beat.total_bytes)
+            pulse = self._pulse(beat.node)
+            pulse.heard_at, pulse.answering = self._clock(), True
+            pulse.free_bytes, pulse.total_bytes = beat.free_bytes, beat.total_bytes
         return Welcome(self._shape.id, world.now())
 
     async def amend(self, node_id: str, change: Callable[[Member], Member]) -> None:

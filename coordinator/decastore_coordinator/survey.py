@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from decastore_coordinator import placing
 from decastore_coordinator.health import Exposure, exposure_of
-from decastore_coordinator.holdings import all_holdings
+from decastore_coordinator.holdings import all_holdings, count_stripes
 from decastore_coordinator.roster import Roster
 from decastore_coordinator.state import State
 from decastore_protocol import world
@@ -34,7 +34,14 @@ async def survey(state: State, scope: Scope) -> Survey:
             ranked.append((await asyncio.to_thread(_urgency, exposure), holding))
     ranked.sort(key=lambda item: item[0])
     holdings = tuple(holding for _, holding in ranked)
-    return Survey(state.shape.id, holdings, tuple(left_undone), state.shape.coded, world.now())
+    return Survey(
+        store=state.shape.id,
+        holdings=holdings,
+        stripes=await count_stripes(state.catalog, holdings),
+        left_undone=tuple(left_undone),
+        profile=state.shape.coded,
+        now=world.now(),
+    )
 
 
 async def target_for(state: State, placement: Placement, roster: Roster, scope: Scope) -> Placement:

@@ -4,10 +4,12 @@ import asyncio
 
 from decastore_node.folder import DataFolder
 from decastore_node.heartbeat import Heartbeats
+from decastore_node.metrics import Tally, node_metrics
 from decastore_node.shards import Shards
 from decastore_protocol import node_api
 from decastore_protocol.errors import AccessDenied, InvalidRequest, Unreachable
-from decastore_protocol.grants import Grant, NodeSecret, Operation
+from decastore_protocol.grants import Grant, NodeSecret, Operation, same_secret
+from decastore_protocol.metrics import METRICS, ServerMetrics
 from decastore_protocol.net.routes import LIVENESS, Request, Response, Routes, liveness
 from decastore_protocol.shard import PREFIX_BYTES, StripeHeader, decode_head, head_size
 
@@ -21,12 +23,13 @@ class NodeService:
         self._heartbeats = heartbeats
         self._shards = Shards(folder)
         self._writes = asyncio.Semaphore(MAX_CONCURRENT_WRITES)
-        self._chunks_served = 0
-        self._bytes_served = 0
+        self._tally = Tally()
+        self._metrics = ServerMetrics()
 
     def routes(self) -> Routes:
-        return {
+        routes: Routes = {
             LIVENESS: liveness,
+            METRICS: self._show_metrics,
             ("POST", node_api.IDENTIFY.path): self._identify,
             ("POST", node_api.WRITE_PATH): self._write,
             ("POST", node_api.READ_PATH): self._read,
@@ -34,6 +37,14 @@ class NodeService:
             ("POST", node_api.LIST.path): self._list,
             ("POST", node_api.DELETE.path): self._delete,
         }
+        return self._metrics.measuring(routes)
+
+    async def _show_metrics(self, request: Request) -> Response:
+        if not same_secret(request.bearer, self._secret.metrics_token):
+            raise AccessDenied(
+                "This needs the metrics token, from the coordinator's metrics.token."
+            )
+        return self._metrics.page(node_metrics(self._folder, self._tally))
 
     async def _identify(self, request: Request) -> Response:
         self._authorize(request, node_api.IDENTIFY.needs)
@@ -42,8 +53,8 @@ class NodeService:
             node_api.Identity(
                 self._folder.identity.node,
                 self._heartbeats.incarnation,
-                self._chunks_served,
-                self._bytes_served,
+                self._tally.chunks_served,
+                self._tally.bytes_served,
             )
         )
 
@@ -58,6 +69,7 @@ class NodeService:
             chunks = {position: await request.body.pieces(size) for position in header.positions}
             await request.body.end()
             held = await asyncio.to_thread(self._shards.write, header.stripe, chunks)
+        self._tally.bytes_received += header.chunks_bytes
         return Response.of(node_api.Held(held))
 
     async def _read(self, request: Request) -> Response:
@@ -67,8 +79,8 @@ class NodeService:
         if list(asked.positions) != sorted(set(asked.positions)):
             raise InvalidRequest("Ask for each position once, in ascending order.")
         table, chunks = await asyncio.to_thread(self._shards.read, asked.name, asked.positions)
-        self._chunks_served += len(chunks)
-        self._bytes_served += sum(map(len, chunks.values()))
+        self._tally.chunks_served += len(chunks)
+        self._tally.bytes_served += sum(map(len, chunks.values()))
         present = bytes(position in chunks for position in asked.positions)
         return Response([present + table, *chunks.values()])
 
@@ -76,9 +88,9 @@ class NodeService:
         grant = self._authorize(request, node_api.CHECK.needs)
         asked = await request.message(node_api.CheckShard)
         grant.require_version(asked.name.version)
-        return Response.of(
-            await asyncio.to_thread(self._shards.check, asked.name, asked.quarantine)
-        )
+        checked = await asyncio.to_thread(self._shards.check, asked.name, asked.quarantine)
+        self._tally.damaged_shards += bool(checked.corrupt or checked.unreadable)
+        return Response.of(checked)
 
     async def _list(self, request: Request) -> Response:
         self._authorize(request, node_api.LIST.needs)

@@ -37,6 +37,9 @@ class Permission(enum.Flag):
     WRITE = enum.auto()
     ADMIN = enum.auto()
     HEARTBEAT = enum.auto()
+    VIEW = enum.auto()
+    """See the dashboard, which has names and sizes of objects but none of their bytes."""
+    METRICS = enum.auto()
 
 
 class Heartbeat(Record, frozen=True):
@@ -171,6 +174,13 @@ class GetStatus(Record, frozen=True):
     """Ask every node now, instead of going by heartbeats that may be seconds old."""
 
 
+class Ticket(Record, frozen=True):
+    """A credential that opens the dashboard for a while, and nothing else."""
+
+    token: str
+    expires_at: int
+
+
 HEARTBEAT = Call("/v1/nodes/heartbeat", Heartbeat, Welcome, Permission.HEARTBEAT)
 
 BEGIN_UPLOAD = Call("/v1/uploads/begin", ObjectName, Upload, Permission.WRITE)
@@ -184,3 +194,4 @@ LIST_OBJECTS = Call("/v1/objects/list", ListObjects, ObjectPage, Permission.READ
 LOCATE = Call("/v1/segments/locate", SegmentName, Location, Permission.READ)
 REPORT_DAMAGE = Call("/v1/segments/damage", Damage, Nothing, Permission.READ)
 STATUS = Call("/v1/status", GetStatus, Status, Permission.READ)
+GET_TICKET = Call("/v1/dashboard/ticket", Nothing, Ticket, Permission.READ)

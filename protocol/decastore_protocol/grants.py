@@ -19,6 +19,8 @@ class Operation(enum.Flag):
     LIST = 8
     DELETE = 16
     IDENTIFY = 32
+    VIEW = 64
+    """Look at the dashboard. Coordinators honour it, and nodes have no use for it."""
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,7 @@ class NodeSecret:
     def __init__(self, secret: str) -> None:
         self._grant_key = hmac.digest(secret.encode(), b"grants", "sha256")
         self.heartbeat_token = hmac.digest(secret.encode(), b"heartbeats", "sha256").hex()
+        self.metrics_token = hmac.digest(secret.encode(), b"metrics", "sha256").hex()
 
     def sign(self, store: str, grant: Grant) -> str:
         claims = f"1.{grant.operations.value}.{grant.version}.{grant.expires_at}"

@@ -39,6 +39,8 @@ class Survey(Record, frozen=True):
     store: Id
     holdings: tuple[Holding, ...]
     """Those that need work, the nearest to loss first."""
+    stripes: int
+    """How many stripes those have. The count stops early in a very large repair."""
     left_undone: tuple[str, ...]
     profile: Profile
     """The one that the store encodes with."""

@@ -116,3 +116,5 @@ class RepairReport(Record, frozen=True):
     unrecoverable_count: int
     left_undone: tuple[str, ...]
     """Why chunks that can be decoded are still not stored, and what to do about it."""
+    stripes_left: int = 0
+    """While it runs: at least this many more stripes wait, for it or for other repairers."""

@@ -71,6 +71,7 @@ class _Run:
         while survey.holdings:
             before = (self._changes, mender.damage_found, len(mender.failed_targets))
             self._busy = 0
+            mender.ledger.expect(survey.stripes)
             completed = await self._one_pass(survey)
             stuck = before == (self._changes, mender.damage_found, len(mender.failed_targets))
             if self._scope.dry_run or (stuck and not self._busy):

@@ -33,7 +33,12 @@ class Ledger:
         self._one_color = True
         self._unrecoverable: list[Unrecoverable] = []
         self._unrecoverable_versions: set[str] = set()
+        self._expected_stripes = 0
         self.stripes = 0
+
+    def expect(self, stripes: int) -> None:
+        """Note how many stripes wait now."""
+        self._expected_stripes = self.stripes + stripes
 
     async def admit(self, size_bytes: int) -> None:
         """Wait until this many more bytes, read or written, keep the repair within its rate."""
@@ -110,6 +115,7 @@ class Ledger:
             unrecoverable=tuple(self._unrecoverable),
             unrecoverable_count=len(self._unrecoverable_versions),
             left_undone=left_undone,
+            stripes_left=0 if finished else max(0, self._expected_stripes - self.stripes),
         )
 
 

@@ -8,7 +8,6 @@ from typing import Literal
 
 from decastore_coordinator.catalog.tables import Table
 from decastore_protocol.encoding import Record
-from decastore_protocol.net.transport import Nothing
 from decastore_protocol.records import Manifest, Placement, Profile, Segment
 from decastore_protocol.reports import RepairReport
 
@@ -80,6 +79,22 @@ class Claim(Record, frozen=True):
     target: str
 
 
+class Share(Record, frozen=True):
+    """How much of a segment falls under one holding."""
+
+    stripes: int
+
+
+class RepairTotals(Record, frozen=True):
+    """The sum of all repairs, which outlives their reports."""
+
+    bytes_read: dict[str, dict[str, int]] = {}
+    """By source cluster, then by target cluster."""
+    bytes_written: int = 0
+    chunks_read: int = 0
+    chunks_rebuilt: int = 0
+
+
 FORMAT = Table("format", Format)
 STORE = Table("store", Store)
 PROFILES = Table("profile", Profile)  # by id
@@ -92,6 +107,7 @@ UPLOADS = Table("upload", OpenUpload)  # by version
 MANIFESTS = Table("manifest", Manifest)  # by version
 ENDED = Table("ended", Ended)  # by version
 SEGMENTS = Table("segment", Segment)  # by version/part/index
-HOLDINGS = Table("holding", Nothing)  # by placement/missing/version/part/index
+HOLDINGS = Table("holding", Share)  # by placement/missing/version/part/index
 CLAIMS = Table("claim", Claim)  # by version/part/index
 REPAIRS = Table("repair", RepairReport)  # by time, the latest first
+REPAIR_TOTALS = Table("repair-totals", RepairTotals)

@@ -52,7 +52,8 @@ async def serving(routes: Routes, settings: ServerSettings) -> AsyncIterator[str
 
 
 async def _handle(routes: Routes, incoming: web.BaseRequest) -> web.StreamResponse:
-    request = Request(incoming.headers, Body(partial(_receive, incoming)))
+    body = Body(partial(_receive, incoming))
+    request = Request(incoming.headers, body, incoming.rel_url.raw_query_string)
     response = await dispatch(routes, incoming.method, incoming.path, request)
     headers = {"Content-Type": response.content_type, **response.headers}
     if len(response.body) == 1:

@@ -20,6 +20,7 @@ LIVENESS = ("GET", "/livez")
 class Request:
     headers: Mapping[str, str]
     body: Body
+    query: str = ""
 
     @property
     def bearer(self) -> str:

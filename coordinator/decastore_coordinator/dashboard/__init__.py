@@ -1,0 +1,1 @@
+"""The live page: three static files served as one, and the JSON that it polls."""
