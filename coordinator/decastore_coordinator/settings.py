@@ -5,12 +5,18 @@ from pathlib import Path
 
 from decastore_coding.codes import ProductCode
 from decastore_protocol.errors import SettingsError
-from decastore_protocol.limits import KIB, MAX_CHUNK_BYTES, MAX_CLUSTERS, canonical_name
+from decastore_protocol.limits import (
+    KIB,
+    MAX_CHUNK_BYTES,
+    MAX_CLUSTERS,
+    canonical_name,
+    default_clusters,
+)
 from decastore_protocol.settings import ServerSettings, parse_port, parse_switch
 from decastore_protocol.settings_file import setting
 from decastore_protocol.units import parse_duration, parse_size
 
-DEFAULT_CLUSTERS = ("red", "green", "blue", "yellow")
+DEFAULT_CLUSTERS = default_clusters(4)
 DEFAULT_CODE = ProductCode(12, 10, 12, 10)
 MIN_LEASE_S = 1.0
 

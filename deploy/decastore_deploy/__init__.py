@@ -1,0 +1,1 @@
+"""Ways to run a whole store: local processes, Compose, and the drills that break them."""

@@ -18,6 +18,7 @@ MAX_REQUEST_BYTES = 1 * MIB
 MAX_REPLY_BYTES = 32 * MIB
 
 MAX_CLUSTERS = 64
+COLOR_NAMES = ("red", "green", "blue", "yellow", "purple", "orange", "cyan", "pink")
 MAX_STRIPE_CHUNKS = 4096
 MAX_CHUNK_BYTES = 256 * KIB
 MAX_STRIPE_BYTES = 64 * MIB
@@ -68,6 +69,11 @@ def check_metadata(metadata: Mapping[str, str]) -> None:
             f"Metadata takes at most {MAX_METADATA_ENTRIES} entries and {MAX_METADATA_BYTES} "
             f"bytes, and this has {len(metadata)} and {size_bytes}. Store the rest as an object."
         )
+
+
+def default_clusters(count: int) -> tuple[str, ...]:
+    """The names that clusters get when only their number is given."""
+    return (*COLOR_NAMES, *(f"color{n + 1}" for n in range(len(COLOR_NAMES), count)))[:count]
 
 
 def canonical_name(name: str) -> str:

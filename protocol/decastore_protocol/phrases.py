@@ -1,5 +1,6 @@
 """Pieces of the sentences that people read."""
 
+import time
 from collections.abc import Iterable
 
 _MOST_NAMED = 8
@@ -7,6 +8,8 @@ _MOST_NAMED = 8
 
 def printable(text: str) -> str:
     """`text` with every character that could drive a terminal written as an escape."""
+    if text.isprintable():
+        return text
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
@@ -31,3 +34,7 @@ def named_are(noun: str, names: Iterable[str]) -> str:
     """`Cluster red is`, `Clusters red and blue are`."""
     items = list(names)
     return f"{noun} {items[0]} is" if len(items) == 1 else f"{noun}s {listed(items)} are"
+
+
+def local_time(seconds_since_epoch: float) -> str:
+    return time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(seconds_since_epoch))

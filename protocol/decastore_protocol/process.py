@@ -21,24 +21,25 @@ def new_event_loop() -> asyncio.AbstractEventLoop:
 
 
 def run(main: Coroutine[Any, Any, T]) -> T:
-    """Run a command. Ctrl-C cancels it, lets it clean up, and raises KeyboardInterrupt."""
+    """Run a command. Ctrl-C or SIGTERM lets it clean up, then raises KeyboardInterrupt."""
     with asyncio.Runner(loop_factory=new_event_loop) as runner:
-        return runner.run(main)
+        task = runner.get_loop().create_task(main)
+        runner.get_loop().add_signal_handler(signal.SIGTERM, task.cancel)
+        try:
+            return runner.run(asyncio.wait_for(task, None))
+        except asyncio.CancelledError:
+            raise KeyboardInterrupt from None
 
 
-def run_service(main: Coroutine[Any, Any, None]) -> None:
+async def as_service(main: Coroutine[Any, Any, None]) -> None:
     """Run a server or a worker, logging to stderr, until SIGTERM or SIGINT cancels it."""
     formatter = logging.Formatter("%(asctime)sZ %(levelname)s %(message)s", "%Y-%m-%dT%H:%M:%S")
     formatter.converter = time.gmtime
     handler = logging.StreamHandler()
     handler.setFormatter(formatter)
     logging.basicConfig(level=logging.INFO, handlers=[handler], force=True)
-
-    async def until_signalled() -> None:
-        task = asyncio.ensure_future(main)
-        for number in (signal.SIGTERM, signal.SIGINT):
-            asyncio.get_running_loop().add_signal_handler(number, task.cancel)
-        with suppress(asyncio.CancelledError):
-            await task
-
-    run(until_signalled())
+    task = asyncio.ensure_future(main)
+    for number in (signal.SIGTERM, signal.SIGINT):
+        asyncio.get_running_loop().add_signal_handler(number, task.cancel)
+    with suppress(asyncio.CancelledError):
+        await task

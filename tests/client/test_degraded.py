@@ -47,7 +47,8 @@ async def test_each_cluster_can_be_lost_and_holds_only_its_color(
         for node in grid.nodes.values():
             for path in node.shard_files():
                 header = decode_head(path.read_bytes())
-                assert set(map(header.stripe.profile.cluster_of, header.positions)) == {node.cluster}
+                clusters = set(map(header.stripe.profile.cluster_of, header.positions))
+                assert clusters == {node.cluster}
 
 
 async def test_with_two_clusters_down_get_says_which_and_leaves_no_file(grid, tmp_path):

@@ -53,6 +53,7 @@ class GridNode:
     name: str
     cluster: str
     path: Path
+    port: int = 0
     id: str = ""
     url: str = ""
     routes: dict = field(default_factory=dict)
@@ -91,7 +92,7 @@ class Grid:
 
     async def add(self, name, cluster):
         self.nodes[name] = GridNode(name, cluster, self.root / "nodes" / name)
-        await self._start(self.nodes[name], init=True)
+        await self.start_node(self.nodes[name], init=True)
 
     async def stop(self, *names):
         async def stop_one(node):
@@ -101,13 +102,13 @@ class Grid:
         await asyncio.gather(*(stop_one(node) for node in self.pick(*names) if node.running))
 
     async def start(self, *names):
-        await asyncio.gather(*(self._start(n) for n in self.pick(*names) if not n.running))
+        await asyncio.gather(*(self.start_node(n) for n in self.pick(*names) if not n.running))
 
     async def wipe(self, *names):
         await self.stop(*names)
         for node in self.pick(*names):
             shutil.rmtree(node.path)
-        await asyncio.gather(*(self._start(node, init=True) for node in self.pick(*names)))
+        await asyncio.gather(*(self.start_node(node, init=True) for node in self.pick(*names)))
 
     @asynccontextmanager
     async def without(self, *names):
@@ -142,7 +143,7 @@ class Grid:
         ]
         return sum(a.chunks_served for a in answers), sum(a.bytes_served for a in answers)
 
-    async def _start(self, node, init=False):
+    async def start_node(self, node, init=False):
         disk = Disk(node.path)
         disk.make_folder("")
         folder = DataFolder(disk, name=node.name, cluster=node.cluster, init=init)
@@ -150,7 +151,9 @@ class Grid:
         node.id = folder.identity.node
         node.routes = NodeService(folder, SECRET, heartbeats).routes()
         node.running = AsyncExitStack()
-        node.url = await node.running.enter_async_context(serving(node.routes, ServerSettings()))
+        node.url = await node.running.enter_async_context(
+            serving(node.routes, ServerSettings(port=node.port))
+        )
         beating = asyncio.ensure_future(heartbeats.run(self.url, node.url, node.url))
         node.running.push_async_callback(cancel_all, [beating])
 

@@ -34,6 +34,7 @@ class RepairWatch:
 
     async def run(self) -> None:
         """Work until cancelled. Raises only for what waiting cannot mend, such as a bad token."""
+        log.info("Watching; a silent node is given up after %g s", self._scope.grace_s)
         while True:
             try:
                 await self._look()

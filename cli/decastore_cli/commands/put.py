@@ -1,0 +1,103 @@
+import os
+import sys
+from collections.abc import AsyncIterator, Awaitable, Callable
+from functools import partial
+from pathlib import Path
+
+import click
+
+from decastore import Client, PutResult
+from decastore_cli import output
+from decastore_cli.batches import Batch
+from decastore_cli.connected import bucket_option, with_client
+from decastore_cli.folders import files_under, folder_prefix
+from decastore_cli.progress import progress_bar
+from decastore_protocol.phrases import counted, listed, quoted
+from decastore_protocol.units import format_size
+
+
+@click.command()
+@click.argument("file")
+@click.argument("key", required=False)
+@click.option(
+    "-r", "--recursive", is_flag=True, help="Store a folder's files under the prefix KEY."
+)
+@click.option("--meta", multiple=True, metavar="NAME=VALUE", help="Metadata; may be repeated.")
+@click.option("--require-full", is_flag=True, help="Refuse unless every chunk can be stored.")
+@bucket_option
+@with_client
+async def command(
+    client: Client,
+    file: str,
+    key: str | None,
+    recursive: bool,
+    meta: tuple[str, ...],
+    require_full: bool,
+    bucket: str,
+) -> int:
+    """Store FILE, or stdin if it is -, as KEY. The default KEY is the file's name."""
+    if not all(pair.find("=") > 0 for pair in meta):
+        raise click.UsageError("Write metadata as --meta NAME=VALUE.")
+    metadata = dict(pair.split("=", 1) for pair in meta)
+    if key is None:
+        if file == "-":
+            raise click.UsageError("Data from stdin needs a key: decastore put - KEY")
+        key = os.path.basename(os.path.abspath(file))
+    put_file = partial(client.put_file, bucket=bucket, metadata=metadata, require_full=require_full)
+    if file != "-" and os.path.isdir(file):
+        if not recursive:
+            raise click.UsageError(f"{file} is a folder. Store its files with -r.")
+        return await _put_folder(put_file, Path(file), folder_prefix(key))
+    with progress_bar("put") as advance:
+        if file == "-":
+            # Unbuffered, since Python cannot exit while a thread waits inside a buffered file.
+            with open(sys.stdin.fileno(), "rb", buffering=0, closefd=False) as stdin:
+                put = partial(
+                    client.put, bucket=bucket, metadata=metadata, require_full=require_full
+                )
+                stored = await put(key, stdin, progress=advance)
+        else:
+            stored = await put_file(key, file, progress=advance)
+    _warn_if_degraded(set(stored.missing_nodes))
+    sizes = f"{format_size(stored.size)}, {format_size(stored.stored_bytes)} on the nodes"
+    output.result(stored, f"Stored {quoted(key)}: {sizes}.")
+    return 0
+
+
+async def _put_folder(
+    put_file: Callable[[str, Path], Awaitable[PutResult]], root: Path, prefix: str
+) -> int:
+    batch, stored_bytes, missing_nodes = Batch(), 0, set[str]()
+
+    async def files() -> AsyncIterator[tuple[str, int, Path]]:
+        for path in files_under(root, lambda error: batch.fail(prefix, error)):
+            if path.is_file():
+                yield prefix + path.relative_to(root).as_posix(), path.stat().st_size, path
+            else:
+                output.warn(f"Skipped {path}: it is not a regular file, nor a link to one.")
+
+    async def put_one(key: str, path: Path) -> int:
+        nonlocal stored_bytes
+        stored = await put_file(key, path)
+        stored_bytes += stored.stored_bytes
+        missing_nodes.update(stored.missing_nodes)
+        advance(batch.size + stored.size, None)
+        return stored.size
+
+    with progress_bar("put") as advance:
+        await batch.run(files(), put_one)
+    _warn_if_degraded(missing_nodes)
+    return batch.finish(
+        f"Stored {counted(batch.count, 'file')} under {quoted(prefix)}: {format_size(batch.size)}.",
+        size=batch.size,
+        stored_bytes=stored_bytes,
+        degraded=bool(missing_nodes),
+    )
+
+
+def _warn_if_degraded(missing_nodes: set[str]) -> None:
+    if missing_nodes:
+        output.warn(
+            f"The put is degraded: {listed(sorted(missing_nodes))} took no chunks. It reads, with "
+            "less to spare, until they are filled in by: decastore repair"
+        )

@@ -1,0 +1,26 @@
+import click
+
+from decastore import Client
+from decastore_cli import output
+from decastore_cli.connected import bucket_option, with_client
+from decastore_protocol.phrases import local_time, printable
+from decastore_protocol.units import format_size
+
+
+@click.command()
+@click.argument("key")
+@bucket_option
+@with_client
+async def command(client: Client, key: str, bucket: str) -> None:
+    """Describe the object KEY: its size, version, profile and metadata."""
+    info = await client.stat(key, bucket=bucket)
+    lines = [
+        ("key", info.key),
+        ("bucket", info.bucket),
+        ("size", f"{info.size} ({format_size(info.size)})"),
+        ("modified", local_time(info.modified)),
+        ("version", info.version),
+        ("profile", f"{info.profile}, {format_size(info.stored_bytes)} of chunks"),
+        *(("meta", f"{name}={value}") for name, value in info.metadata.items()),
+    ]
+    output.result(info, "\n".join(f"{name:9} {printable(value)}" for name, value in lines))

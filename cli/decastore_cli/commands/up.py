@@ -1,0 +1,69 @@
+import asyncio
+import shlex
+import signal
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import click
+
+from decastore_cli import output
+from decastore_cli.shapes import dir_option, shape_options, wishes
+from decastore_deploy.local.store import LocalStore
+from decastore_protocol.phrases import counted
+from decastore_protocol.process import run
+
+WATCH_EVERY_S = 0.5
+
+
+@click.command()
+@dir_option
+@shape_options
+@click.option("--worker/--no-worker", default=None, help="Also run a repair worker.  [default: no]")
+@click.option("-d", "--detach", is_flag=True, help="Return once it is up, and leave it running.")
+@output.json_option
+def command(root: Path, worker: bool | None, detach: bool, **shape: Any) -> None:
+    """Start a local store of real processes, or resume the one in the folder."""
+    run(_up(LocalStore.prepare(root, wishes(shape)), worker, detach))
+
+
+async def _up(store: LocalStore, worker: bool | None, detach: bool) -> None:
+    await store.up(worker=worker)
+    try:
+        await _announce(store, "Stop it with " + ("decastore down." if detach else "Ctrl-C."))
+        if not detach:
+            await _until_stopped(store)
+    finally:
+        if not detach:
+            await store.down()
+
+
+async def _announce(store: LocalStore, how_to_stop: str) -> None:
+    async with store.client() as client:
+        link, status = await client.dashboard_link(), await client.status()
+    shape = store.description.shape
+    document = {
+        "dir": str(store.root),
+        "config": str(store.config),
+        "dashboard": link,
+        "health": status.health,
+        "nodes": status.nodes,
+        "processes": store.running(),
+    }
+    lines = [
+        f"The store is up and {status.health}: {counted(sum(shape.nodes), 'node')} in "
+        f"{len(shape.clusters)} clusters, code {shape.code}. {how_to_stop}",
+        *status.notes,
+        f"  export DECASTORE_CONFIG={shlex.quote(str(store.config))}",
+        f"  Dashboard: {link}",
+    ]
+    output.result(document, "\n".join(lines))
+
+
+async def _until_stopped(store: LocalStore) -> None:
+    """By a signal, or by `down` from elsewhere."""
+    if task := asyncio.current_task():
+        asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, task.cancel)
+    with suppress(asyncio.CancelledError):
+        while store.running():
+            await asyncio.sleep(WATCH_EVERY_S)

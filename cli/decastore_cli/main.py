@@ -1,0 +1,59 @@
+"""The entry point, and the table of commands."""
+
+import os
+import sys
+from itertools import takewhile
+
+import click
+
+from decastore_cli import output
+from decastore_cli.groups import LazyGroup
+
+COMMANDS = {
+    "put": "Store a file, a folder or stdin.",
+    "get": "Fetch an object, a range of it or a folder.",
+    "ls": "List objects.",
+    "stat": "Describe one object.",
+    "rm": "Delete objects.",
+    "status": "Show the nodes, and what the store survives now.",
+    "dashboard": "Print a link that signs in to the live page.",
+    "repair": "Rebuild what is lost, once or as a worker.",
+    "traffic": "Show past repairs against the bound.",
+    "demo": "Lose a cluster and get everything back, on a throw-away store.",
+    "up": "Start a local store of real processes.",
+    "down": "Stop a local store, and keep its data.",
+    "chaos": "Kill, pause, wipe or start parts of a local store.",
+    "deploy": "Write deployment files.",
+    "coordinator": "Run a coordinator.",
+    "node": "Run a storage node.",
+    "code": "Study product codes and their colorings; needs no store.",
+}
+
+
+@click.group(
+    cls=LazyGroup,
+    package="decastore_cli.commands",
+    summaries=COMMANDS,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@click.version_option(package_name="decastore")
+@click.option("--config", metavar="FILE", help="The client's settings; or set DECASTORE_CONFIG.")
+@output.json_option
+def decastore(config: str | None) -> None:
+    """An object store that survives the loss of a whole cluster. Try: decastore demo"""
+    if config:
+        os.environ["DECASTORE_CONFIG"] = config
+
+
+def main() -> None:
+    # No command has use for BLAS's threads, and starting them slows numpy's import.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    output.prepare(json="--json" in takewhile(lambda word: word != "--", sys.argv))
+    try:
+        exit_code = decastore.main(prog_name="decastore", standalone_mode=False) or 0
+        sys.stdout.flush()
+    except BaseException as error:
+        from decastore_cli.failures import report
+
+        exit_code = report(error)
+    sys.exit(exit_code)

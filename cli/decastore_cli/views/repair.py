@@ -1,0 +1,69 @@
+"""The traffic of repairs, against the bound."""
+
+from collections.abc import Sequence
+
+from decastore import RepairReport
+from decastore_cli import output
+from decastore_cli.views.drawing import draw, table
+from decastore_protocol.phrases import counted, local_time
+from decastore_protocol.units import format_size
+
+
+def show_repair(report: RepairReport) -> None:
+    if report.chunks_read:
+        _show_traffic(report)
+    elif not report.unrecoverable and not report.left_undone:
+        draw("Nothing needs moving or rebuilding.")
+    for lost in report.unrecoverable:
+        output.warn(lost.reason)
+    if report.unrecoverable_count:
+        output.warn(f"{counted(report.unrecoverable_count, 'object')} cannot be decoded now.")
+    for reason in report.left_undone:
+        output.warn(reason)
+
+
+def show_history(reports: Sequence[RepairReport]) -> None:
+    headings = ["started", "for", ">rebuilt", ">copied", ">read", ">written"]
+    headings += [">reads per chunk", ">bound", ">Reed-Solomon (computed)"]
+    rows = [
+        (
+            local_time(report.started),
+            ", ".join(sorted({flow.target for flow in report.flows})),
+            f"{report.chunks_rebuilt:,}",
+            f"{report.chunks_copied:,}",
+            format_size(report.bytes_read),
+            format_size(report.bytes_written),
+            f"{report.reads_per_chunk:.2f}" if report.finished else "unfinished",
+            str(report.bound) if report.bound_applies else "n/a",
+            format_size(report.reed_solomon.bytes_read),
+        )
+        for report in reports
+    ]
+    draw(table(headings, rows) if rows else "There have been no repairs.")
+
+
+def _show_traffic(report: RepairReport) -> None:
+    rows = [
+        (str(f.iteration or "copy"), f.source, f.target, f"{f.chunks:,}", format_size(f.bytes))
+        for f in report.flows
+    ]
+    draw(
+        table(["iteration", "from", "for", ">chunks", ">bytes"], rows),
+        "",
+        ("Planned, and nothing was changed: " if report.dry_run else f"In {report.seconds:.1f} s: ")
+        + f"{counted(report.chunks_rebuilt, 'chunk')} rebuilt and {report.chunks_copied:,} copied, "
+        f"in {counted(report.stripes, 'stripe')}; {format_size(report.bytes_read)} read and "
+        f"{format_size(report.bytes_written)} written.",
+    )
+    if report.chunks_rebuilt:
+        against = (
+            f", against the bound rho_max x n = {report.bound}."
+            if report.bound_applies
+            else ". The bound does not apply: chunks of several colors were lost."
+        )
+        draw(
+            f"{report.reads_per_chunk:.2f} reads per rebuilt chunk in "
+            f"{counted(report.iterations, 'iteration')}{against}",
+            f"{report.reed_solomon.code} would have read "
+            f"{format_size(report.reed_solomon.bytes_read)} (computed, not measured).",
+        )

@@ -1,0 +1,216 @@
+"""Starts, stops and breaks a local store."""
+
+import asyncio
+import fcntl
+import os
+import shutil
+import signal
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Self
+
+from decastore import Client
+from decastore_deploy import ports
+from decastore_deploy.local import programs
+from decastore_deploy.local.description import DESCRIPTION_FILE, DESCRIPTION_FORMAT, Description
+from decastore_deploy.local.processes import Process
+from decastore_deploy.local.programs import Program
+from decastore_deploy.shape import Shape
+from decastore_protocol.errors import DecastoreError, NotFound, SettingsError, Unreachable
+from decastore_protocol.phrases import listed
+from decastore_protocol.secret_files import ensure_secret, write_private
+from decastore_protocol.tasks import together
+
+START_TIMEOUT_S = 60.0
+START_TIMEOUT_PER_PROGRAM_S = 2.0
+POLL_S = 0.1
+
+
+class LocalStore:
+    def __init__(self, root: Path) -> None:
+        """Open the store in `root`. Raises SettingsError if there is none."""
+        self.root = root.absolute()
+        self.description = Description.load(self.root)
+        self.config = self.root / programs.CLIENT_SETTINGS
+        self._processes: dict[str, Process] = {}
+
+    @classmethod
+    def prepare(cls, root: Path, wishes: Mapping[str, Any]) -> Self:
+        """Open the store in `root`, or describe a new one. `wishes` are fields of its Shape."""
+        if not (root / DESCRIPTION_FILE).exists():
+            description = Description(DESCRIPTION_FORMAT, Shape(**wishes))
+            if root.exists() and set(os.listdir(root)) - {"lost+found"}:
+                raise SettingsError(
+                    f"{root} has files and is not a local store. Give a new or empty folder."
+                )
+            root.mkdir(parents=True, exist_ok=True)
+            description.save(root)
+        store = cls(root)
+        store._reshape(wishes)
+        return store
+
+    def client(self) -> Client:
+        return Client.from_config(self.config)
+
+    def select(self, clusters: Collection[str] = (), names: Collection[str] = ()) -> list[Program]:
+        """All programs of these clusters, and those with these names."""
+        known = {program.name: program for program in programs.programs(self.description)}
+        for noun, given, valid in (
+            ("cluster", clusters, self.description.shape.clusters),
+            ("node", names, known),
+        ):
+            if strangers := [name for name in given if name not in valid]:
+                raise NotFound(f"There is no {noun} {strangers[0]!r}, only {listed(valid)}.")
+        return [p for p in known.values() if p.cluster in clusters or p.name in names]
+
+    def running(self) -> dict[str, int]:
+        """The id of each running process, by name."""
+        names = (path.stem for path in sorted(self.root.glob("run/*.pid")))
+        return {name: pid for name in names if (pid := self._process(name).pid)}
+
+    async def up(self, *, worker: bool | None = None) -> None:
+        """Start whatever is not running. Returns when every node has registered."""
+        with self._alone():
+            if worker is not None:
+                self.description.worker = worker
+            if not self.description.worker:
+                await self._end(["worker"], signal.SIGTERM)
+            await self._settle_ports()
+            self._write_files()
+            await self._start(list(programs.programs(self.description)))
+
+    async def down(self) -> list[str]:
+        """Returns the names of what was running."""
+        names = list(self.running())
+        await self._end(names, signal.SIGTERM)
+        return names
+
+    async def kill(self, chosen: Sequence[Program]) -> None:
+        await self._end([program.name for program in chosen], signal.SIGKILL)
+
+    async def pause(self, chosen: Sequence[Program]) -> None:
+        for program in chosen:
+            self._process(program.name).send(signal.SIGSTOP)
+
+    async def resume(self, chosen: Sequence[Program]) -> None:
+        for program in chosen:
+            self._process(program.name).send(signal.SIGCONT)
+
+    async def start(self, chosen: Sequence[Program]) -> None:
+        with self._alone():
+            await self._start(chosen)
+
+    async def wipe(self, chosen: Sequence[Program]) -> None:
+        """Destroy the data of the chosen nodes, and start blank ones under their names."""
+        with self._alone():
+            self._require_coordinator(chosen)
+            await self.kill(chosen)
+            nodes = {program.name for program in chosen if program.role == "node"}
+            self.description.formatted -= nodes
+            self.description.save(self.root)
+            for name in nodes:
+                _empty(self.root / "nodes" / name)
+            await self._start(self.select(names=[program.name for program in chosen]))
+
+    def _reshape(self, wishes: Mapping[str, Any]) -> None:
+        """A store can gain nodes, and that is all."""
+        shape = self.description.shape
+        for name, wish in wishes.items():
+            if name != "nodes" and wish != (stored := getattr(shape, name)):
+                shown = ",".join(stored) if isinstance(stored, tuple) else stored
+                raise SettingsError(
+                    f"The store in {self.root} was made with {name} {shown}, which cannot change. "
+                    f"Leave --{name} out, or give another folder."
+                )
+        grown = replace(shape, **wishes)
+        if any(new < old for new, old in zip(grown.nodes, shape.nodes, strict=True)):
+            raise SettingsError(
+                f"The store in {self.root} has {','.join(map(str, shape.nodes))} nodes. Leave "
+                "--nodes out, or ask for more. To retire one, run: decastore drain NODE"
+            )
+        self.description.shape = grown
+
+    async def _settle_ports(self) -> None:
+        """Keep each port unless another program has taken it. All must hear of a new one."""
+        known, running = self.description.ports, self.running()
+        for name, owner in programs.port_owners(self.description).items():
+            if name not in known or not (owner in running or ports.is_free(known[name])):
+                [known[name]] = ports.free_ports(1, known.values())
+                await self.down()
+
+    def _write_files(self) -> None:
+        self.description.save(self.root)
+        (self.root / "secrets").mkdir(mode=0o700, exist_ok=True)
+        for secret in (programs.NODE_SECRET, programs.ADMIN_TOKEN):
+            ensure_secret(self.root / secret)
+        write_private(self.config, programs.client_settings(self.description))
+        if not (extra := self.root / programs.COORDINATOR_SETTINGS).exists():
+            extra.write_text("# More settings for the coordinator, such as small_object_size: 0\n")
+
+    async def _start(self, chosen: Sequence[Program]) -> None:
+        """If one does not start, those that this call started are stopped again."""
+        self._require_coordinator(chosen)
+        await self.resume(chosen)
+        stopped = [program for program in chosen if not self._process(program.name).pid]
+        try:
+            for program in stopped:
+                self._process(program.name).start(program.arguments)
+            await self._await_ready(chosen)
+        except BaseException:
+            await self._end([program.name for program in stopped], signal.SIGTERM)
+            raise
+        self.description.formatted |= {p.name for p in chosen if p.role == "node"}
+        self.description.save(self.root)
+
+    async def _await_ready(self, chosen: Sequence[Program]) -> None:
+        waiting = {program.name for program in chosen if program.role == "node"}
+        timeout_s = START_TIMEOUT_S + START_TIMEOUT_PER_PROGRAM_S * len(chosen)
+        with suppress(TimeoutError):
+            async with self.client() as client, asyncio.timeout(timeout_s):
+                while True:
+                    for program in chosen:
+                        self._process(program.name).require_running()
+                    with suppress(Unreachable):
+                        nodes = (await client.status()).nodes
+                        if not (waiting := waiting - {n.name for n in nodes if n.state != "down"}):
+                            return
+                    await asyncio.sleep(POLL_S)
+        raise DecastoreError(
+            f"{listed(sorted(waiting)) or 'The store'} did not come up in {timeout_s:.0f} s. "
+            f"See why in {self.root / 'logs'}."
+        )
+
+    def _require_coordinator(self, chosen: Sequence[Program]) -> None:
+        expected = {*self.running(), *(program.name for program in chosen)}
+        everything = programs.programs(self.description)
+        if not any(p.role == "coordinator" and p.name in expected for p in everything):
+            raise Unreachable(f"The store is not running. Start it: decastore up --dir {self.root}")
+
+    async def _end(self, names: Sequence[str], number: signal.Signals) -> None:
+        await together(self._process(name).end(number) for name in names)
+
+    def _process(self, name: str) -> Process:
+        return self._processes.setdefault(name, Process(self.root, name))
+
+    @contextmanager
+    def _alone(self) -> Iterator[None]:
+        """Wait for any other command that is starting programs here, and take in what it did."""
+        descriptor = os.open(self.root, os.O_RDONLY)
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
+            stored = Description.load(self.root)
+            self.description.ports, self.description.formatted = stored.ports, stored.formatted
+            yield
+        finally:
+            os.close(descriptor)
+
+
+def _empty(folder: Path) -> None:
+    """The folder itself stays, since it may be a mount point or a link to one."""
+    for path in folder.glob("*"):
+        if path.is_dir() and not path.is_symlink():
+            shutil.rmtree(path)
+        else:
+            path.unlink()

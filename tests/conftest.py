@@ -1,0 +1,35 @@
+"""Fixtures that every folder of tests may use."""
+
+import os
+
+import pytest
+from hypothesis import settings
+
+from tests.support.grid import running_grid
+from tests.support.processes import running_store
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    """In CI every program is meant to be there, so a skip is a failure."""
+    report = yield
+    if report.skipped and os.environ.get("CI") == "true":
+        report.outcome, report.longrepr = "failed", f"Skipped in CI: {report.longrepr}"
+    return report
+
+
+@pytest.fixture
+async def grid(tmp_path):
+    """A store inside the test's event loop."""
+    async with running_grid(tmp_path / "store") as grid:
+        yield grid
+
+
+@pytest.fixture(scope="module")
+def store(tmp_path_factory):
+    """A default store of real processes, which a module's tests share and leave healthy."""
+    with running_store(tmp_path_factory.mktemp("local") / "store") as store:
+        yield store

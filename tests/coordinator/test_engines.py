@@ -1,0 +1,94 @@
+"""What every catalog engine must do."""
+
+import asyncio
+
+import pytest
+
+from decastore_coordinator.catalog.engine import ABSENT, MAX_TRANSACTION_OPERATIONS, Change
+from decastore_coordinator.catalog.schema import Share
+from decastore_coordinator.catalog.sqlite import SqliteEngine
+from decastore_coordinator.catalog.tables import Catalog, Table
+from decastore_protocol.errors import InvalidRequest
+
+COUNTS = Table("count", Share)
+
+
+@pytest.fixture(params=["sqlite"])
+def open_engine(tmp_path):
+    return lambda: SqliteEngine(tmp_path / "catalog.sqlite")
+
+
+@pytest.fixture
+async def engine(open_engine):
+    engine = open_engine()
+    yield engine
+    await engine.close()
+
+
+async def test_a_change_applies_whole_or_not_at_all(engine):
+    assert await engine.commit(Change({b"a": ABSENT}, {b"a": b"1", b"b": b""}))
+    a, b = await engine.get(b"a"), await engine.get(b"b")
+    assert (a.value, b.value) == (b"1", b"")
+    assert not await engine.commit(
+        Change({b"a": a.revision, b"b": ABSENT}, {b"a": None, b"c": b"3"})
+    )
+    assert (await engine.get(b"a"), await engine.get(b"c")) == (a, None)
+    assert await engine.commit(Change({b"a": a.revision, b"b": b.revision}, {b"a": None}))
+    assert await engine.get(b"a") is None
+
+
+async def test_a_revision_never_returns(engine):
+    await engine.commit(Change({}, {b"a": b"1"}))
+    first = await engine.get(b"a")
+    await engine.commit(Change({}, {b"a": None}))
+    await engine.commit(Change({}, {b"a": b"1"}))
+    assert (await engine.get(b"a")).revision > first.revision
+    assert not await engine.commit(Change({b"a": first.revision}, {}))
+
+
+async def test_a_scan_is_ordered_by_bytes_and_half_open(engine):
+    keys = [b"a", b"a\0", b"a/", b"a\x7f", b"a\xc3\xa9", b"b"]
+    await engine.commit(Change({}, dict.fromkeys(reversed(keys), b"")))
+    assert [entry.key for entry in await engine.scan(b"a", b"b", 100)] == keys[:-1]
+    assert [entry.key for entry in await engine.scan(b"a\0", b"\xff", 2)] == keys[1:3]
+
+
+async def test_the_largest_change_fits_and_a_larger_one_is_refused(engine):
+    keys = [b"%03d" % n for n in range(MAX_TRANSACTION_OPERATIONS)]
+    assert await engine.commit(
+        Change(dict.fromkeys(keys, ABSENT), dict.fromkeys(keys, bytes(11_000)))
+    )
+    assert len(await engine.scan(b"0", b"9", 1000)) == len(keys)
+    for writes in (dict.fromkeys([*keys, b"more"]), {b"a": bytes(1_500_000)}):
+        with pytest.raises(InvalidRequest):
+            Change({}, writes)
+
+
+async def test_racing_transactions_lose_no_update(engine):
+    async def increment(transaction):
+        count = await transaction.get(COUNTS, "n") or Share(0)
+        transaction.put(COUNTS, "n", Share(count.stripes + 1))
+
+    await asyncio.gather(*(Catalog(engine).transact(increment) for _ in range(20)))
+    assert await Catalog(engine).get(COUNTS, "n") == Share(20)
+
+
+async def test_a_walk_crosses_pages_and_keeps_to_its_prefix(engine):
+    names = [f"{prefix}/{n:03}" for prefix in "abc" for n in range(300)]
+    for start in range(0, len(names), 100):
+        await engine.commit(
+            Change({}, {COUNTS.key(n): b"\x81\xa7stripes\0" for n in names[start:][:100]})
+        )
+    assert [name async for name, _ in Catalog(engine).walk(COUNTS, "b/")] == names[300:600]
+
+
+async def test_entries_outlive_the_connection(open_engine):
+    engine = open_engine()
+    await engine.commit(Change({}, {b"a": b"1"}))
+    entry = await engine.get(b"a")
+    await engine.close()
+    engine = open_engine()
+    assert await engine.get(b"a") == entry
+    await engine.commit(Change({}, {b"a": b"2"}))
+    assert (await engine.get(b"a")).revision > entry.revision
+    await engine.close()
