@@ -41,7 +41,7 @@ def describe(error: BaseException) -> tuple[int, str, str]:
         case click.UsageError():
             command = error.ctx.command_path if error.ctx else "decastore"
             return USAGE, "usage", f"{error.format_message()}\nSee: {command} --help"
-        case click.Abort() | KeyboardInterrupt():
+        case KeyboardInterrupt():
             return 128 + signal.SIGINT, "interrupted", "Interrupted."
         case OSError():
             where = f"{os.fsdecode(error.filename)}: " if error.filename else ""

@@ -17,13 +17,14 @@ COMMANDS = {
     "rm": "Delete objects.",
     "status": "Show the nodes, and what the store survives now.",
     "dashboard": "Print a link that signs in to the live page.",
+    "settings": "Print settings for another client.",
     "repair": "Rebuild what is lost, once or as a worker.",
     "traffic": "Show past repairs against the bound.",
     "demo": "Lose a cluster and get everything back, on a throw-away store.",
     "up": "Start a local store of real processes.",
     "down": "Stop a local store, and keep its data.",
     "chaos": "Kill, pause, wipe or start parts of a local store.",
-    "deploy": "Write deployment files.",
+    "deploy": "Write Compose files, and drill what they start.",
     "coordinator": "Run a coordinator.",
     "node": "Run a storage node.",
     "code": "Study product codes and their colorings; needs no store.",
@@ -50,10 +51,19 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     output.prepare(json="--json" in takewhile(lambda word: word != "--", sys.argv))
     try:
-        exit_code = decastore.main(prog_name="decastore", standalone_mode=False) or 0
+        exit_code = _invoke()
         sys.stdout.flush()
     except BaseException as error:
         from decastore_cli.failures import report
 
         exit_code = report(error)
     sys.exit(exit_code)
+
+
+def _invoke() -> int:
+    """Not through click's own `main`, which has its own ideas about Ctrl-C and closed pipes."""
+    try:
+        with decastore.make_context("decastore", sys.argv[1:]) as context:
+            return decastore.invoke(context) or 0
+    except click.exceptions.Exit as early:
+        return early.exit_code

@@ -21,7 +21,8 @@ def progress_bar(label: str, *, in_bytes: bool = True) -> Iterator[Advance]:
         if in_bytes
         else [progress.MofNCompleteColumn()]
     )
-    columns = (label, progress.BarColumn(), *amounts, progress.TimeRemainingColumn())
+    columns = [progress.TextColumn(label), progress.BarColumn(), *amounts]
+    columns.append(progress.TimeRemainingColumn())
     console = Console(stderr=True)
     with progress.Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
         task = bar.add_task(label, total=None)

@@ -1,7 +1,7 @@
 """A client's settings file."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 
 from decastore_protocol.errors import SettingsError
@@ -19,6 +19,9 @@ class ClientSettings:
     token_file: Path | None = setting(Path, "A file that holds the token.", None)
     ca_file: Path | None = setting(Path, "PEM certificates to trust in the servers.", None)
     external: bool = setting(parse_switch, "Reach the nodes at their external URLs.", False)
+    published: tuple[str, ...] = setting(
+        parse_url, "The coordinators' URLs from outside this network, for links.", (), many=True
+    )
 
     def credential(self) -> str:
         if self.token_file is not None and self.token is None:
@@ -29,10 +32,14 @@ class ClientSettings:
 
 
 def load_client_settings(path: str | os.PathLike[str] | None) -> ClientSettings:
-    path = path or os.environ.get(CONFIG_VARIABLE)
-    if not path:
+    """From a file if one is named, and else from a variable for each setting."""
+    if path := path or os.environ.get(CONFIG_VARIABLE):
+        return load_settings(ClientSettings, Path(path).expanduser())
+    names = (field.name for field in fields(ClientSettings))
+    given = {name: text for name in names if (text := os.environ.get(f"DECASTORE_{name.upper()}"))}
+    if "coordinators" not in given:
         raise SettingsError(
             f"No store is named. Pass --config FILE or set {CONFIG_VARIABLE}; "
             "`decastore up --dir D` starts a local store and writes D/client.yaml."
         )
-    return load_settings(ClientSettings, Path(path).expanduser())
+    return load_settings(ClientSettings, None, given)

@@ -1,23 +1,16 @@
 import click
 
 from decastore import Client
+from decastore._settings import load_client_settings
 from decastore_cli import output
 from decastore_cli.connected import with_client
-from decastore_cli.parameters import Parsed
-from decastore_protocol.settings import parse_url
 
 
 @click.command()
-@click.option(
-    "--url",
-    type=Parsed("url", parse_url),
-    envvar="DECASTORE_DASHBOARD_URL",
-    help="Where a browser reaches the coordinator, if not where this client does.",
-)
 @with_client
-async def command(client: Client, url: str | None) -> None:
+async def command(client: Client) -> None:
     """Print a link that signs in to the dashboard for a day. It can only look."""
     link = await client.dashboard_link()
-    if url:
-        link = f"{url}/?{link.partition('?')[2]}"
+    if published := load_client_settings(click.get_current_context().params["config"]).published:
+        link = f"{published[0]}/?{link.partition('?')[2]}"
     output.result({"link": link}, f"Dashboard: {link}")

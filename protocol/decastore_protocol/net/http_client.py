@@ -20,6 +20,7 @@ from decastore_protocol.net.transport import Reply
 
 CONNECT_TIMEOUT_S = 5.0
 MAX_CONNECTIONS_PER_SERVER = 64
+DNS_CACHE_S = 1  # A container that is replaced comes back at another address.
 READ_BUFFER_BYTES = 1 * MIB
 
 
@@ -56,7 +57,10 @@ class HttpTransport:
         if self._session is None:
             self._session = aiohttp.ClientSession(
                 connector=aiohttp.TCPConnector(
-                    limit=0, limit_per_host=MAX_CONNECTIONS_PER_SERVER, ssl=self._tls
+                    limit=0,
+                    limit_per_host=MAX_CONNECTIONS_PER_SERVER,
+                    ssl=self._tls,
+                    ttl_dns_cache=DNS_CACHE_S,
                 ),
                 cookie_jar=aiohttp.DummyCookieJar(),
                 auto_decompress=False,

@@ -1,0 +1,149 @@
+"""The drill: real containers are killed, replaced, cut off, paused and restarted under load.
+
+Run it from the root of the repository. It uses a project, ports and volumes of its own, and removes
+them.
+"""
+
+import asyncio
+import secrets
+import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+
+from decastore import Client
+from decastore_deploy.compose.file import ComposeFile
+from decastore_deploy.compose.load import Act, Load
+from decastore_deploy.compose.project import Project
+from decastore_deploy.ports import free_ports
+from decastore_deploy.shape import Shape
+from decastore_protocol.errors import DecastoreError, SettingsError
+from decastore_protocol.units import format_size
+
+FIRST_OBJECT_BYTES = 120_000_000
+"""More stripes than a get reads ahead, so that some are still to come when a cluster dies."""
+HEALING_TIMEOUT_S = 300.0
+POLL_S = 0.5
+
+_CLUSTER_SCRIPT = "deploy/cluster"
+
+
+async def drill(shape: Shape, tell: Callable[[str], None]) -> list[dict[str, object]]:
+    """Returns the figures of each step. Raises DecastoreError at the first that fails."""
+    if not Path(_CLUSTER_SCRIPT).exists():
+        raise SettingsError("The drill builds an image. Run it from the root of the repository.")
+    ports = free_ports(ComposeFile(shape).port_count)
+    name = f"decastore-drill-{secrets.token_hex(3)}"
+    with tempfile.TemporaryDirectory(prefix=name) as scratch:
+        folder = Path(scratch)
+        folder.chmod(0o755)
+        file = folder / "compose.yaml"
+        file.write_text(ComposeFile(shape, ports[0], str(Path.cwd())).text())
+        # A long grace keeps what is only killed, cut off or paused out of the repairs' figures.
+        project = Project(file, name, {"DECASTORE_IMAGE": name, "DECASTORE_GRACE": "1h"})
+        await project.find_compose()
+        try:
+            tell("Building the image and starting the containers.")
+            await project.compose("up", "--wait")
+            (folder / "client.yaml").write_text(
+                await project.compose("run", "--rm", "-T", "client", "settings")
+            )
+            async with Client.from_config(folder / "client.yaml") as client:
+                return await _Drill(project, client, Load(client), folder, tell).run(shape)
+        except DecastoreError:
+            tell(await project.compose("logs", "--tail=8"))
+            raise
+        finally:
+            await project.compose(
+                "down", "--volumes", "--remove-orphans", "--rmi=all", "--timeout=1"
+            )
+
+
+@dataclass
+class _Drill:
+    project: Project
+    client: Client
+    load: Load
+    folder: Path
+    tell: Callable[[str], None]
+    steps: list[dict[str, object]] = field(default_factory=list)
+
+    async def run(self, shape: Shape) -> list[dict[str, object]]:
+        await self._healed()
+        await self._use_the_client_container()
+        await self.load.put(FIRST_OBJECT_BYTES)
+        script = partial(self.project.run, _CLUSTER_SCRIPT)
+        for cluster in shape.clusters:
+            await self._survive(f"kill {cluster}", partial(script, "kill", cluster))
+            await self._replace(cluster)
+        first, second = shape.clusters[:2]
+        await self._survive(f"cut off {first}", partial(self.project.cut_off, first))
+        await self.project.reconnect(first)
+        await self._healed()
+        paused = await self.project.containers(second)
+        await self._survive(f"pause {second}", partial(self.project.compose, "pause", *paused))
+        await self.project.compose("unpause", *paused)
+        await self._healed()
+        await self._restart()
+        return self.steps
+
+    async def _use_the_client_container(self) -> None:
+        client = partial(self.project.compose, "run", "--rm", "-T", "client")
+        await client("put", "compose.yaml")
+        text = (self.folder / "compose.yaml").read_text()
+        if await client("get", "compose.yaml", "-") != text:
+            raise DecastoreError("The client container got other bytes than it put.")
+
+    async def _survive(self, title: str, harm: Act) -> None:
+        async with self.load.running():
+            await self.load.across(harm)
+        if (await self.client.status()).health != "degraded":
+            raise DecastoreError(f"After the step {title!r}, status does not say degraded.")
+        checked, longest_s = await self.load.check_everything(), round(self.load.longest_s, 1)
+        self.steps.append({"step": title, "bytes_checked": checked, "longest_s": longest_s})
+        self.tell(
+            f"{title}: no put or get failed, the slowest took {longest_s} s, and all "
+            f"{format_size(checked)} read back."
+        )
+
+    async def _replace(self, cluster: str) -> None:
+        earlier = {report.id for report in await self.client.traffic()}
+        await self.project.run(_CLUSTER_SCRIPT, "replace", cluster)
+        await self._healed()
+        reports = [report for report in await self.client.traffic() if report.id not in earlier]
+        read = sum(report.chunks_read for report in reports)
+        read_bytes = sum(report.bytes_read for report in reports)
+        rebuilt = sum(report.chunks_rebuilt for report in reports)
+        if not rebuilt or read > reports[0].bound * rebuilt:
+            raise DecastoreError(f"The worker read {read} chunks to rebuild {rebuilt}.")
+        self.steps.append({"step": f"replace {cluster}", "repairs": reports})
+        self.tell(
+            f"replace {cluster}: the worker read {format_size(read_bytes)}, "
+            f"{read / rebuilt:.2f} chunks for each of {rebuilt} rebuilt; the bound is "
+            f"{reports[0].bound}."
+        )
+
+    async def _restart(self) -> None:
+        await self.project.compose("stop")
+        if unclean := {
+            name: code for name, code in (await self.project.exit_codes()).items() if code
+        }:
+            raise DecastoreError(f"These did not stop cleanly on SIGTERM: {unclean}.")
+        await self.project.compose("down")
+        await self.project.compose("up", "--wait")
+        await self._healed()
+        checked = await self.load.check_everything()
+        self.steps.append({"step": "restart", "bytes_checked": checked})
+        self.tell(f"restart: all stopped on SIGTERM, and all {format_size(checked)} read back.")
+
+    async def _healed(self) -> None:
+        clock = asyncio.get_running_loop().time
+        deadline = clock() + HEALING_TIMEOUT_S
+        while True:
+            status, reports = await self.client.status(), await self.client.traffic(1)
+            if status.health == "healthy" and all(report.finished for report in reports):
+                return
+            if clock() > deadline:
+                raise DecastoreError(f"The store did not heal. {' '.join(status.notes)}")
+            await asyncio.sleep(POLL_S)

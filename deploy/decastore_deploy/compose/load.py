@@ -1,0 +1,112 @@
+"""A steady stream of puts and gets that checks every byte, to run while things are broken."""
+
+import asyncio
+import random
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager
+from itertools import count, cycle
+
+from decastore import Client
+from decastore_protocol.errors import DecastoreError
+from decastore_protocol.tasks import cancel_all, together
+
+SIZES_BYTES = (1_500_000, 700, 300_000)
+TWO_STRIPES_BYTES = 51_500_000
+RECENT_KEYS = 20
+PAUSE_S = 0.2
+
+Act = Callable[[], Awaitable[object]]
+
+
+class Load:
+    """No put or get may fail: the client must go around whatever is broken."""
+
+    def __init__(self, client: Client) -> None:
+        self._client = client
+        self._clock = asyncio.get_running_loop().time
+        self._acknowledged: dict[str, int] = {}
+        self._numbers = count()
+        self._puts = self._gets = 0
+        self.longest_s = 0.0
+
+    async def put(self, size_bytes: int, midway: Act | None = None) -> None:
+        """`midway` is done when half of the object has been handed over."""
+        key = f"drill/{next(self._numbers)}"
+        content = _content(key, size_bytes)
+
+        async def halves() -> AsyncIterator[bytes]:
+            yield content[: size_bytes // 2]
+            if midway:
+                await midway()
+            yield content[size_bytes // 2 :]
+
+        await self._client.put(key, halves())
+        self._acknowledged[key] = size_bytes
+
+    async def across(self, harm: Act) -> None:
+        """Do `harm` in the middle of a large get, itself in the middle of a large put."""
+        key = max(self._acknowledged, key=self._acknowledged.__getitem__)
+
+        async def get_across_harm() -> None:
+            pieces = self._client.stream(key)
+            received = [await anext(pieces)]
+            await harm()
+            received += [piece async for piece in pieces]
+            self._compare(key, b"".join(received))
+
+        await self.put(TWO_STRIPES_BYTES, get_across_harm)
+
+    async def check_everything(self) -> int:
+        """Returns the bytes compared."""
+        for key in list(self._acknowledged):
+            await self._check(key)
+        return sum(self._acknowledged.values())
+
+    @asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        """Puts and gets are under way when the block begins, and some begin and end after it."""
+        self.longest_s = 0.0
+        stopping = asyncio.Event()
+        work = asyncio.ensure_future(together([self._write(stopping), self._read(stopping)]))
+        try:
+            await self._both_advance(work)
+            yield
+            await self._both_advance(work)
+            stopping.set()
+            await work
+        finally:
+            await cancel_all([work])
+
+    async def _both_advance(self, work: asyncio.Future[list[None]]) -> None:
+        puts, gets = self._puts + len(SIZES_BYTES), self._gets + 2
+        while self._puts < puts or self._gets < gets:
+            if (await asyncio.wait([work], timeout=PAUSE_S / 4))[0]:
+                work.result()
+
+    async def _write(self, stopping: asyncio.Event) -> None:
+        sizes = cycle(SIZES_BYTES)
+        while not stopping.is_set():
+            began_at = self._clock()
+            await self.put(next(sizes))
+            self._puts += 1
+            self.longest_s = max(self.longest_s, self._clock() - began_at)
+            await asyncio.sleep(PAUSE_S)
+
+    async def _read(self, stopping: asyncio.Event) -> None:
+        while not stopping.is_set():
+            began_at = self._clock()
+            await self._check(random.choice(list(self._acknowledged)[-RECENT_KEYS:]))
+            self._gets += 1
+            self.longest_s = max(self.longest_s, self._clock() - began_at)
+            await asyncio.sleep(PAUSE_S / 4)
+
+    async def _check(self, key: str) -> None:
+        self._compare(key, await self._client.get(key))
+
+    def _compare(self, key: str, received: bytes) -> None:
+        if received != _content(key, self._acknowledged[key]):
+            raise DecastoreError(f"The bytes of {key} differ from those that were put.")
+
+
+def _content(key: str, size_bytes: int) -> bytes:
+    return random.Random(key).randbytes(size_bytes)

@@ -1,0 +1,39 @@
+"""The Compose generator. The drill, `make drill`, tests the containers themselves."""
+
+import shutil
+import subprocess
+from pathlib import Path
+
+import pytest
+import yaml
+
+from tests.support.processes import decastore
+
+ROOT = Path(__file__).parents[2]
+
+
+def test_the_committed_file_is_what_the_generator_writes():
+    assert decastore("deploy", "compose").stdout.decode() == (ROOT / "compose.yaml").read_text()
+
+
+@pytest.mark.parametrize(
+    ("flags", "nodes"),
+    [([], 12), (["--nodes", "9"], 36), (["--clusters", "no,01,On", "--code", "9,6x9,6"], 9)],
+)
+def test_compose_accepts_any_shape(tmp_path, flags, nodes):
+    if not shutil.which("docker-compose"):
+        pytest.skip("needs docker-compose")
+    decastore("deploy", "compose", *flags, "-o", tmp_path / "compose.yaml", cwd=ROOT)
+    resolved = subprocess.check_output(["docker-compose", "config"], cwd=tmp_path)
+    services = yaml.safe_load(resolved)["services"]
+    assert services["coordinator"]["build"]["context"] == str(ROOT)
+    storage = [s for s in services.values() if s["command"][0] == "node"]
+    assert len({node["volumes"][0]["source"] for node in storage}) == nodes
+    ports = [port for service in services.values() for port in service.get("ports", [])]
+    assert {port["host_ip"] for port in ports} == {"127.0.0.1"}
+    assert len({port["published"] for port in ports}) == len(ports) > nodes
+    assert all("healthcheck" in service for service in services.values() if "restart" in service)
+
+
+def test_a_cluster_that_cannot_name_a_host_is_refused():
+    assert "host name" in decastore("deploy", "compose", "--clusters", "a.b,c,d,e", exits=2).stderr
