@@ -22,7 +22,14 @@ from decastore_protocol.errors import (
     Unreachable,
     WriteRefused,
 )
-from decastore_protocol.reports import ObjectSummary, RepairReport, Status
+from decastore_protocol.reports import (
+    GcReport,
+    ObjectSummary,
+    RepairReport,
+    ScrubReport,
+    Status,
+    TokenInfo,
+)
 
 __all__ = [
     "AccessDenied",
@@ -31,6 +38,7 @@ __all__ = [
     "Conflict",
     "DataUnavailable",
     "DecastoreError",
+    "GcReport",
     "InvalidRange",
     "InvalidRequest",
     "LeaseExpired",
@@ -40,8 +48,10 @@ __all__ = [
     "ObjectSummary",
     "PutResult",
     "RepairReport",
+    "ScrubReport",
     "SettingsError",
     "Status",
+    "TokenInfo",
     "Unreachable",
     "WriteRefused",
 ]

@@ -72,6 +72,14 @@ class BlockingClient:
     repair = _blocking(Client.repair)
     watch = _blocking(Client.watch)
     traffic = _blocking(Client.traffic)
+    scrub = _blocking(Client.scrub)
+    gc = _blocking(Client.gc)
+    rebalance = _blocking(Client.rebalance)
+    drain = _blocking(Client.drain)
+    undrain = _blocking(Client.undrain)
+    create_token = _blocking(Client.create_token)
+    revoke_token = _blocking(Client.revoke_token)
+    tokens = _blocking(Client.tokens)
 
     def close(self) -> None:
         if not self._loop.is_closed():

@@ -1,44 +1,39 @@
 """The asynchronous client."""
 
 import os
-from collections.abc import AsyncGenerator, AsyncIterator, Iterable, Mapping, Sequence
+from collections.abc import AsyncGenerator, AsyncIterator, Mapping, Sequence
 from contextlib import ExitStack, aclosing
 from pathlib import Path
 from typing import IO, Self
 
+from decastore._administration import Administration
 from decastore._data.files import replacing, write_all
 from decastore._data.reading import ObjectReader
 from decastore._data.sources import Data, Source
 from decastore._data.writing import put_object
-from decastore._repair.run import RepairProgress, repair
-from decastore._repair.watch import RepairWatch
 from decastore._results import ObjectInfo, Progress, PutResult
 from decastore._session import Session
 from decastore._settings import load_client_settings
 from decastore_protocol import coordinator_api as api
-from decastore_protocol import repair_api, world
-from decastore_protocol.errors import Conflict, InvalidRequest
+from decastore_protocol import world
+from decastore_protocol.errors import Conflict
 from decastore_protocol.limits import (
-    MAX_PAGE_ITEMS,
     MIB,
-    canonical_name,
     check_bucket,
     check_prefix,
 )
 from decastore_protocol.net.http_client import HttpTransport
-from decastore_protocol.net.transport import Nothing
 from decastore_protocol.phrases import quoted
-from decastore_protocol.reports import ObjectSummary, RepairReport, Status
+from decastore_protocol.reports import ObjectSummary
 
 DEFAULT_BUCKET = "default"
 STREAM_PIECE_BYTES = 1 * MIB
 MAX_DELETE_ATTEMPTS = 20
-DEFAULT_REPAIR_GRACE_S = 600.0
 
 StrPath = str | os.PathLike[str]
 
 
-class Client:
+class Client(Administration):
     """A connection to one store, for use by any number of tasks on one event loop.
 
     Failures of the store raise a DecastoreError; failures of the caller's files raise OSError.
@@ -194,60 +189,3 @@ class Client:
                 continue
             return
         raise Conflict(f"{quoted(key)} keeps being overwritten, and was not deleted. Try again.")
-
-    async def status(self) -> Status:
-        """Ask every node, and work out what the store survives now."""
-        return await self._session.coordinators.call(api.STATUS, api.GetStatus())
-
-    async def dashboard_link(self) -> str:
-        """A URL that opens the dashboard for a day. It can read no object and change nothing."""
-        ticket = await self._session.coordinators.call(api.GET_TICKET, Nothing())
-        return f"{self._session.coordinators.url}/?token={ticket.token}"
-
-    async def repair(
-        self,
-        *,
-        nodes: Iterable[str] = (),
-        clusters: Iterable[str] = (),
-        dry_run: bool = False,
-        rate: int | None = None,
-        progress: RepairProgress | None = None,
-    ) -> RepairReport:
-        """Rebuild what is missing or on a dead node, for the named nodes and clusters or all.
-
-        `rate` caps the bytes read plus written each second. What cannot be repaired is in the
-        report, and raises nothing.
-        """
-        scope = repair_api.Scope(_names(nodes), _names(clusters), dry_run=dry_run)
-        return await repair(self._session, scope, rate=_checked(rate), progress=progress)
-
-    async def watch(
-        self,
-        *,
-        nodes: Iterable[str] = (),
-        clusters: Iterable[str] = (),
-        grace: float = DEFAULT_REPAIR_GRACE_S,
-        rate: int | None = None,
-    ) -> None:
-        """Be a repair worker until cancelled, logging to the `decastore` logger.
-
-        A node that has been down for less than `grace` seconds keeps its chunks. Holes on live
-        nodes, and the chunks of a node that was replaced, are rebuilt at once.
-        """
-        scope = repair_api.Scope(_names(nodes), _names(clusters), grace, skip_hopeless=True)
-        await RepairWatch(self._session, scope, _checked(rate)).run()
-
-    async def traffic(self, limit: int = 100) -> Sequence[RepairReport]:
-        """The reports of past repairs, the latest first."""
-        request = repair_api.ListRepairs(max(1, min(limit, MAX_PAGE_ITEMS)))
-        return (await self._session.coordinators.call(repair_api.LIST_REPAIRS, request)).repairs
-
-
-def _checked(rate: int | None) -> int | None:
-    if rate is not None and rate <= 0:
-        raise InvalidRequest("A rate must be above zero.")
-    return rate
-
-
-def _names(names: Iterable[str]) -> tuple[str, ...]:
-    return tuple(map(canonical_name, [names] if isinstance(names, str) else names))

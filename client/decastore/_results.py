@@ -20,7 +20,7 @@ class ObjectInfo:
     """When the version was committed, in seconds since the epoch."""
     metadata: Mapping[str, str]
     profile: str
-    """The code that the object is stored with: `12,10x12,10`, `4 copies`, or `none` if empty."""
+    """The code that the object is stored with: `12,10x12,10` or `4 copies`."""
     stored_bytes: int
     """Data, parity and padding with every chunk in place. Shard headers come on top."""
 
@@ -39,7 +39,7 @@ class PutResult:
 
 
 def describe(manifest: Manifest, profiles: Mapping[str, Profile]) -> ObjectInfo:
-    used = [(profiles[part.profile], part.size_bytes) for part in manifest.parts]
+    used = [(profiles[part.profile], part.coded_bytes) for part in manifest.parts]
     return ObjectInfo(
         bucket=manifest.bucket,
         key=manifest.key,
@@ -47,6 +47,6 @@ def describe(manifest: Manifest, profiles: Mapping[str, Profile]) -> ObjectInfo:
         version=manifest.version,
         modified=manifest.committed_at,
         metadata=manifest.metadata,
-        profile=" and ".join(dict.fromkeys(str(code_of(p)) for p, _ in used)) or "none",
+        profile=" and ".join(dict.fromkeys(str(code_of(p)) for p, _ in used)),
         stored_bytes=sum(profile.stored_bytes(size_bytes) for profile, size_bytes in used),
     )

@@ -1,6 +1,7 @@
 """Small matrices over GF(256), derived from the Reed-Solomon codes that reedsolo defines."""
 
 import importlib.util
+from collections.abc import Iterable
 from functools import cache, lru_cache
 from types import ModuleType
 
@@ -23,24 +24,36 @@ def recovery_matrix(n: int, sources: tuple[int, ...], targets: tuple[int, ...]) 
     The matrix is row-major, with a row for each target. Encoding is the case where the
     sources are the first k symbols.
     """
-    checks = list(_parity_checks(n, len(sources)))
-    unknowns = sorted(set(range(n)) - set(sources))
-    solved: dict[int, int] = {}
-    for row, symbol in enumerate(unknowns):
-        pivot = next(other for other in range(row, len(checks)) if checks[other][symbol])
-        checks[row], checks[pivot] = checks[pivot], checks[row]
-        inverse = products_of(checks[row][symbol]).index(1)
-        checks[row] = checks[row].translate(products_of(inverse))
-        for other, check in enumerate(checks):
-            if other != row and check[symbol]:
-                scaled = checks[row].translate(products_of(check[symbol]))
-                checks[other] = (int.from_bytes(check) ^ int.from_bytes(scaled)).to_bytes(n)
-        solved[symbol] = row
-    return bytes(checks[solved[target]][source] for target in targets for source in sources)
+    solved = eliminate(parity_checks(n, len(sources)), sorted(set(range(n)) - set(sources)))
+    return bytes(solved[target][source] for target in targets for source in sources)
+
+
+def eliminate(checks: Iterable[bytes], unknowns: Iterable[int]) -> dict[int, bytes]:
+    """Gauss-Jordan elimination. Each check is a row of coefficients that sums a word to zero.
+
+    Returns a check for each unknown that got a pivot, with 1 there and 0 at the other pivots.
+    """
+    spare = list(checks)
+    solved: dict[int, bytes] = {}
+    for symbol in unknowns:
+        if found := next((check for check in spare if check[symbol]), None):
+            spare.remove(found)
+            pivot = found.translate(products_of(products_of(found[symbol]).index(1)))
+            spare = [_cleared(check, pivot, symbol) for check in spare]
+            solved = {other: _cleared(check, pivot, symbol) for other, check in solved.items()}
+            solved[symbol] = pivot
+    return solved
+
+
+def _cleared(check: bytes, pivot: bytes, symbol: int) -> bytes:
+    if not check[symbol]:
+        return check
+    scaled = pivot.translate(products_of(check[symbol]))
+    return (int.from_bytes(check) ^ int.from_bytes(scaled)).to_bytes(len(check))
 
 
 @lru_cache(MAX_CACHED_CODES)
-def _parity_checks(n: int, k: int) -> tuple[bytes, ...]:
+def parity_checks(n: int, k: int) -> tuple[bytes, ...]:
     """The rows of [P | I], where column i of P is the parity of the i-th unit message."""
     reedsolo, spare = _reedsolo(), n - k
     generator = reedsolo.rs_generator_poly(spare)

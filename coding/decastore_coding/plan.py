@@ -6,6 +6,7 @@ from functools import cached_property, lru_cache
 from typing import Literal
 
 from decastore_coding.codes import Code, ProductCode, RepetitionCode
+from decastore_coding.elimination import solve
 from decastore_coding.errors import Undecodable
 from decastore_coding.field import recovery_matrix
 from decastore_coding.kernel import active_kernel
@@ -20,19 +21,21 @@ MAX_CACHED_ENCODERS = 64
 
 @dataclass(frozen=True)
 class Step:
-    """Compute `targets` from `sources`, along the row or column `index`, or by copying.
+    """Compute `targets` from `sources`, along the row or column `index`, or by copying, or
+    with the `coefficients` that elimination found.
 
     `iteration` is one more than the latest iteration that rebuilt one of the sources.
     """
 
     iteration: int
-    kind: Literal["row", "column", "copy"]
+    kind: Literal["row", "column", "copy", "elimination"]
     index: int
     sources: tuple[int, ...]
     targets: tuple[int, ...]
+    coefficients: bytes = b""
 
     def __str__(self) -> str:
-        how = "copy" if self.kind == "copy" else f"{self.kind} {self.index}"
+        how = f"{self.kind} {self.index}" if self.kind in ("row", "column") else self.kind
         targets, sources = (" ".join(map(str, each)) for each in (self.targets, self.sources))
         return f"iteration {self.iteration}, {how}: {targets} from {sources}"
 
@@ -57,6 +60,11 @@ class Plan:
     @property
     def iterations(self) -> int:
         return self.steps[-1].iteration if self.steps else 0
+
+    @property
+    def eliminates(self) -> bool:
+        """Whether rows and columns alone were not enough."""
+        return any(step.kind == "elimination" for step in self.steps)
 
     def run(self, chunks: Sequence[memoryview]) -> None:
         """Fill the `rebuilt` positions in place.
@@ -124,6 +132,25 @@ def plan_decode(
     return Plan(code, direct.union(positions_of(best.reads)), steps)
 
 
+@lru_cache(MAX_CACHED_PLANS)
+def plan_ml_decode(
+    code: Code, missing: frozenset[int], wanted: frozenset[int], have: frozenset[int] = frozenset()
+) -> Plan:
+    """As `plan_decode`, and where rows and columns stop, go on by elimination."""
+    stuck = code.peel(mask_of(missing - have, code.length))
+    targets = positions_of(stuck & mask_of(wanted, code.length))
+    if not targets:
+        return plan_decode(code, missing, wanted, have)
+    sums = solve(code, stuck)
+    if not set(targets) <= sums.keys():
+        raise Undecodable(set(positions_of(stuck)).difference(sums))
+    sources = tuple(p for p in range(code.length) if any(sums[target][p] for target in targets))
+    before = plan_decode(code, missing, wanted.difference(targets).union(sources), have)
+    matrix = bytes(sums[target][source] for target in targets for source in sources)
+    last = Step(before.iterations + 1, "elimination", 0, sources, targets, matrix)
+    return Plan(code, before.reads, (*before.steps, last))
+
+
 @lru_cache(MAX_CACHED_ENCODERS)
 def _encoding_plan(code: Code) -> Plan:
     """The data rows, then every column."""
@@ -142,6 +169,8 @@ def _encoding_plan(code: Code) -> Plan:
 
 def _matrix(code: Code, step: Step) -> bytes:
     """The coefficients of a step. Kernels see only these, whatever kind of step it is."""
+    if step.coefficients:
+        return step.coefficients
     if not isinstance(code, ProductCode):
         return b"\1" * len(step.targets)
     n, axis = (code.n2, 1) if step.kind == "row" else (code.n1, 0)

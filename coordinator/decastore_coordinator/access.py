@@ -1,16 +1,14 @@
-"""What a token may do at a coordinator, and the grants that a coordinator signs for nodes."""
+"""The grants that a coordinator signs for nodes, and its tickets to the dashboard."""
 
 from contextlib import suppress
 
 from decastore_protocol import world
-from decastore_protocol.coordinator_api import Permission, Ticket
+from decastore_protocol.coordinator_api import Ticket
 from decastore_protocol.errors import AccessDenied
-from decastore_protocol.grants import Grant, NodeSecret, Operation, same_secret
+from decastore_protocol.grants import Grant, NodeSecret, Operation
 from decastore_protocol.limits import GRANT_LIFETIME_S
 
 TICKET_LIFETIME_S = 24 * 3600
-
-_ADMIN = ~Permission.HEARTBEAT
 
 
 class Signer:
@@ -30,26 +28,3 @@ class Signer:
         with suppress(AccessDenied):
             return bool(self._secret.verify(self._store, token, Operation.VIEW, world.now()))
         return False
-
-
-class Tokens:
-    def __init__(self, admin_token: str, secret: NodeSecret) -> None:
-        self._built_in = (
-            (admin_token, _ADMIN),
-            (secret.heartbeat_token, Permission.HEARTBEAT),
-            (secret.metrics_token, Permission.METRICS),
-        )
-
-    async def require(self, signer: Signer, token: str, needed: Permission) -> None:
-        if needed not in await self._permissions(signer, token):
-            raise AccessDenied(f"This needs a token with {needed.name} permission.")
-
-    async def _permissions(self, signer: Signer, token: str) -> Permission:
-        for known, permissions in self._built_in:
-            if same_secret(token, known):
-                return permissions
-        if signer.is_ticket(token):
-            return Permission.VIEW
-        raise AccessDenied(
-            "The coordinator does not know this token. Check the token, or a node's secret file."
-        )

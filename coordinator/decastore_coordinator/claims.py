@@ -2,7 +2,7 @@
 
 from msgspec.structs import replace
 
-from decastore_coordinator import placing
+from decastore_coordinator import placing, sealing
 from decastore_coordinator.catalog.schema import CLAIMS, SEGMENTS, Claim
 from decastore_coordinator.catalog.tables import Transaction
 from decastore_coordinator.holdings import (
@@ -31,9 +31,12 @@ _REPAIRING = Operation.READ | Operation.WRITE | Operation.CHECK
 
 async def claim(state: State, request: api.ClaimWork) -> api.Work:
     roster = await state.membership.roster()
-    names = await segments_in(
-        state.catalog, request.holding, request.after, api.MAX_CLAIMED_SEGMENTS
-    )
+    if request.shift:
+        names = list(request.shift.segments)
+    else:
+        names = await segments_in(
+            state.catalog, request.holding, request.after, api.MAX_CLAIMED_SEGMENTS
+        )
     lease, lease_s = world.random_hex(16), state.settings.repair_lease
 
     async def attempt(transaction: Transaction) -> api.Work:
@@ -92,7 +95,10 @@ async def finish(state: State, request: api.FinishTask) -> api.Finished:
             save_segment(transaction, segment, updated)
         return api.Finished(changed=updated != segment)
 
-    return await state.catalog.transact(attempt)
+    finished = await state.catalog.transact(attempt)
+    if finished.changed and request.segment.index == 0 and request.stored:
+        await sealing.follow_chunks(state, request.segment, request.stored[0])
+    return finished
 
 
 def _after(
@@ -127,7 +133,10 @@ async def _task(
     if segment is None or segment.placement != request.holding.placement:
         return None
     source = await state.sites.placement(segment.placement)
-    target = await target_for(state, source, roster, request.scope)
+    if request.shift:
+        target = placing.shifted(source, request.shift, roster)
+    else:
+        target = await target_for(state, source, roster, request.scope)
     grant = state.signer.grant(_REPAIRING, name.version)
     return api.Task(
         bucket=owner.bucket,

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
+from decastore_coding.elimination import unsolvable
 from decastore_coding.tolerance import tolerated_losses
 from decastore_coordinator.founding import StoreShape
 from decastore_coordinator.holdings import all_holdings
@@ -29,10 +30,10 @@ class Exposure:
 
     @property
     def decodes(self) -> bool:
-        return code_of(self.profile).decodes(self.lost)
+        return not unsolvable(code_of(self.profile), self.lost)
 
     def nodes_tolerated(self) -> int:
-        """-1 if it does not decode even now."""
+        """By rows and columns alone; -1 if those are not enough even now."""
         shares = [frozenset(share) for share in self.placement.shares().values()]
         return tolerated_losses(code_of(self.profile), shares, self.lost)
 
@@ -150,6 +151,11 @@ def _data_notes(shape: StoreShape, roster: Roster, stored: list[Exposure]) -> It
         )
     elif any(exposure.lost for exposure in stored):
         yield "Some chunks are missing or out of reach. Rebuild them with: decastore repair"
+    holders = {node for exposure in stored for node in exposure.placement.nodes}
+    for node in roster:
+        name, role = node.member.name, node.member.role
+        if role == "draining" or (role == "drained" and node.member.id in holders):
+            yield f"Node {name} is not yet drained. Finish with: decastore drain {name}"
     if any(_crowded(exposure, roster, shape.spread) for exposure in stored):
         yield (
             "Some stripes are crowded onto fewer nodes than the store has. "

@@ -52,6 +52,18 @@ async def unindex_version(catalog: Catalog, version: str) -> None:
         await catalog.transact(attempt)
 
 
+async def drop_segments(catalog: Catalog, prefix: str) -> None:
+    """Forget the segments of an ended version, or of a part that no manifest names."""
+    async for key, _ in catalog.walk(SEGMENTS, prefix):
+
+        async def attempt(transaction: Transaction, key: str = key) -> None:
+            if segment := await transaction.get(SEGMENTS, key):
+                unindex(transaction, segment)
+                transaction.delete(SEGMENTS, key)
+
+        await catalog.transact(attempt)
+
+
 async def owner_of(reader: Reader, version: str) -> Manifest | OpenUpload | None:
     """None if the version has ended. Reads in the order of a version's life, so misses none."""
     return await reader.get(UPLOADS, version) or await reader.get(MANIFESTS, version)

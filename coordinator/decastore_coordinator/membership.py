@@ -13,18 +13,18 @@ from dataclasses import dataclass
 
 from msgspec.structs import replace
 
-from decastore_coordinator.access import Signer
 from decastore_coordinator.catalog.schema import MEMBERS, NAMES, Member, NameOwner
 from decastore_coordinator.catalog.tables import Catalog, Transaction
 from decastore_coordinator.founding import StoreShape
+from decastore_coordinator.node_calls import NodeCalls
 from decastore_coordinator.roster import Node, Roster
 from decastore_protocol import world
 from decastore_protocol.coordinator_api import Heartbeat, Welcome
-from decastore_protocol.errors import Conflict, DecastoreError, InvalidRequest
-from decastore_protocol.grants import ANY_VERSION, Operation
+from decastore_protocol.errors import Conflict, InvalidRequest
+from decastore_protocol.grants import ANY_VERSION
 from decastore_protocol.limits import NODE_DOWN_AFTER_S, canonical_name
-from decastore_protocol.net.transport import Nothing, Transport, ask
-from decastore_protocol.node_api import IDENTIFY, Identity, node_headers
+from decastore_protocol.net.transport import Nothing
+from decastore_protocol.node_api import IDENTIFY, Identity
 from decastore_protocol.phrases import listed
 from decastore_protocol.settings import parse_url
 from decastore_protocol.tasks import for_each
@@ -46,13 +46,10 @@ class _Pulse:
 
 
 class Membership:
-    def __init__(
-        self, catalog: Catalog, shape: StoreShape, signer: Signer, transport: Transport
-    ) -> None:
+    def __init__(self, catalog: Catalog, shape: StoreShape, nodes: NodeCalls) -> None:
         self._catalog = catalog
         self._shape = shape
-        self._signer = signer
-        self._transport = transport
+        self._nodes = nodes
         self._clock = asyncio.get_running_loop().time
         self._started_at = self._clock()
         self._pulses: dict[str, _Pulse] = {}
@@ -161,13 +158,7 @@ class Membership:
 
     async def _identify(self, member: Member) -> Identity | None:
         """The answer of the node at the member's address, if it is that member."""
-        headers = node_headers(member.id, self._signer.grant(Operation.IDENTIFY, ANY_VERSION))
-        try:
-            return await ask(
-                self._transport, member.url, IDENTIFY, Nothing(), headers, PROBE_TIMEOUT_S
-            )
-        except DecastoreError:
-            return None
+        return await self._nodes.attempt(member, IDENTIFY, Nothing(), ANY_VERSION, PROBE_TIMEOUT_S)
 
     def _pulse(self, node_id: str) -> _Pulse:
         return self._pulses.setdefault(node_id, _Pulse(self._started_at))

@@ -1,10 +1,11 @@
-"""Committed objects: finding, listing and deleting them, and noting damage to them."""
+"""Committed objects: finding, listing and deleting them."""
 
 from contextlib import suppress
 
+from decastore_coordinator import sealing
 from decastore_coordinator.catalog import schema
 from decastore_coordinator.catalog.tables import MAX_TRANSACTION_ATTEMPTS, Transaction
-from decastore_coordinator.holdings import owner_of, save_segment, segment_key, unindex_version
+from decastore_coordinator.holdings import segment_key, unindex_version
 from decastore_coordinator.state import State
 from decastore_protocol import coordinator_api as api
 from decastore_protocol import world
@@ -68,49 +69,34 @@ async def list_objects(state: State, request: api.ListObjects) -> api.ObjectPage
 async def delete(state: State, request: api.DeleteObject) -> Nothing:
     key = object_key(request.bucket, request.key)
 
-    async def attempt(transaction: Transaction) -> None:
+    async def attempt(transaction: Transaction) -> Manifest | None:
         current = await transaction.get(schema.OBJECTS, key)
         if current and current.version == request.version:
+            manifest = await transaction.get(schema.MANIFESTS, current.version)
+            deletion = schema.Deletion(request.request, manifest) if manifest else None
             transaction.delete(schema.OBJECTS, key)
-            end_version(transaction, current.version, current.committed_at, request.request)
-            return
+            end_version(transaction, current.version, current.committed_at, deletion)
+            return manifest
         ended = await transaction.get(schema.ENDED, request.version)
-        if ended is None or ended.request != request.request:
+        if not (ended and ended.deletion and ended.deletion.request == request.request):
             raise Conflict(f"{quoted(request.key)} has changed, and was not deleted.")
+        return ended.deletion.manifest
 
-    await state.catalog.transact(attempt)
+    if manifest := await state.catalog.transact(attempt):
+        await sealing.announce_delete(state, manifest)
     await tidy_after(state, request.version)
     return Nothing()
 
 
-async def report_damage(state: State, damage: api.Damage) -> Nothing:
-    """Put chunks down for repair. A false report costs a rewrite, and loses nothing."""
-
-    async def attempt(transaction: Transaction) -> None:
-        segment = await transaction.get(schema.SEGMENTS, segment_key(damage.segment))
-        if (
-            segment is None
-            or segment.placement != damage.placement
-            or damage.stripe >= len(segment.stripes)
-            or await owner_of(transaction, damage.segment.version) is None
-        ):
-            return
-        length = len((await state.sites.placement(segment.placement)).nodes)
-        missing = [frozenset(stripe.missing) for stripe in segment.stripes]
-        missing[damage.stripe] |= {position for position in damage.positions if position < length}
-        if (marked := segment.with_missing(missing)) != segment:
-            save_segment(transaction, segment, marked)
-
-    await state.catalog.transact(attempt)
-    return Nothing()
-
-
 def end_version(
-    transaction: Transaction, version: str, committed_at: float | None, request: str = ""
+    transaction: Transaction,
+    version: str,
+    committed_at: float | None,
+    deletion: schema.Deletion | None = None,
 ) -> None:
     """Declare a version garbage. Its shards stay until gc, for the sake of readers in flight."""
     transaction.delete(schema.UPLOADS if committed_at is None else schema.MANIFESTS, version)
-    transaction.put(schema.ENDED, version, schema.Ended(world.now(), committed_at, request))
+    transaction.put(schema.ENDED, version, schema.Ended(world.now(), committed_at, deletion))
 
 
 async def tidy_after(state: State, ended_version: str | None) -> None:

@@ -8,7 +8,7 @@ from decastore_protocol.errors import WriteRefused
 from decastore_protocol.phrases import named_are
 from decastore_protocol.profiles import code_of
 from decastore_protocol.records import Placement, Profile
-from decastore_protocol.repair_api import Scope
+from decastore_protocol.repair_api import Scope, Shift
 
 NodesByCluster = tuple[tuple[str, ...], ...]
 
@@ -85,10 +85,17 @@ def receivers(clusters: Sequence[str], roster: Roster, scope: Scope) -> NodesByC
 def repaired_placement(
     profile: Profile, placement: Placement, roster: Roster, scope: Scope, spread: bool
 ) -> Placement:
-    """`placement` with the chunks of dead nodes moved to live ones, where there are any."""
+    """`placement` with the chunks of dead and draining nodes moved to live ones, if there are any.
+
+    A repair moves nothing else, since it is in a hurry. A drain and a rebalance also move the few
+    chunks that keep or restore the tolerance.
+    """
     holders = set(placement.nodes)
-    dead = {n for n in holders if n not in roster.nodes or given_up(roster.nodes[n], scope)}
-    if not dead:
+    known = [roster.nodes[node] for node in holders if node in roster.nodes]
+    draining = {n.member.id for n in known if n.member.role != "active" and in_scope(n, scope)}
+    dead = holders.difference(node.member.id for node in known if not given_up(node, scope))
+    balance = bool(draining) or (scope.balance and not roster.out_of_reach(placement))
+    if not dead and not balance:
         return placement
     nodes = receivers(profile.clusters, roster, scope)
     table = reassign(
@@ -97,10 +104,22 @@ def repaired_placement(
         placement.nodes,
         nodes,
         spread,
-        pinned=frozenset(holders.difference(dead, *nodes)),
+        pinned=frozenset(holders.difference(dead, draining, *nodes)),
         heirs=roster.heirs(),
+        balance=balance,
     )
     return Placement(placement.profile, table)
+
+
+def shifted(placement: Placement, shift: Shift, roster: Roster) -> Placement:
+    """One node in another's stead, which changes no tolerance. Unchanged if that cannot be."""
+    source, target = roster.nodes.get(shift.source), roster.nodes.get(shift.target)
+    if not (source and target and source.member.cluster == target.member.cluster):
+        return placement
+    if shift.target in placement.nodes or not (target.up and target.active and target.has_room):
+        return placement
+    nodes = tuple(shift.target if node == shift.source else node for node in placement.nodes)
+    return Placement(placement.profile, nodes)
 
 
 def to_store(

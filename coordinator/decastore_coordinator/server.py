@@ -5,12 +5,12 @@ import logging
 from contextlib import AsyncExitStack
 from pathlib import Path
 
-from decastore_coordinator.access import Tokens
 from decastore_coordinator.catalog.sqlite import SqliteEngine
 from decastore_coordinator.catalog.tables import Catalog
 from decastore_coordinator.service import coordinator_routes
 from decastore_coordinator.settings import CoordinatorSettings
 from decastore_coordinator.state import State
+from decastore_coordinator.tokens import Tokens
 from decastore_protocol.errors import SettingsError
 from decastore_protocol.grants import NodeSecret
 from decastore_protocol.net.http_client import HttpTransport

@@ -3,14 +3,28 @@
 from collections.abc import Awaitable, Callable
 from urllib.parse import parse_qsl
 
-from decastore_coordinator import claims, health, history, objects, survey, uploads
-from decastore_coordinator.access import Tokens
+from decastore_coordinator import (
+    chores,
+    claims,
+    damage,
+    draining,
+    health,
+    history,
+    inventory,
+    objects,
+    sealing,
+    survey,
+    uploads,
+)
+from decastore_coordinator import tokens as token_calls
 from decastore_coordinator.dashboard.page import page
 from decastore_coordinator.dashboard.view import view
+from decastore_coordinator.garbage import seals, shards, sweeps
 from decastore_coordinator.metrics import store_metrics
 from decastore_coordinator.state import State
+from decastore_coordinator.tokens import Tokens
 from decastore_protocol import coordinator_api as api
-from decastore_protocol import repair_api
+from decastore_protocol import repair_api, upkeep_api
 from decastore_protocol.errors import AccessDenied
 from decastore_protocol.metrics import METRICS, ServerMetrics
 from decastore_protocol.net.routes import LIVENESS, Handler, Request, Response, Routes, liveness
@@ -21,19 +35,19 @@ def coordinator_routes(state: State, tokens: Tokens) -> Routes:
     metrics = ServerMetrics()
 
     async def show_metrics(request: Request) -> Response:
-        await tokens.require(state.signer, request.bearer, api.Permission.METRICS)
+        await tokens.require(state, request.bearer, api.Permission.METRICS)
         return metrics.page(await store_metrics(state))
 
     async def show_page(request: Request) -> Response:
         token = request.bearer or dict(parse_qsl(request.query)).get("token", "")
         try:
-            await tokens.require(state.signer, token, api.Permission.VIEW)
+            await tokens.require(state, token, api.Permission.VIEW)
         except AccessDenied:
             return page(signed_in=False)
         return page(signed_in=True)
 
     async def show_view(request: Request) -> Response:
-        await tokens.require(state.signer, request.bearer, api.Permission.VIEW)
+        await tokens.require(state, request.bearer, api.Permission.VIEW)
         return await view(state, dict(parse_qsl(request.query)))
 
     pages: Routes = {
@@ -50,7 +64,7 @@ def _calls(state: State, tokens: Tokens) -> Routes:
 
     def route(call: Call[Q, A, api.Permission], answer: Callable[[State, Q], Awaitable[A]]) -> None:
         async def handle(request: Request) -> Response:
-            await tokens.require(state.signer, request.bearer, call.needs)
+            await tokens.require(state, request.bearer, call.needs)
             return Response.of(await answer(state, await request.message(call.question)))
 
         routes["POST", call.path] = handle
@@ -68,7 +82,7 @@ def _calls(state: State, tokens: Tokens) -> Routes:
     route(api.LIST_OBJECTS, objects.list_objects)
     route(api.DELETE_OBJECT, objects.delete)
     route(api.LOCATE, objects.locate)
-    route(api.REPORT_DAMAGE, objects.report_damage)
+    route(api.REPORT_DAMAGE, damage.report)
 
     route(repair_api.SURVEY, survey.survey)
     route(repair_api.CLAIM, claims.claim)
@@ -76,6 +90,19 @@ def _calls(state: State, tokens: Tokens) -> Routes:
     route(repair_api.FINISH, claims.finish)
     route(repair_api.RECORD_REPAIR, history.record)
     route(repair_api.LIST_REPAIRS, history.list_repairs)
+
+    route(upkeep_api.LIST_SEGMENTS, inventory.list_segments)
+    route(upkeep_api.CHECK_SEALS, sealing.check)
+    route(upkeep_api.BEGIN_SWEEP, sweeps.begin)
+    route(upkeep_api.JUDGE_SHARDS, shards.judge)
+    route(upkeep_api.JUDGE_SEALS, seals.judge)
+    route(upkeep_api.END_SWEEP, sweeps.end)
+    route(upkeep_api.SET_ROLE, draining.set_role)
+    route(upkeep_api.TAKE_CHORE, chores.take)
+
+    route(upkeep_api.CREATE_TOKEN, token_calls.create)
+    route(upkeep_api.REVOKE_TOKEN, token_calls.revoke)
+    route(upkeep_api.LIST_TOKENS, token_calls.list_tokens)
     return routes
 
 

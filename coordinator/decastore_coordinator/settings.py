@@ -49,7 +49,7 @@ class CoordinatorSettings(ServerSettings):
         parse_size, "Objects under this size are copied to each cluster; 0 for none.", 64 * KIB
     )
     upload_lease: float = setting(
-        parse_duration, "How long an upload lives after its client was last heard.", 120.0
+        parse_duration, "How long an upload lives after its client was last heard.", 60.0
     )
     repair_lease: float = setting(
         parse_duration, "How long a silent repairer keeps its work from others.", 15.0

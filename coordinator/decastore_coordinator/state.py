@@ -6,6 +6,7 @@ from decastore_coordinator.access import Signer
 from decastore_coordinator.catalog.tables import Catalog
 from decastore_coordinator.founding import StoreShape, open_store
 from decastore_coordinator.membership import Membership
+from decastore_coordinator.node_calls import NodeCalls
 from decastore_coordinator.settings import CoordinatorSettings
 from decastore_coordinator.sites import Sites
 from decastore_protocol.grants import NodeSecret
@@ -20,6 +21,7 @@ class State:
     catalog: Catalog
     shape: StoreShape
     signer: Signer
+    nodes: NodeCalls
     membership: Membership
     sites: Sites
 
@@ -33,6 +35,7 @@ class State:
     ) -> "State":
         shape = await open_store(catalog, settings)
         signer = Signer(shape.id, secret)
-        membership = Membership(catalog, shape, signer, transport)
+        nodes = NodeCalls(transport, signer)
+        membership = Membership(catalog, shape, nodes)
         await membership.probe()
-        return cls(settings, catalog, shape, signer, membership, Sites(catalog, shape))
+        return cls(settings, catalog, shape, signer, nodes, membership, Sites(catalog, shape))

@@ -75,8 +75,8 @@ def _hopeless(exposure: Exposure, roster: Roster) -> bool:
 
 def _urgency(exposure: Exposure) -> tuple[int, int]:
     """Smaller is sooner. What cannot be decoded goes last, since nothing can be done for it."""
-    margin = exposure.nodes_tolerated()
-    return (margin if margin >= 0 else exposure.profile.length, -len(exposure.lost))
+    margin = exposure.nodes_tolerated() if exposure.decodes else exposure.profile.length
+    return (margin, -len(exposure.lost))
 
 
 def _obstacles(
@@ -86,6 +86,11 @@ def _obstacles(
         node = roster.nodes.get(exposure.placement.nodes[position])
         if node and node.up and node.member.id in scope.avoid:
             yield f"Node {node.member.name} still lacks chunks."
+        elif node and scope.balance and not node.up:
+            yield (
+                f"Node {node.member.name} is down, so what it has a part of was not moved. "
+                "Start it, or run first: decastore repair"
+            )
         elif node is None or placing.given_up(node, scope):
             yield (
                 f"Cluster {exposure.profile.cluster_of(position)} has no live node with room for "

@@ -2,10 +2,12 @@
 
 from msgspec.structs import replace
 
+from decastore_coordinator import sealing
 from decastore_coordinator.catalog import schema
 from decastore_coordinator.catalog.tables import Transaction
 from decastore_coordinator.holdings import save_segment, segment_key
 from decastore_coordinator.objects import end_version, object_key, tidy_after
+from decastore_coordinator.sequences import next_sequence
 from decastore_coordinator.state import State
 from decastore_protocol import coordinator_api as api
 from decastore_protocol import world
@@ -19,6 +21,7 @@ from decastore_protocol.records import Manifest, Segment
 
 async def begin(state: State, name: api.ObjectName) -> api.Upload:
     object_key(name.bucket, name.key)
+    await state.catalog.engine.require_room()
     upload = await _terms(state, world.random_hex(16))
     record = schema.OpenUpload(name.bucket, name.key, world.now() + upload.lease_s)
     await state.catalog.put(schema.UPLOADS, upload.version, record)
@@ -41,25 +44,33 @@ async def commit(state: State, request: api.CommitUpload) -> api.Committed:
     check_metadata(request.metadata)
     version = request.version
 
-    async def attempt(transaction: Transaction) -> tuple[float, str | None]:
+    async def attempt(transaction: Transaction) -> tuple[Manifest | float, str | None]:
         upload = await transaction.get(schema.UPLOADS, version)
         if upload is None:  # A repeat of a commit whose reply was lost gets the same answer.
-            earlier = await transaction.get(schema.MANIFESTS, version) or await transaction.get(
-                schema.ENDED, version
-            )
-            if earlier and earlier.committed_at is not None:
-                return earlier.committed_at, None
+            if manifest := await transaction.get(schema.MANIFESTS, version):
+                return manifest, None
+            ended = await transaction.get(schema.ENDED, version)
+            if ended and ended.committed_at is not None:
+                return ended.committed_at, None
         upload = _leased(upload)
         await _record(state, transaction, version, request.last_segment)
         await _require_whole(state, request)
         manifest = Manifest(
-            upload.bucket, upload.key, version, request.parts, world.now(), request.metadata
+            bucket=upload.bucket,
+            key=upload.key,
+            version=version,
+            parts=request.parts,
+            committed_at=world.now(),
+            sequence=await next_sequence(transaction, object_key(upload.bucket, upload.key)),
+            metadata=request.metadata,
         )
-        return manifest.committed_at, await _publish(transaction, manifest)
+        return manifest, await publish(transaction, manifest)
 
-    committed_at, overwritten = await state.catalog.transact(attempt)
+    outcome, overwritten = await state.catalog.transact(attempt)
     await tidy_after(state, overwritten)
-    return api.Committed(committed_at)
+    if not isinstance(outcome, Manifest):  # Only its time is left: a later version has ended it.
+        return api.Committed(outcome)
+    return api.Committed(outcome.committed_at, await sealing.announce_commit(state, outcome))
 
 
 async def abort(state: State, request: api.AbortUpload) -> Nothing:
@@ -121,21 +132,21 @@ async def _require_whole(state: State, request: api.CommitUpload) -> None:
     for part in request.parts:
         segment_bytes = (await state.sites.profile(part.profile)).segment_data_bytes
         segments = {last.name.index: last} if last and last.name.part == part.number else {}
-        if part.size_bytes > sum(segment.size_bytes for segment in segments.values()):
+        if part.coded_bytes > sum(segment.size_bytes for segment in segments.values()):
             prefix = f"{request.version}/{part.number:08x}/"
             async for _, segment in state.catalog.walk(schema.SEGMENTS, prefix):
                 segments[segment.name.index] = segment
-        for index, offset in enumerate(range(0, part.size_bytes, segment_bytes)):
+        for index, offset in enumerate(range(0, part.coded_bytes, segment_bytes)):
             found = segments.get(index)
             if (
                 found is None
-                or found.size_bytes != min(segment_bytes, part.size_bytes - offset)
+                or found.size_bytes != min(segment_bytes, part.coded_bytes - offset)
                 or (await state.sites.placement(found.placement)).profile != part.profile
             ):
                 raise InvalidRequest(f"Segment {index} of part {part.number} was not recorded.")
 
 
-async def _publish(transaction: Transaction, manifest: Manifest) -> str | None:
+async def publish(transaction: Transaction, manifest: Manifest) -> str | None:
     """Make a version current, and return the one that it overwrites."""
     if await transaction.get(schema.BUCKETS, manifest.bucket) is None:
         transaction.put(schema.BUCKETS, manifest.bucket, schema.Bucket(manifest.committed_at))

@@ -36,6 +36,11 @@ class File:
             if written:
                 pending[-1] = pending[-1][written:]
 
+    def drop_from_cache(self) -> None:
+        """So that the next read tests the disk, and not the memory in front of it."""
+        if hasattr(os, "posix_fadvise"):
+            os.posix_fadvise(self._descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+
     def sync(self) -> None:
         if full_sync := getattr(fcntl, "F_FULLFSYNC", 0):  # On macOS fsync stops at the cache.
             fcntl.fcntl(self._descriptor, full_sync)

@@ -1,7 +1,8 @@
 """A node's data folder: the identity that lives in it, and how a file in it is written."""
 
-from collections.abc import Sequence
-from contextlib import suppress
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 
 import msgspec
 
@@ -16,6 +17,7 @@ FOLDER_FORMAT = 1
 _IDENTITY = "identity.json"
 _DRAFTS = "drafts"
 _MAX_IDENTITY_BYTES = 4096
+_LOCKS = 256
 _ALLOWED_IN_A_BLANK_FOLDER = {"lost+found", _DRAFTS}
 
 
@@ -35,6 +37,7 @@ class DataFolder:
     def __init__(self, disk: Disk, *, name: str | None, cluster: str | None, init: bool) -> None:
         """Open a node's folder or, with `init`, format a blank one. Raises SettingsError."""
         self.disk = disk
+        self._locks = [threading.Lock() for _ in range(_LOCKS)]
         self._durable_folders = {""}
         stored = self._read_identity()
         if stored is None:
@@ -63,6 +66,25 @@ class DataFolder:
                 f"Node {self.name} no longer finds its identity in its data folder. "
                 "Mount its disk again; the node then resumes by itself."
             )
+
+    @contextmanager
+    def locked(self, name: object) -> Iterator[None]:
+        """Keep other threads from the file of this name. Take no second lock inside."""
+        with self._locks[hash(name) % _LOCKS]:
+            self.require_present()
+            yield
+
+    def paths_after(self, area: str, after: str) -> Iterator[str]:
+        """The files under `area`, which has a folder for each first two digits, in order."""
+        for prefix in self.disk.names(area):
+            folder = f"{area}/{prefix}"
+            if len(prefix) == 2 and folder >= after[: len(folder)]:
+                paths = (f"{folder}/{name}" for name in self.disk.names(folder))
+                yield from (path for path in paths if path > after)
+
+    def remove(self, path: str) -> None:
+        self.disk.remove(path)
+        self.disk.sync_folder(path.rpartition("/")[0])
 
     def write(self, path: str, pieces: Sequence[Bytes]) -> None:
         """Replace `path` atomically. When this returns, the file survives a power cut."""

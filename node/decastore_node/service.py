@@ -1,17 +1,21 @@
 """A node's routes: each checks its grant, then does its disk work in a thread."""
 
 import asyncio
+from collections.abc import Callable
 
 from decastore_node.folder import DataFolder
 from decastore_node.heartbeat import Heartbeats
 from decastore_node.metrics import Tally, node_metrics
+from decastore_node.seals import Seals
 from decastore_node.shards import Shards
 from decastore_protocol import node_api
+from decastore_protocol.envelope import PREFIX_BYTES
 from decastore_protocol.errors import AccessDenied, InvalidRequest, Unreachable
-from decastore_protocol.grants import Grant, NodeSecret, Operation, same_secret
+from decastore_protocol.grants import ANY_VERSION, Grant, NodeSecret, Operation, same_secret
 from decastore_protocol.metrics import METRICS, ServerMetrics
-from decastore_protocol.net.routes import LIVENESS, Request, Response, Routes, liveness
-from decastore_protocol.shard import PREFIX_BYTES, StripeHeader, decode_head, head_size
+from decastore_protocol.net.routes import LIVENESS, Handler, Request, Response, Routes, liveness
+from decastore_protocol.net.transport import A, Call, Nothing, Q
+from decastore_protocol.shard import StripeHeader, decode_head, head_size
 
 MAX_CONCURRENT_WRITES = 32
 
@@ -22,21 +26,40 @@ class NodeService:
         self._secret = secret
         self._heartbeats = heartbeats
         self._shards = Shards(folder)
+        self._seals = Seals(folder)
         self._writes = asyncio.Semaphore(MAX_CONCURRENT_WRITES)
         self._tally = Tally()
         self._metrics = ServerMetrics()
 
     def routes(self) -> Routes:
-        routes: Routes = {
+        shards, seals = self._shards, self._seals
+        routes: dict[tuple[str, str], Handler] = {
             LIVENESS: liveness,
             METRICS: self._show_metrics,
-            ("POST", node_api.IDENTIFY.path): self._identify,
             ("POST", node_api.WRITE_PATH): self._write,
             ("POST", node_api.READ_PATH): self._read,
-            ("POST", node_api.CHECK.path): self._check,
-            ("POST", node_api.LIST.path): self._list,
-            ("POST", node_api.DELETE.path): self._delete,
         }
+
+        def route(
+            call: Call[Q, A, Operation], version_of: Callable[[Q], str], answer: Callable[[Q], A]
+        ) -> None:
+            async def handle(request: Request) -> Response:
+                grant = self._authorize(request, call.needs)
+                asked = await request.message(call.question)
+                grant.require_version(version_of(asked))
+                return Response.of(await asyncio.to_thread(answer, asked))
+
+            routes["POST", call.path] = handle
+
+        route(node_api.IDENTIFY, lambda _: ANY_VERSION, self._identify)
+        route(node_api.CHECK, lambda q: q.name.version, self._check)
+        route(node_api.LIST, lambda _: ANY_VERSION, lambda q: shards.list(q.after, q.limit))
+        route(node_api.DELETE, lambda q: q.name.version, lambda q: node_api.Freed(shards.delete(q)))
+        route(node_api.PUT_SEAL, lambda q: q.seal.manifest.version, self._put_seal)
+        route(node_api.READ_SEAL, lambda q: q.version, lambda q: seals.read(q.version))
+        route(node_api.LIST_SEALS, lambda _: ANY_VERSION, lambda q: seals.list(q.after, q.limit))
+        route(node_api.BURY_SEAL, lambda q: q.version, self._bury_seal)
+        route(node_api.DROP_SEAL, lambda q: q.version, lambda q: node_api.Freed(seals.drop(q)))
         return self._metrics.measuring(routes)
 
     async def _show_metrics(self, request: Request) -> Response:
@@ -45,18 +68,6 @@ class NodeService:
                 "This needs the metrics token, from the coordinator's metrics.token."
             )
         return self._metrics.page(node_metrics(self._folder, self._tally))
-
-    async def _identify(self, request: Request) -> Response:
-        self._authorize(request, node_api.IDENTIFY.needs)
-        await asyncio.to_thread(self._folder.require_present)
-        return Response.of(
-            node_api.Identity(
-                self._folder.identity.node,
-                self._heartbeats.incarnation,
-                self._tally.chunks_served,
-                self._tally.bytes_served,
-            )
-        )
 
     async def _write(self, request: Request) -> Response:
         grant = self._authorize(request, Operation.WRITE)
@@ -84,24 +95,24 @@ class NodeService:
         present = bytes(position in chunks for position in asked.positions)
         return Response([present + table, *chunks.values()])
 
-    async def _check(self, request: Request) -> Response:
-        grant = self._authorize(request, node_api.CHECK.needs)
-        asked = await request.message(node_api.CheckShard)
-        grant.require_version(asked.name.version)
-        checked = await asyncio.to_thread(self._shards.check, asked.name, asked.quarantine)
+    def _identify(self, _: Nothing) -> node_api.Identity:
+        self._folder.require_present()
+        node, tally = self._folder.identity.node, self._tally
+        incarnation = self._heartbeats.incarnation
+        return node_api.Identity(node, incarnation, tally.chunks_served, tally.bytes_served)
+
+    def _check(self, asked: node_api.CheckShard) -> node_api.Checked:
+        checked = self._shards.check(asked.name, asked.quarantine)
         self._tally.damaged_shards += bool(checked.corrupt or checked.unreadable)
-        return Response.of(checked)
+        return checked
 
-    async def _list(self, request: Request) -> Response:
-        self._authorize(request, node_api.LIST.needs)
-        asked = await request.message(node_api.ListShards)
-        return Response.of(await asyncio.to_thread(self._shards.list, asked.after, asked.limit))
+    def _put_seal(self, asked: node_api.PutSeal) -> Nothing:
+        self._seals.put(asked.seal, deleted=asked.deleted)
+        return Nothing()
 
-    async def _delete(self, request: Request) -> Response:
-        grant = self._authorize(request, node_api.DELETE.needs)
-        order = await request.message(node_api.DeleteChunks)
-        grant.require_version(order.name.version)
-        return Response.of(node_api.Freed(await asyncio.to_thread(self._shards.delete, order)))
+    def _bury_seal(self, asked: node_api.SealName) -> Nothing:
+        self._seals.bury(asked.version)
+        return Nothing()
 
     def _authorize(self, request: Request, operation: Operation) -> Grant:
         identity = self._folder.identity

@@ -6,7 +6,6 @@ commute, and a late or repeated one can do no harm. Only `delete` removes chunks
 
 import errno
 import logging
-import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from itertools import chain, islice
@@ -15,10 +14,10 @@ from decastore_node.disk import File
 from decastore_node.folder import DataFolder
 from decastore_protocol import world
 from decastore_protocol.encoding import Bytes
+from decastore_protocol.envelope import PREFIX_BYTES
 from decastore_protocol.errors import Conflict, CorruptData, NotFound, UnknownFormat
 from decastore_protocol.node_api import Checked, DeleteChunks, ShardEntry, ShardPage
 from decastore_protocol.shard import (
-    PREFIX_BYTES,
     ShardHeader,
     StripeHeader,
     StripeName,
@@ -36,7 +35,6 @@ Chunks = Mapping[int, Sequence[Bytes]]
 
 _SHARDS = "shards"
 _QUARANTINE = "quarantine"
-_LOCKS = 256
 
 
 class _Shard:
@@ -81,14 +79,13 @@ class Shards:
     def __init__(self, folder: DataFolder) -> None:
         self._folder = folder
         self._disk = folder.disk
-        self._locks = [threading.Lock() for _ in range(_LOCKS)]
 
     def write(self, stripe: StripeHeader, chunks: Chunks) -> tuple[int, ...]:
         """Check `chunks` and add them durably. Returns all that the shard now holds."""
         for position, pieces in chunks.items():
             if not chunk_is_intact(stripe.name, stripe.checksums, position, pieces):
                 raise CorruptData(f"Chunk {position} of {stripe.name} arrived damaged.")
-        with self._locked(stripe.name):
+        with self._folder.locked(stripe.name):
             merged = {**self._salvage(stripe), **chunks}
             self._replace(stripe, merged)
             self._folder.require_present()
@@ -102,16 +99,16 @@ class Shards:
 
     def check(self, name: StripeName, quarantine: bool) -> Checked:
         """Read a shard back and check every chunk. With `quarantine`, set aside what is bad."""
-        with self._locked(name):
+        with self._folder.locked(name):
             try:
-                with self._open(name) as shard:
+                with self._open(name, uncached=True) as shard:
                     header, intact = shard.header, shard.intact_chunks()
             except NotFound:
                 return Checked()
             except CorruptData:
                 if quarantine:
                     self._quarantine(name)
-                    self._remove(_path(name))
+                    self._folder.remove(_path(name))
                 return Checked(unreadable=True)
             corrupt = tuple(position for position in header.positions if position not in intact)
             if corrupt and quarantine:
@@ -123,14 +120,14 @@ class Shards:
     def delete(self, order: DeleteChunks) -> int:
         """Carry out a deletion and return the bytes freed."""
         path = _path(order.name, _QUARANTINE if order.quarantined else _SHARDS)
-        with self._locked(order.name):
+        with self._folder.locked(order.name):
             entry = self._describe(path)
             if entry is None:
                 return 0
             if entry.write_id != order.write_id:
                 raise Conflict(f"Shard {order.name} was written after it was listed, and is kept.")
             if not set(order.keep) & set(entry.positions):
-                self._remove(path)
+                self._folder.remove(path)
                 return entry.size_bytes
             with self._open(order.name) as shard:
                 stripe, kept = shard.header.stripe, shard.chunks(order.keep)
@@ -139,7 +136,8 @@ class Shards:
 
     def list(self, after: str, limit: int) -> ShardPage:
         self._folder.require_present()
-        paths = list(islice(self._paths_after(after), limit))
+        areas = (self._folder.paths_after(area, after) for area in (_QUARANTINE, _SHARDS))
+        paths = list(islice(chain(*areas), limit))
         entries = tuple(filter(None, map(self._describe, paths)))
         return ShardPage(entries, paths[-1] if len(paths) == limit else None)
 
@@ -161,15 +159,11 @@ class Shards:
 
     def _replace(self, stripe: StripeHeader, chunks: Chunks) -> None:
         if not chunks:
-            self._remove(_path(stripe.name))
+            self._folder.remove(_path(stripe.name))
             return
         header = ShardHeader(stripe, tuple(sorted(chunks)), world.random_hex(8))
         pieces = chain.from_iterable(chunks[position] for position in header.positions)
         self._folder.write(_path(stripe.name), [encode_head(header), *pieces])
-
-    def _remove(self, path: str) -> None:
-        self._disk.remove(path)
-        self._disk.sync_folder(path.rpartition("/")[0])
 
     def _quarantine(self, name: StripeName) -> None:
         """Keep a damaged file as evidence, until gc finds that its stripe no longer needs it."""
@@ -179,14 +173,6 @@ class Shards:
             self._folder.make_folder(path.rpartition("/")[0])
             self._disk.remove(path)
             self._disk.link(_path(name), path)
-
-    def _paths_after(self, after: str) -> Iterator[str]:
-        for area in (_QUARANTINE, _SHARDS):
-            for prefix in self._disk.names(area):
-                folder = f"{area}/{prefix}"
-                if len(prefix) == 2 and folder >= after[: len(folder)]:
-                    paths = (f"{folder}/{name}" for name in self._disk.names(folder))
-                    yield from (path for path in paths if path > after)
 
     def _describe(self, path: str) -> ShardEntry | None:
         """None for a file that is gone, is no shard, or is from a later release."""
@@ -203,20 +189,16 @@ class Shards:
         return None
 
     @contextmanager
-    def _open(self, name: StripeName) -> Iterator[_Shard]:
+    def _open(self, name: StripeName, *, uncached: bool = False) -> Iterator[_Shard]:
         with ExitStack() as stack:
             try:
                 file = stack.enter_context(self._disk.open(_path(name)))
             except FileNotFoundError:
                 self._folder.require_present()
                 raise NotFound(f"Node {self._folder.name} has no shard {name}.") from None
+            if uncached:
+                file.drop_from_cache()
             yield _Shard(file, name, self._folder.identity.store)
-
-    @contextmanager
-    def _locked(self, name: StripeName) -> Iterator[None]:
-        with self._locks[hash(name) % _LOCKS]:
-            self._folder.require_present()
-            yield
 
 
 def _path(name: StripeName, area: str = _SHARDS) -> str:

@@ -118,6 +118,8 @@ class CommitUpload(Record, frozen=True):
 
 class Committed(Record, frozen=True):
     committed_at: float
+    unsealed: tuple[str, ...] = ()
+    """The names of nodes that did not take their seal, and are down for repair."""
 
 
 class AbortUpload(Record, frozen=True):

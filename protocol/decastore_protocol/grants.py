@@ -19,7 +19,8 @@ class Operation(enum.Flag):
     LIST = 8
     DELETE = 16
     IDENTIFY = 32
-    VIEW = 64
+    SEAL = 64
+    VIEW = 128
     """Look at the dashboard. Coordinators honour it, and nodes have no use for it."""
 
 

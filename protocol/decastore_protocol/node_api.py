@@ -1,6 +1,6 @@
 """The calls that a node answers. Each needs a grant."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 from msgspec import Meta
 
@@ -8,7 +8,7 @@ from decastore_protocol.encoding import Record
 from decastore_protocol.grants import Operation
 from decastore_protocol.limits import MAX_PAGE_ITEMS
 from decastore_protocol.net.transport import Call, Nothing, bearer
-from decastore_protocol.records import Positions
+from decastore_protocol.records import Id, Positions, Seal
 from decastore_protocol.shard import StripeName
 
 NODE_HEADER = "Decastore-Node"
@@ -52,8 +52,12 @@ class Checked(Record, frozen=True):
     unreadable: bool = False
     """There is a file, but its header is damaged or belongs to another stripe."""
 
+    def intact_under(self, digest: bytes) -> frozenset[int]:
+        """The positions that are good, for a stripe whose catalog entry has `digest`."""
+        return frozenset(self.intact if self.digest == digest else ())
 
-class ListShards(Record, frozen=True):
+
+class ListFiles(Record, frozen=True):
     after: Annotated[str, Meta(max_length=128)] = ""
     limit: Annotated[int, Meta(ge=1, le=MAX_PAGE_ITEMS)] = MAX_PAGE_ITEMS
 
@@ -85,10 +89,40 @@ class Freed(Record, frozen=True):
     size_bytes: int
 
 
+class PutSeal(Record, frozen=True):
+    """Keep a seal; with `deleted`, as a tombstone, which no later seal replaces."""
+
+    seal: Seal
+    deleted: bool = False
+
+
+class SealName(Record, frozen=True):
+    version: Id
+    deleted: bool = False
+
+
+class FoundSeal(Record, frozen=True):
+    state: Literal["sealed", "deleted", "corrupt", "missing"]
+    seal: Seal | None = None
+    """None also for a tombstone that has rotted, which still tells of its version."""
+
+
+class SealPage(Record, frozen=True):
+    seals: tuple[SealName, ...]
+    """In the order of their versions."""
+    next: str | None
+
+
 IDENTIFY = Call("/v1/identify", Nothing, Identity, Operation.IDENTIFY)
 CHECK = Call("/v1/shards/check", CheckShard, Checked, Operation.CHECK)
-LIST = Call("/v1/shards/list", ListShards, ShardPage, Operation.LIST)
+LIST = Call("/v1/shards/list", ListFiles, ShardPage, Operation.LIST)
 DELETE = Call("/v1/shards/delete", DeleteChunks, Freed, Operation.DELETE)
+
+PUT_SEAL = Call("/v1/seals/put", PutSeal, Nothing, Operation.SEAL)
+READ_SEAL = Call("/v1/seals/read", SealName, FoundSeal, Operation.CHECK)
+LIST_SEALS = Call("/v1/seals/list", ListFiles, SealPage, Operation.LIST)
+BURY_SEAL = Call("/v1/seals/bury", SealName, Nothing, Operation.DELETE)
+DROP_SEAL = Call("/v1/seals/drop", SealName, Freed, Operation.DELETE)
 
 WRITE_PATH = "/v1/shards/write"
 """Takes a shard and answers Held. The chunks join, or replace, those that the node has."""

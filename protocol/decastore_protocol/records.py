@@ -139,8 +139,13 @@ class Part(Record, frozen=True):
     size_bytes: Size
     profile: Id
 
+    @property
+    def coded_bytes(self) -> int:
+        """An empty part is stored as one zero, so that every object has a place on the nodes."""
+        return max(1, self.size_bytes)
 
-Parts = Annotated[tuple[Part, ...], Meta(max_length=MAX_PARTS)]
+
+Parts = Annotated[tuple[Part, ...], Meta(min_length=1, max_length=MAX_PARTS)]
 
 
 class Manifest(Record, frozen=True):
@@ -151,8 +156,21 @@ class Manifest(Record, frozen=True):
     version: Id
     parts: Parts
     committed_at: float
+    sequence: Size
+    """Larger for each later version of the key. It orders them where there is no catalog."""
     metadata: dict[str, str] = {}
 
     @property
     def size_bytes(self) -> int:
         return sum(part.size_bytes for part in self.parts)
+
+    @property
+    def first_segment(self) -> SegmentName:
+        return SegmentName(self.version, self.parts[0].number, 0)
+
+
+class Seal(Record, frozen=True):
+    """A commit, as told to a node in each cluster, so that a lost catalog can be made again."""
+
+    store: Id
+    manifest: Manifest

@@ -12,6 +12,8 @@ from decastore_protocol.records import Id, Positions, Profile, SegmentName
 from decastore_protocol.reports import RepairReport
 
 MAX_CLAIMED_SEGMENTS = 16
+ENDLESS_GRACE_S = 1e12
+"""For work that gives up no node just because it is down."""
 
 
 class Scope(Record, frozen=True):
@@ -24,6 +26,8 @@ class Scope(Record, frozen=True):
     avoid: tuple[str, ...] = ()
     """Ids of nodes that have failed to take chunks in this repair."""
     dry_run: bool = False
+    balance: bool = False
+    """Also even out placements that are crowded onto too few nodes."""
     skip_hopeless: bool = False
     """Pass over stripes with too many nodes down to decode, instead of naming their objects."""
 
@@ -47,10 +51,19 @@ class Survey(Record, frozen=True):
     now: float
 
 
+class Shift(Record, frozen=True):
+    """Hand all that one node has of these segments to a node that has nothing of them."""
+
+    source: str
+    target: str
+    segments: Annotated[tuple[SegmentName, ...], Meta(max_length=MAX_CLAIMED_SEGMENTS)]
+
+
 class ClaimWork(Record, frozen=True):
     scope: Scope
     holding: Holding
     after: SegmentName | None = None
+    shift: Shift | None = None
 
 
 class Task(Record, frozen=True):

@@ -6,6 +6,8 @@ from decastore_protocol.encoding import Record
 
 Health = Literal["healthy", "degraded", "unavailable"]
 NodeState = Literal["up", "down", "draining", "drained"]
+Flaw = Literal["corrupt", "missing"]
+Role = Literal["admin", "read-write", "read-only"]
 
 
 class ObjectSummary(Record, frozen=True):
@@ -116,5 +118,51 @@ class RepairReport(Record, frozen=True):
     unrecoverable_count: int
     left_undone: tuple[str, ...]
     """Why chunks that can be decoded are still not stored, and what to do about it."""
+    ml_stripes: int = 0
+    """Stripes that rows and columns could not decode, and Gaussian elimination did."""
     stripes_left: int = 0
     """While it runs: at least this many more stripes wait, for it or for other repairers."""
+
+
+class Finding(Record, frozen=True):
+    """Damage to one shard, or to one seal, in which case there are no positions."""
+
+    bucket: str
+    key: str
+    stripe: int
+    node: str
+    kind: Flaw
+    positions: tuple[int, ...]
+
+
+class ScrubReport(Record, frozen=True):
+    stripes: int
+    bytes_checked: int
+    """Read on the nodes. None of it crossed the network."""
+    corrupt: int
+    missing: int
+    """Both count chunks, and one for a seal."""
+    findings: tuple[Finding, ...]
+    """A long list is cut."""
+    unreachable: tuple[str, ...]
+    """Nodes that could not be asked, and of which nothing is assumed."""
+    repair: RepairReport | None
+    """None in a dry run."""
+
+
+class GcReport(Record, frozen=True):
+    dry_run: bool
+    shards_freed: int
+    bytes_freed: int
+    bytes_waiting: int
+    """Garbage that is kept for now: within the grace time, or its other copy is not verified."""
+    shards_unknown: int
+    bytes_unknown: int
+    """What the catalog has no record of, and so is kept."""
+    unreachable: tuple[str, ...]
+
+
+class TokenInfo(Record, frozen=True):
+    name: str
+    role: Role
+    created: float

@@ -1,34 +1,37 @@
 """The shard format, which is the same on the wire and on disk.
 
-    prefix    magic, format version, flags, header length
-    header    a ShardHeader
-    checksum  of the prefix and the header
-    chunks    one for each of the header's positions, in that order
-
-The first three keep their layout in every format version. That is how a shard from a later
-release, which must be left alone, is told from a damaged one.
+A shard is a ShardHeader in an envelope, then a chunk for each of its positions, in that order.
 """
 
 import re
-import struct
 from collections.abc import Iterable
 from typing import Annotated
 
 import xxhash
 from msgspec import Meta
 
-from decastore_protocol.encoding import Bytes, Record, decode, encode
-from decastore_protocol.errors import CorruptData, UnknownFormat
-from decastore_protocol.limits import MAX_KEY_BYTES, MAX_SHARD_HEADER_BYTES, MAX_STRIPE_BYTES
-from decastore_protocol.records import CHECKSUM_BYTES, Id, Index, Label, Positions, Profile
+from decastore_protocol.encoding import Bytes, Record
+from decastore_protocol.envelope import Envelope
+from decastore_protocol.limits import (
+    MAX_KEY_BYTES,
+    MAX_SHARD_HEADER_BYTES,
+    MAX_STRIPE_BYTES,
+    SEGMENT_STRIPES,
+)
+from decastore_protocol.records import (
+    CHECKSUM_BYTES,
+    Id,
+    Index,
+    Label,
+    Positions,
+    Profile,
+    SegmentName,
+)
 
 SHARD_FORMAT = 1
 
-_MAGIC = b"DECASHRD"
-_PREFIX = struct.Struct(">8sHHI")
+_ENVELOPE = Envelope("shard", b"DECASHRD", SHARD_FORMAT, MAX_SHARD_HEADER_BYTES)
 _NAME = re.compile(r"([0-9a-f]{32})-([0-9a-f]{8})-([0-9a-f]{8})")
-
-PREFIX_BYTES = _PREFIX.size
 
 
 class StripeName(Record, frozen=True):
@@ -40,6 +43,14 @@ class StripeName(Record, frozen=True):
 
     def __str__(self) -> str:
         return f"{self.version}-{self.part:08x}-{self.stripe:08x}"
+
+    @classmethod
+    def within(cls, segment: SegmentName, index: int) -> "StripeName":
+        return cls(segment.version, segment.part, segment.index * SEGMENT_STRIPES + index)
+
+    @property
+    def segment(self) -> SegmentName:
+        return SegmentName(self.version, self.part, self.stripe // SEGMENT_STRIPES)
 
     @classmethod
     def parse(cls, text: str) -> "StripeName | None":
@@ -91,34 +102,17 @@ class ShardHeader(Record, frozen=True):
 
 def encode_head(header: ShardHeader) -> bytes:
     """Everything that goes before the chunks."""
-    body = encode(header)
-    head = _PREFIX.pack(_MAGIC, SHARD_FORMAT, 0, len(body)) + body
-    return head + xxhash.xxh3_128_digest(head)
+    return _ENVELOPE.wrap(header)
 
 
 def head_size(prefix: Bytes) -> int:
     """The offset of the first chunk, from a shard's first PREFIX_BYTES or more."""
-    if len(prefix) < PREFIX_BYTES:
-        raise CorruptData("The shard is cut short before its header.")
-    magic, _, _, header_bytes = _PREFIX.unpack_from(prefix)
-    if magic != _MAGIC or header_bytes > MAX_SHARD_HEADER_BYTES:
-        raise CorruptData("The shard does not begin as a shard does.")
-    return PREFIX_BYTES + int(header_bytes) + CHECKSUM_BYTES
+    return _ENVELOPE.size(prefix)
 
 
 def decode_head(data: Bytes) -> ShardHeader:
     """Parse the head at the start of `data`. Raises CorruptData or UnknownFormat."""
-    end = head_size(data) - CHECKSUM_BYTES
-    view = memoryview(data)
-    if xxhash.xxh3_128_digest(view[:end]) != view[end : end + CHECKSUM_BYTES]:
-        raise CorruptData("The shard's header is cut short or fails its checksum.")
-    _, version, flags, _ = _PREFIX.unpack_from(view)
-    if version != SHARD_FORMAT or flags:
-        raise UnknownFormat(
-            f"The shard has format version {version} with flags {flags:#x}, and this release "
-            f"reads version {SHARD_FORMAT} with none. Upgrade decastore."
-        )
-    return decode(view[PREFIX_BYTES:end], ShardHeader)
+    return _ENVELOPE.unwrap(data, ShardHeader)
 
 
 def chunk_checksum(name: StripeName, position: int, pieces: Iterable[Bytes]) -> bytes:

@@ -8,7 +8,8 @@ import pytest
 from decastore import AccessDenied, Client
 from decastore._repair import run, watch
 from decastore_protocol import node_api
-from decastore_protocol.shard import PREFIX_BYTES, decode_head, head_size
+from decastore_protocol.envelope import PREFIX_BYTES
+from decastore_protocol.shard import decode_head, head_size
 from decastore_protocol.tasks import cancel_all
 from tests.support.grid import STRIPE_BYTES, TOKEN, eventually, payload, running_grid
 

@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 
 from decastore_protocol import coordinator_api, node_api, repair_api
 from decastore_protocol.encoding import decode, encode
+from decastore_protocol.envelope import PREFIX_BYTES
 from decastore_protocol.errors import CorruptData, UnknownFormat
 from decastore_protocol.net.transport import Call
 from decastore_protocol.shard import (
-    PREFIX_BYTES,
     ShardHeader,
     StripeName,
     chunk_checksum,

@@ -10,12 +10,12 @@ from pathlib import Path
 
 from decastore import Client
 from decastore_coordinator import founding
-from decastore_coordinator.access import Tokens
 from decastore_coordinator.catalog.sqlite import SqliteEngine
 from decastore_coordinator.catalog.tables import Catalog
 from decastore_coordinator.service import coordinator_routes
 from decastore_coordinator.settings import DEFAULT_CLUSTERS, CoordinatorSettings
 from decastore_coordinator.state import State
+from decastore_coordinator.tokens import Tokens
 from decastore_node.disk import Disk
 from decastore_node.folder import DataFolder
 from decastore_node.heartbeat import Heartbeats

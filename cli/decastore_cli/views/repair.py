@@ -55,6 +55,11 @@ def _show_traffic(report: RepairReport) -> None:
         f"in {counted(report.stripes, 'stripe')}; {format_size(report.bytes_read)} read and "
         f"{format_size(report.bytes_written)} written.",
     )
+    if report.ml_stripes:
+        draw(
+            f"{counted(report.ml_stripes, 'stripe')} lay beyond rows and columns, and needed "
+            "Gaussian elimination (ML)."
+        )
     if report.chunks_rebuilt:
         against = (
             f", against the bound rho_max x n = {report.bound}."

@@ -1,5 +1,6 @@
 """Gets chosen chunks of one stripe into memory, planning around whatever fails on the way."""
 
+import logging
 from contextlib import suppress
 from functools import partial
 from typing import Protocol
@@ -8,16 +9,25 @@ from decastore._data.buffers import compute
 from decastore._data.stragglers import wait_for_nodes
 from decastore._data.stripes import StoredStripe, down_nodes, positions_on, undecodable
 from decastore._session import Session
-from decastore_coding.plan import Plan, can_decode, plan_decode
+from decastore_coding.elimination import unsolvable
+from decastore_coding.plan import Plan, can_decode, plan_ml_decode
 from decastore_protocol.coordinator_api import REPORT_DAMAGE, Damage, NodeAddress
 from decastore_protocol.errors import CorruptData, DataUnavailable, DecastoreError, NotFound
 from decastore_protocol.net.body import Body
 from decastore_protocol.node_api import ReadChunks
+from decastore_protocol.phrases import quoted
 from decastore_protocol.profiles import code_of
 from decastore_protocol.records import CHECKSUM_BYTES
 from decastore_protocol.shard import chunk_is_intact, table_digest
 
+log = logging.getLogger(__name__)
+
 READ_PATIENCE_S = 2.0
+
+_NEARLY_LOST = (
+    "Stripe %d of %s was beyond rows and columns, and was decoded by elimination (ML). "
+    "Run soon: decastore repair"
+)
 
 
 class Meter(Protocol):
@@ -61,6 +71,8 @@ class StripeFetch:
             if plan.reads <= self._have:
                 if plan.steps:
                     await compute(partial(self._rebuild, plan), self._chunks)
+                if plan.eliminates and not self._meter:
+                    log.warning(_NEARLY_LOST, self._stripe.name.stripe, quoted(self._key))
                 await self._report_damage()
                 return plan
         await self._call_the_roll()
@@ -72,9 +84,11 @@ class StripeFetch:
         """Avoid all that is doubtful if possible; failing that, only what has really failed."""
         suspects = positions_on(self._stripe.site, self._session.nodes.poor_sources.current())
         doubtful, have = self._doubtful(), frozenset(self._have)
-        for missing in (doubtful | suspects - have, doubtful, self._failed()):
-            if not missing & wanted or can_decode(self._code, missing, wanted):
-                return plan_decode(self._code, missing, wanted, have)
+        if can_decode(self._code, missing := doubtful | suspects - have, wanted):
+            return plan_ml_decode(self._code, missing, wanted, have)
+        for missing in (doubtful, self._failed()):
+            if not unsolvable(self._code, missing) & wanted:
+                return plan_ml_decode(self._code, missing, wanted, have)
         return None
 
     def _failed(self) -> frozenset[int]:
@@ -92,7 +106,7 @@ class StripeFetch:
 
         def dispensable(late: set[str]) -> bool:
             missing = (self._doubtful() | positions_on(site, late)) - self._have
-            return can_decode(self._code, missing, wanted)
+            return not unsolvable(self._code, missing) & wanted
 
         # A repair is in no hurry, and going around a node that is only slow would cost traffic.
         slow = await wait_for_nodes(

@@ -38,7 +38,7 @@ class Source:
 
     async def shorter_than(self, size_bytes: int) -> bool:
         """Looks ahead, and consumes nothing. Call it before any `fill`."""
-        if self._more is not None:
+        if self._more is not None and len(self._held) < size_bytes:
             head = memoryview(bytearray(size_bytes))
             head = head[: await self.fill(head)]
             self._held = memoryview(b"".join([head, self._held]))

@@ -4,7 +4,6 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from decastore_protocol.coordinator_api import Location, Site
-from decastore_protocol.limits import SEGMENT_STRIPES
 from decastore_protocol.phrases import named_are, quoted
 from decastore_protocol.records import Profile, StripeEntry
 from decastore_protocol.shard import StripeName
@@ -26,10 +25,7 @@ class StoredStripe:
 
     @property
     def name(self) -> StripeName:
-        segment = self.location.segment.name
-        return StripeName(
-            segment.version, segment.part, segment.index * SEGMENT_STRIPES + self.index
-        )
+        return StripeName.within(self.location.segment.name, self.index)
 
     @property
     def entry(self) -> StripeEntry:

@@ -52,22 +52,22 @@ async def put_object(
     writer = PartWriter(session, name, upload, require_full=require_full, progress=progress)
     try:
         part, last_segment = await writer.write(0, source)
-        parts = (part,) if part.size_bytes else ()
-        commit = api.CommitUpload(upload.version, parts, last_segment, dict(metadata))
-        await session.coordinators.call(api.COMMIT_UPLOAD, commit)
+        commit = api.CommitUpload(upload.version, (part,), last_segment, dict(metadata))
+        committed = await session.coordinators.call(api.COMMIT_UPLOAD, commit)
     except BaseException:
         with suppress(DecastoreError, TimeoutError):  # If this fails, the lease runs out instead.
             async with asyncio.timeout(ABORT_TIMEOUT_S):
                 await session.coordinators.call(api.ABORT_UPLOAD, api.AbortUpload(upload.version))
         raise
+    missing_nodes = writer.missing_nodes.union(committed.unsealed)
     return PutResult(
         bucket=name.bucket,
         key=name.key,
         size=part.size_bytes,
         version=upload.version,
         stored_bytes=writer.stored_bytes,
-        degraded=bool(writer.missing_nodes),
-        missing_nodes=tuple(sorted(writer.missing_nodes)),
+        degraded=bool(missing_nodes),
+        missing_nodes=tuple(sorted(missing_nodes)),
     )
 
 
@@ -98,6 +98,8 @@ class PartWriter:
         renew_s = min(self._upload.lease_s, GRANT_LIFETIME_S) / RENEWALS_PER_LEASE
         async with repeating(self._renew, renew_s):
             small = await source.shorter_than(self._upload.small_below_bytes)
+            if empty := await source.shorter_than(1):
+                source, self._progress = Source(b"\0"), None
             for index in count():
                 site = self._upload.small if small else self._upload.coded
                 name = SegmentName(self._upload.version, number, index)
@@ -105,7 +107,7 @@ class PartWriter:
                 if segment is None or segment.size_bytes < site.profile.segment_data_bytes:
                     break
                 await self._extend(segment)
-        return Part(number, self._size_bytes, site.profile.id), segment
+        return Part(number, 0 if empty else self._size_bytes, site.profile.id), segment
 
     async def _write_segment(
         self, name: SegmentName, site: api.Site, source: Source

@@ -7,7 +7,8 @@ from decastore._data.fetching import StripeFetch
 from decastore._data.stripes import StoredStripe, down_nodes, undecodable
 from decastore._repair.traffic import Ledger
 from decastore._session import Session
-from decastore_coding.plan import can_decode, plan_decode
+from decastore_coding.elimination import unsolvable
+from decastore_coding.plan import plan_ml_decode
 from decastore_protocol.coordinator_api import NodeAddress
 from decastore_protocol.errors import DataUnavailable, DecastoreError
 from decastore_protocol.node_api import CHECK, CheckShard
@@ -42,8 +43,8 @@ class Mender:
         """Count what `mend` would move if every node did as the catalog expects."""
         stripe, wanted = StoredStripe(task.source, index), frozenset(task.wanted[index])
         code, lost = code_of(stripe.profile), stripe.known_lost
-        if wanted and can_decode(code, lost, wanted):
-            plan = plan_decode(code, lost, wanted)
+        if wanted and not unsolvable(code, lost) & wanted:
+            plan = plan_ml_decode(code, lost, wanted)
             self.ledger.count_read(stripe, plan, sorted(plan.reads), 0)
             self.ledger.count_write(len(wanted) * stripe.chunk_bytes, 0)
             self.ledger.count_stripe(stripe, plan, wanted, lost)
@@ -91,9 +92,7 @@ class Mender:
         except DecastoreError as error:
             reason = str(error)
         else:
-            if checked.digest == stripe.entry.digest and set(shard.positions) <= set(
-                checked.intact
-            ):
+            if checked.intact_under(stripe.entry.digest).issuperset(shard.positions):
                 return shard.positions
             reason = "It acknowledged them, and then could not read them back."
         self.failed_targets[node.id] = (
@@ -104,7 +103,7 @@ class Mender:
 
     def _require_decodable(self, task: Task, stripe: StoredStripe, stored: frozenset[int]) -> None:
         lost = stripe.known_lost - stored
-        if not code_of(stripe.profile).decodes(lost):
+        if unsolvable(code_of(stripe.profile), lost):
             self._give_up(task, undecodable(task.key, stripe, lost, down_nodes(stripe.site)))
 
     def _give_up(self, task: Task, reason: str) -> None:

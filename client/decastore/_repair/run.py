@@ -7,6 +7,7 @@ from contextlib import suppress
 from msgspec.structs import replace
 
 from decastore._data.buffers import STRIPES_IN_FLIGHT
+from decastore._repair.leveling import leveling_shifts
 from decastore._repair.mending import Mender
 from decastore._repair.traffic import Ledger
 from decastore._session import Session
@@ -48,6 +49,9 @@ async def repair_surveyed(
     run = _Run(session, scope, Mender(session, ledger, survey.store), progress)
     async with repeating(run.record_so_far, RECORD_EVERY_S):
         left_undone = await run.passes(survey)
+        # A dry run cannot level placements that it has only pretended to change.
+        if scope.balance and not left_undone and not (scope.dry_run and survey.holdings):
+            left_undone = await run.level()
     report = ledger.report(finished=True, left_undone=left_undone)
     await run.record(report)
     return report
@@ -57,6 +61,7 @@ class _Run:
     def __init__(
         self, session: Session, scope: api.Scope, mender: Mender, progress: RepairProgress | None
     ) -> None:
+        self._session = session
         self._call = session.coordinators.call
         self._scope = scope
         self._mender = mender
@@ -86,6 +91,16 @@ class _Run:
             return ()
         return (*mender.failed_targets.values(), *survey.left_undone)
 
+    async def level(self) -> tuple[str, ...]:
+        """A pass shifts at most one share of each segment."""
+        for _ in range(MAX_PASSES):
+            changes = self._changes
+            async for placement, shift in leveling_shifts(self._session):
+                await self._shift(api.Holding(placement, ()), shift)
+            if self._changes == changes:
+                break
+        return tuple(self._mender.failed_targets.values())
+
     async def record_so_far(self) -> None:
         with suppress(DecastoreError):
             await self.record(self._mender.ledger.report(finished=False))
@@ -103,16 +118,26 @@ class _Run:
             after: SegmentName | None = None
             while True:
                 work = await self._call(api.CLAIM, api.ClaimWork(self._scope, holding, after))
-                self._busy += work.busy
-                if self._scope.dry_run:
-                    self._rehearse(work, holding)
-                elif work.tasks:
-                    await self._carry_out(work)
+                await self._do(work, holding)
                 if self._changes > changes and self._clock() > stale_at:
                     return False
                 if (after := work.next) is None:
                     break
         return True
+
+    async def _shift(self, holding: api.Holding, shift: api.Shift) -> None:
+        while shift.segments:
+            work = await self._call(api.CLAIM, api.ClaimWork(self._scope, holding, shift=shift))
+            await self._do(work, holding)
+            done = shift.segments.index(work.next) + 1 if work.next else len(shift.segments)
+            shift = replace(shift, segments=shift.segments[done:])
+
+    async def _do(self, work: api.Work, holding: api.Holding) -> None:
+        self._busy += work.busy
+        if self._scope.dry_run:
+            self._rehearse(work, holding)
+        elif work.tasks:
+            await self._carry_out(work)
 
     def _rehearse(self, work: api.Work, holding: api.Holding) -> None:
         for task in work.tasks:

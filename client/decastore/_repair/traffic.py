@@ -5,6 +5,7 @@ import math
 from collections import Counter
 
 from decastore._data.stripes import StoredStripe
+from decastore._pace import Pace
 from decastore_coding.plan import Plan
 from decastore_protocol import world
 from decastore_protocol.profiles import code_of, coloring_of
@@ -19,15 +20,15 @@ class Ledger:
     def __init__(self, profile: Profile, started: float, rate: int | None, dry_run: bool) -> None:
         """`profile` is the one that the store encodes with; `rate` is in bytes a second."""
         self._profile = profile
-        self._rate = rate
+        self._pace = Pace(rate)
         self._dry_run = dry_run
         self._id = world.random_hex(8)
         self._started = started
         self._clock = asyncio.get_running_loop().time
-        self._began_at = self._paid_until = self._clock()
+        self._began_at = self._clock()
         self._flow_chunks: Counter[tuple[int, str, str]] = Counter()
         self._flow_bytes: Counter[tuple[int, str, str]] = Counter()
-        self._rebuilt = self._copied = self._iterations = 0
+        self._rebuilt = self._copied = self._iterations = self._ml_stripes = 0
         self._written_bytes = self._framing_bytes = 0
         self._reed_solomon_bytes = 0.0
         self._one_color = True
@@ -42,9 +43,7 @@ class Ledger:
 
     async def admit(self, size_bytes: int) -> None:
         """Wait until this many more bytes, read or written, keep the repair within its rate."""
-        if self._rate is not None:
-            self._paid_until = max(self._paid_until, self._clock()) + size_bytes / self._rate
-            await asyncio.sleep(self._paid_until - self._clock())
+        await self._pace.admit(size_bytes)
 
     def count_read(
         self, stripe: StoredStripe, plan: Plan, positions: list[int], framing_bytes: int
@@ -69,6 +68,7 @@ class Ledger:
         """Count a stripe that had `lost` out of reach, and now has `stored` in a new place."""
         rebuilt = len(stored & plan.rebuilt)
         self.stripes += 1
+        self._ml_stripes += plan.eliminates
         self._rebuilt += rebuilt
         self._copied += len(stored) - rebuilt
         self._iterations = max(self._iterations, plan.iterations)
@@ -115,6 +115,7 @@ class Ledger:
             unrecoverable=tuple(self._unrecoverable),
             unrecoverable_count=len(self._unrecoverable_versions),
             left_undone=left_undone,
+            ml_stripes=self._ml_stripes,
             stripes_left=0 if finished else max(0, self._expected_stripes - self.stripes),
         )
 

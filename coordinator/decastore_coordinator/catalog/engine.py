@@ -51,4 +51,7 @@ class Engine(Protocol):
     async def commit(self, change: Change) -> bool:
         """Apply a change atomically and durably. False if an expectation did not hold."""
 
+    async def require_room(self) -> None:
+        """Raise NoSpace if what is left must be kept for deleting and repairing."""
+
     async def close(self) -> None: ...

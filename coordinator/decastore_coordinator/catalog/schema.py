@@ -8,8 +8,8 @@ from typing import Literal
 
 from decastore_coordinator.catalog.tables import Table
 from decastore_protocol.encoding import Record
-from decastore_protocol.records import Manifest, Placement, Profile, Segment
-from decastore_protocol.reports import RepairReport
+from decastore_protocol.records import Manifest, Placement, Profile, Segment, SegmentName
+from decastore_protocol.reports import RepairReport, Role
 
 CATALOG_FORMAT = 1
 
@@ -62,13 +62,22 @@ class OpenUpload(Record, frozen=True):
     expires_at: float
 
 
+class Deletion(Record, frozen=True):
+    """What a repeat of a delete needs, to be recognised and to finish the job."""
+
+    request: str
+    manifest: Manifest
+
+
 class Ended(Record, frozen=True):
     """The catalog's word that a version is garbage. Without it, no shard is deleted."""
 
     ended_at: float
     committed_at: float | None = None
     """None for an upload that was given up."""
-    request: str = ""
+    deletion: Deletion | None = None
+    collected: bool = False
+    """Its segments have been dropped."""
 
 
 class Claim(Record, frozen=True):
@@ -95,6 +104,25 @@ class RepairTotals(Record, frozen=True):
     chunks_rebuilt: int = 0
 
 
+class Clock(Record, frozen=True):
+    """The last sequence number given to any key that hashes here."""
+
+    sequence: int
+
+
+class Token(Record, frozen=True):
+    digest: bytes
+    role: Role
+    created_at: float
+
+
+class Chore(Record, frozen=True):
+    done_at: float = 0.0
+    worker: str = ""
+    expires_at: float = 0.0
+    reached: SegmentName | None = None
+
+
 FORMAT = Table("format", Format)
 STORE = Table("store", Store)
 PROFILES = Table("profile", Profile)  # by id
@@ -111,3 +139,6 @@ HOLDINGS = Table("holding", Share)  # by placement/missing/version/part/index
 CLAIMS = Table("claim", Claim)  # by version/part/index
 REPAIRS = Table("repair", RepairReport)  # by time, the latest first
 REPAIR_TOTALS = Table("repair-totals", RepairTotals)
+CLOCKS = Table("clock", Clock)  # by a hash of bucket/key
+TOKENS = Table("token", Token)  # by name
+CHORES = Table("chore", Chore)  # by name

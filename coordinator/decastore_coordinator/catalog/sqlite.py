@@ -1,16 +1,23 @@
 """The embedded engine: one SQLite file, used by one coordinator."""
 
 import asyncio
+import os
+import shutil
 import sqlite3
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar
 
 from decastore_coordinator.catalog.engine import ABSENT, Change, Entry
 from decastore_protocol.errors import NoSpace, SettingsError, Unreachable
+from decastore_protocol.limits import MIB
 
 T = TypeVar("T")
+
+RESERVE_BYTES = 8 * MIB
+"""Held in a file of its own, and given up when the disk fills, so that deleting still works."""
 
 _SETUP = """
 PRAGMA locking_mode = EXCLUSIVE;
@@ -25,7 +32,9 @@ CREATE TABLE IF NOT EXISTS clock AS SELECT 0 AS revision;
 
 
 class SqliteEngine:
-    def __init__(self, path: Path | str) -> None:
+    def __init__(self, path: Path) -> None:
+        self._reserve = path.with_suffix(".reserve")
+        self._reserved = self._reserve.exists() and self._reserve.stat().st_size == RESERVE_BYTES
         self._thread = ThreadPoolExecutor(1, "catalog")
         try:
             self._db = sqlite3.connect(
@@ -51,11 +60,35 @@ class SqliteEngine:
         )
 
     async def commit(self, change: Change) -> bool:
-        return await self._run(lambda: self._apply(change))
+        try:
+            return await self._run(lambda: self._apply(change))
+        except NoSpace:
+            self._reserved = False
+            self._reserve.unlink(missing_ok=True)
+            return await self._run(lambda: self._apply(change))
+
+    async def require_room(self) -> None:
+        if not self._reserved and not await self._run(self._make_reserve):
+            raise NoSpace(
+                "The catalog's disk is full, so it takes no new object. Reading and deleting "
+                "still work. Free some space on it."
+            )
 
     async def close(self) -> None:
         await self._run(self._db.close)
         self._thread.shutdown()
+
+    def _make_reserve(self) -> bool:
+        with suppress(OSError):
+            if (
+                not self._reserved
+                and shutil.disk_usage(self._reserve.parent).free > 2 * RESERVE_BYTES
+            ):
+                self._reserve.write_bytes(
+                    os.urandom(RESERVE_BYTES)
+                )  # Zeros could be compressed away.
+                self._reserved = True
+        return self._reserved
 
     def _apply(self, change: Change) -> bool:
         for key, expected in change.expected.items():

@@ -64,6 +64,9 @@ class Catalog:
     async def put(self, table: Table[R], name: str, record: R) -> None:
         await self.engine.commit(Change({}, {table.key(name): encode(record)}))
 
+    async def delete(self, table: Table[Any], name: str) -> None:
+        await self.engine.commit(Change({}, {table.key(name): None}))
+
     async def page(
         self, table: Table[R], limit: int, prefix: str = "", after: str = "", skip: bool = False
     ) -> list[tuple[str, R]]:

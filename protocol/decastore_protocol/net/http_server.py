@@ -20,13 +20,17 @@ PEER_STALL_S = 60.0
 SHUTDOWN_TIMEOUT_S = 1.0
 READ_BUFFER_BYTES = 1 * MIB
 LISTEN_BACKLOG = 1024
+IDLE_CONNECTION_S = 75.0
+MAX_REQUESTS_AT_ONCE = 256
+"""The rest wait their turn, and hold no more than a read buffer each."""
 
 
 @asynccontextmanager
 async def serving(routes: Routes, settings: ServerSettings) -> AsyncIterator[str]:
     """Listen while the block runs, and give it the server's URL."""
     server = web.Server(
-        partial(_handle, routes),
+        partial(_admit, routes, asyncio.Semaphore(MAX_REQUESTS_AT_ONCE)),
+        keepalive_timeout=IDLE_CONNECTION_S,
         access_log=None,
         auto_decompress=False,
         read_bufsize=READ_BUFFER_BYTES,
@@ -49,6 +53,13 @@ async def serving(routes: Routes, settings: ServerSettings) -> AsyncIterator[str
         yield f"{'https' if tls else 'http'}://{host}:{runner.addresses[0][1]}"
     finally:
         await runner.cleanup()
+
+
+async def _admit(
+    routes: Routes, places: asyncio.Semaphore, incoming: web.BaseRequest
+) -> web.StreamResponse:
+    async with places:
+        return await _handle(routes, incoming)
 
 
 async def _handle(routes: Routes, incoming: web.BaseRequest) -> web.StreamResponse:

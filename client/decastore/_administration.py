@@ -1,0 +1,164 @@
+"""The client's methods that are about the store as a whole."""
+
+import hashlib
+from collections.abc import Iterable, Sequence
+from typing import get_args
+
+from decastore._repair.run import RepairProgress, repair
+from decastore._repair.watch import RepairWatch
+from decastore._results import Progress
+from decastore._session import Session
+from decastore._upkeep.chores import keep_collecting, keep_scrubbing
+from decastore._upkeep.drain import drain
+from decastore._upkeep.gc import collect_garbage
+from decastore._upkeep.scrub import Scrub
+from decastore_protocol import coordinator_api as api
+from decastore_protocol import repair_api, upkeep_api, world
+from decastore_protocol.errors import InvalidRequest
+from decastore_protocol.limits import MAX_PAGE_ITEMS, canonical_name
+from decastore_protocol.net.transport import Nothing
+from decastore_protocol.reports import GcReport, RepairReport, Role, ScrubReport, Status, TokenInfo
+from decastore_protocol.tasks import together
+
+DEFAULT_REPAIR_GRACE_S = 600.0
+DEFAULT_GC_GRACE_S = 3600.0
+DEFAULT_GC_EVERY_S = 3600.0
+DEFAULT_SCRUB_EVERY_S = 7 * 86400.0
+DEFAULT_SCRUB_RATE = 100_000_000
+
+
+class Administration:
+    """Durations are in seconds, and rates in bytes a second."""
+
+    _session: Session
+
+    async def status(self) -> Status:
+        """Ask every node, and work out what the store survives now."""
+        return await self._session.coordinators.call(api.STATUS, api.GetStatus())
+
+    async def dashboard_link(self) -> str:
+        """A URL that opens the dashboard for a day. It can read no object and change nothing."""
+        ticket = await self._session.coordinators.call(api.GET_TICKET, Nothing())
+        return f"{self._session.coordinators.url}/?token={ticket.token}"
+
+    async def repair(
+        self,
+        *,
+        nodes: Iterable[str] = (),
+        clusters: Iterable[str] = (),
+        dry_run: bool = False,
+        rate: int | None = None,
+        progress: RepairProgress | None = None,
+    ) -> RepairReport:
+        """Rebuild what is missing or on a dead node, for the named nodes and clusters or all.
+
+        `rate` caps the bytes read plus written each second. What cannot be repaired is in the
+        report, and raises nothing.
+        """
+        scope = repair_api.Scope(_names(nodes), _names(clusters), dry_run=dry_run)
+        return await repair(self._session, scope, rate=_checked(rate), progress=progress)
+
+    async def watch(
+        self,
+        *,
+        nodes: Iterable[str] = (),
+        clusters: Iterable[str] = (),
+        grace: float = DEFAULT_REPAIR_GRACE_S,
+        rate: int | None = None,
+        scrub_every: float = DEFAULT_SCRUB_EVERY_S,
+        scrub_rate: int | None = DEFAULT_SCRUB_RATE,
+        gc_every: float = DEFAULT_GC_EVERY_S,
+        gc_grace: float = DEFAULT_GC_GRACE_S,
+    ) -> None:
+        """Be a repair worker until cancelled, logging to the `decastore` logger.
+
+        A node that has been down for less than `grace` seconds keeps its chunks. Holes on live
+        nodes, and the chunks of a node that was replaced, are rebuilt at once. It also scrubs and
+        collects garbage when those are due; a period of 0 is never.
+        """
+        _require_durations(grace, scrub_every, gc_every, gc_grace)
+        scope = repair_api.Scope(_names(nodes), _names(clusters), grace, skip_hopeless=True)
+        rate, scrub_rate = _checked(rate), _checked(scrub_rate)
+        await together(
+            [
+                RepairWatch(self._session, scope, rate).run(),
+                keep_scrubbing(self._session, scrub_every, scrub_rate),
+                keep_collecting(self._session, gc_every, gc_grace),
+            ]
+        )
+
+    async def traffic(self, limit: int = 100) -> Sequence[RepairReport]:
+        """The reports of past repairs, the latest first."""
+        request = repair_api.ListRepairs(max(1, min(limit, MAX_PAGE_ITEMS)))
+        return (await self._session.coordinators.call(repair_api.LIST_REPAIRS, request)).repairs
+
+    async def scrub(
+        self, *, dry_run: bool = False, rate: int | None = None, progress: Progress | None = None
+    ) -> ScrubReport:
+        """Have the nodes check every chunk, then repair what is bad. No node is given up."""
+        scrub = Scrub(self._session, dry_run=dry_run, rate=_checked(rate), progress=progress)
+        await scrub.run()
+        if dry_run:
+            return scrub.report(None)
+        scope = repair_api.Scope(grace_s=repair_api.ENDLESS_GRACE_S)
+        return scrub.report(await repair(self._session, scope, rate=rate, progress=None))
+
+    async def gc(self, *, grace: float = DEFAULT_GC_GRACE_S, dry_run: bool = False) -> GcReport:
+        """Free the space of what was overwritten, deleted or moved at least `grace` ago."""
+        _require_durations(grace)
+        return await collect_garbage(self._session, grace, dry_run=dry_run)
+
+    async def rebalance(
+        self,
+        *,
+        dry_run: bool = False,
+        rate: int | None = None,
+        progress: RepairProgress | None = None,
+    ) -> RepairReport:
+        """Spread data onto new nodes, and restore the tolerance of stripes that were crowded."""
+        scope = repair_api.Scope(grace_s=repair_api.ENDLESS_GRACE_S, dry_run=dry_run, balance=True)
+        return await repair(self._session, scope, rate=_checked(rate), progress=progress)
+
+    async def drain(
+        self, node: str, *, rate: int | None = None, progress: RepairProgress | None = None
+    ) -> RepairReport:
+        """Move all off a node and retire it. Raises Conflict if its cluster has no other."""
+        name = canonical_name(node)
+        return await drain(self._session, name, rate=_checked(rate), progress=progress)
+
+    async def undrain(self, node: str) -> None:
+        """Let a draining or drained node take data again."""
+        request = upkeep_api.SetRole(canonical_name(node), "active")
+        await self._session.coordinators.call(upkeep_api.SET_ROLE, request)
+
+    async def create_token(self, name: str, role: Role) -> str:
+        """Returns the token. The store keeps only its hash, so it cannot be shown again."""
+        name = canonical_name(name)
+        if role not in get_args(Role) or not name.isascii():
+            raise InvalidRequest("Give an ASCII name, and admin, read-write or read-only as role.")
+        token = f"{name}.{world.random_hex(32)}"
+        request = upkeep_api.CreateToken(name, role, hashlib.sha256(token.encode()).digest())
+        await self._session.coordinators.call(upkeep_api.CREATE_TOKEN, request)
+        return token
+
+    async def revoke_token(self, name: str) -> None:
+        request = upkeep_api.TokenName(canonical_name(name))
+        await self._session.coordinators.call(upkeep_api.REVOKE_TOKEN, request)
+
+    async def tokens(self) -> Sequence[TokenInfo]:
+        return (await self._session.coordinators.call(upkeep_api.LIST_TOKENS, Nothing())).tokens
+
+
+def _require_durations(*durations_s: float) -> None:
+    if not all(duration_s >= 0 for duration_s in durations_s):
+        raise InvalidRequest("A duration cannot be negative.")
+
+
+def _checked(rate: int | None) -> int | None:
+    if rate is not None and rate <= 0:
+        raise InvalidRequest("A rate must be above zero.")
+    return rate
+
+
+def _names(names: Iterable[str]) -> tuple[str, ...]:
+    return tuple(map(canonical_name, [names] if isinstance(names, str) else names))

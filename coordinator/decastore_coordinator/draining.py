@@ -1,0 +1,40 @@
+"""Taking a node out of service. The moving itself is a repair's, which treats it as leaving."""
+
+from msgspec.structs import replace
+
+from decastore_coordinator.holdings import all_holdings
+from decastore_coordinator.roster import Node, Roster
+from decastore_coordinator.state import State
+from decastore_protocol.errors import Conflict
+from decastore_protocol.net.transport import Nothing
+from decastore_protocol.upkeep_api import SetRole
+
+
+async def set_role(state: State, request: SetRole) -> Nothing:
+    node = (await state.membership.roster()).named(request.node)
+    if request.role == "draining":
+        _require_somewhere_to_go(node, await state.membership.probe())
+    elif request.role == "drained":
+        await _require_empty(state, node)
+    await state.membership.amend(node.member.id, lambda member: replace(member, role=request.role))
+    return Nothing()
+
+
+def _require_somewhere_to_go(node: Node, roster: Roster) -> None:
+    name, cluster = node.member.name, node.member.cluster
+    others = (other for other in roster.in_cluster(cluster) if other.member.name != name)
+    if not any(other.up and other.active and other.has_room for other in others):
+        raise Conflict(
+            f"Node {name} cannot be drained: cluster {cluster} has no other live node with room, "
+            f"and its chunks can go nowhere else. Add a node to cluster {cluster} first: "
+            f"decastore node --init --cluster {cluster} ..."
+        )
+
+
+async def _require_empty(state: State, node: Node) -> None:
+    name = node.member.name
+    if node.member.role == "active":
+        raise Conflict(f"The drain of node {name} was cancelled.")
+    async for holding in all_holdings(state.catalog):
+        if node.member.id in (await state.sites.placement(holding.placement)).nodes:
+            raise Conflict(f"Node {name} still holds chunks. Run again: decastore drain {name}")

@@ -1,0 +1,46 @@
+"""The verdict on each seal that a node has listed.
+
+The seal of an ended version is first buried, as a tombstone. Tombstones go only when a sweep has
+reached every node, since until then one may hold a seal that they outrank.
+"""
+
+from typing import Literal
+
+from decastore_coordinator import sealing
+from decastore_coordinator.catalog.schema import ENDED, MANIFESTS, SEGMENTS
+from decastore_coordinator.garbage.sweeps import is_due
+from decastore_coordinator.holdings import segment_key
+from decastore_coordinator.state import State
+from decastore_protocol import upkeep_api as api
+from decastore_protocol.grants import ANY_VERSION, Operation
+from decastore_protocol.node_api import SealName
+from decastore_protocol.records import Manifest
+
+
+async def judge(state: State, request: api.JudgeSeals) -> api.SealVerdicts:
+    orders, tombstones_left = [], 0
+    for name in request.seals:
+        action: Literal["bury", "drop"] | None = None
+        if manifest := await state.catalog.get(MANIFESTS, name.version):
+            if await _is_spare(state, request, name, manifest):
+                action = "drop"
+        elif (ended := await state.catalog.get(ENDED, name.version)) and ended.committed_at:
+            due = is_due(ended, request.sweep)
+            tombstones_left += due and not request.all_swept
+            action = "drop" if due and request.all_swept else None if name.deleted else "bury"
+        if action:
+            grant = state.signer.grant(Operation.DELETE, name.version)
+            orders.append(api.SealOrder(name, action, grant))
+    grant = state.signer.grant(Operation.LIST, ANY_VERSION)
+    return api.SealVerdicts(tuple(orders), tombstones_left, grant)
+
+
+async def _is_spare(
+    state: State, request: api.JudgeSeals, name: SealName, manifest: Manifest
+) -> bool:
+    """Whether the node is no longer a keeper, and those that are all have the seal."""
+    segment = await state.catalog.get(SEGMENTS, segment_key(manifest.first_segment))
+    if name.deleted or segment is None or request.sweep.dry_run:
+        return False
+    keepers = await sealing.keepers_of(state, segment)
+    return request.node not in keepers.values() and await sealing.reseal(state, manifest, segment)

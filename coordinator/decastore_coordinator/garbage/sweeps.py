@@ -1,0 +1,106 @@
+"""What a sweep does to the catalog before it looks at the nodes, and after."""
+
+from msgspec.structs import replace
+
+from decastore_coordinator.catalog.schema import CLAIMS, ENDED, UPLOADS, Ended
+from decastore_coordinator.catalog.tables import Transaction
+from decastore_coordinator.holdings import drop_segments
+from decastore_coordinator.objects import end_version, tidy_after
+from decastore_coordinator.roster import Node, Roster
+from decastore_coordinator.state import State
+from decastore_protocol import upkeep_api as api
+from decastore_protocol import world
+from decastore_protocol.grants import ANY_VERSION, Operation
+from decastore_protocol.limits import GRANT_LIFETIME_S
+from decastore_protocol.node_api import READ_SEAL, FoundSeal, SealName
+from decastore_protocol.tasks import for_each, together
+
+REMEMBER_ENDED_S = 6 * GRANT_LIFETIME_S
+"""A version is forgotten only by a sweep that began when no write for it could still arrive."""
+PAGE_VERSIONS = 200
+AT_ONCE = 16
+
+
+async def begin(state: State, request: api.BeginSweep) -> api.SweepBegun:
+    roster = await state.membership.probe()
+    if not request.dry_run:
+        async for version, upload in state.catalog.walk(UPLOADS):
+            if upload.expires_at < world.now():
+                await _give_up(state, version, roster)
+        async for key, claim in state.catalog.walk(CLAIMS):
+            if claim.expires_at < world.now():
+                await _drop_claim(state, key)
+    nodes = tuple(node.address for node in roster if _swept(node))
+    sweep = api.Sweep(world.now(), request.grace_s, request.dry_run)
+    return api.SweepBegun(sweep, nodes, state.signer.grant(Operation.LIST, ANY_VERSION))
+
+
+async def end(state: State, request: api.EndSweep) -> api.Cursor:
+    """Drop what the catalog has of a page of ended versions."""
+    sweep = request.sweep
+
+    async def forget(item: tuple[str, Ended]) -> None:
+        version, ended = item
+        if not is_due(ended, sweep):
+            return
+        if not ended.collected:
+            await drop_segments(state.catalog, f"{version}/")
+        if request.all_swept and ended.ended_at < sweep.began_at - REMEMBER_ENDED_S:
+            await state.catalog.delete(ENDED, version)
+        elif not ended.collected:
+            await state.catalog.put(ENDED, version, replace(ended, collected=True))
+
+    page = await state.catalog.page(ENDED, PAGE_VERSIONS, after=request.after)
+    if not sweep.dry_run:
+        await for_each(page, forget, AT_ONCE)
+    return api.Cursor(page[-1][0] if len(page) == PAGE_VERSIONS else None)
+
+
+def is_due(ended: Ended, sweep: api.Sweep) -> bool:
+    """An upload that was never committed has no readers to wait for."""
+    return ended.ended_at <= (sweep.began_at if ended.committed_at is None else sweep.horizon)
+
+
+def _swept(node: Node) -> bool:
+    """A drained node that is gone holds nothing up."""
+    return node.up or node.member.role != "drained"
+
+
+async def _give_up(state: State, version: str, roster: Roster) -> None:
+    """End an expired upload, unless it was committed and the catalog has since been set back."""
+
+    async def ask(node: Node) -> FoundSeal | None:
+        if not node.up:
+            return None
+        return await state.nodes.attempt(node.member, READ_SEAL, SealName(version), version)
+
+    nodes = [node for node in roster if _swept(node) and not node.member.out]
+    answers = await together(map(ask, nodes))
+    sealed = any(answer and answer.state != "missing" for answer in answers)
+    silent = {
+        node.member.cluster for node, answer in zip(nodes, answers, strict=True) if not answer
+    }
+    if not sealed and len(silent) > 1:
+        return
+
+    async def attempt(transaction: Transaction) -> bool:
+        upload = await transaction.get(UPLOADS, version)
+        if upload is None or upload.expires_at >= world.now():
+            return False
+        if sealed:
+            transaction.delete(UPLOADS, version)
+        else:
+            end_version(transaction, version, committed_at=None)
+        return True
+
+    if await state.catalog.transact(attempt):
+        await tidy_after(state, version)
+
+
+async def _drop_claim(state: State, key: str) -> None:
+    async def attempt(transaction: Transaction) -> None:
+        claim = await transaction.get(CLAIMS, key)
+        if claim and claim.expires_at < world.now():
+            transaction.delete(CLAIMS, key)
+
+    await state.catalog.transact(attempt)

@@ -1,0 +1,34 @@
+"""Every segment of every object, page by page, for scrub and rebalance to walk."""
+
+from decastore_coordinator.catalog.schema import MANIFESTS, SEGMENTS
+from decastore_coordinator.holdings import segment_key
+from decastore_coordinator.state import State
+from decastore_protocol.grants import Operation
+from decastore_protocol.upkeep_api import ListedSegment, ListSegments, SegmentPage
+
+PAGE_SEGMENTS = 64
+
+
+async def list_segments(state: State, request: ListSegments) -> SegmentPage:
+    after = segment_key(request.after) if request.after else ""
+    page = [
+        segment for _, segment in await state.catalog.page(SEGMENTS, PAGE_SEGMENTS, after=after)
+    ]
+    versions = dict.fromkeys(segment.name.version for segment in page)
+    manifests = {version: await state.catalog.get(MANIFESTS, version) for version in versions}
+    listed = tuple(
+        ListedSegment(
+            manifest.bucket,
+            manifest.key,
+            segment,
+            state.signer.grant(Operation.CHECK, manifest.version),
+        )
+        for segment in page
+        if (manifest := manifests[segment.name.version])
+    )
+    roster = await state.membership.roster()
+    sites = {
+        placement: await state.sites.describe(await state.sites.placement(placement), roster)
+        for placement in dict.fromkeys(each.segment.placement for each in listed)
+    }
+    return SegmentPage(listed, sites, page[-1].name if len(page) == PAGE_SEGMENTS else None)

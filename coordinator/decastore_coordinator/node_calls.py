@@ -1,0 +1,31 @@
+"""The calls that a coordinator itself makes to nodes. None of them carries an object's bytes."""
+
+from decastore_coordinator.access import Signer
+from decastore_coordinator.catalog.schema import Member
+from decastore_protocol.errors import DecastoreError
+from decastore_protocol.grants import Operation
+from decastore_protocol.net.transport import A, Call, Q, Transport, ask
+from decastore_protocol.node_api import node_headers
+
+STALL_S = 4.0
+
+
+class NodeCalls:
+    def __init__(self, transport: Transport, signer: Signer) -> None:
+        self._transport = transport
+        self._signer = signer
+
+    async def attempt(
+        self,
+        node: Member,
+        call: Call[Q, A, Operation],
+        question: Q,
+        version: str,
+        stall_s: float = STALL_S,
+    ) -> A | None:
+        """None if the node did not serve, for whatever reason. That is evidence of nothing."""
+        headers = node_headers(node.id, self._signer.grant(call.needs, version))
+        try:
+            return await ask(self._transport, node.url, call, question, headers, stall_s)
+        except DecastoreError:
+            return None

@@ -1,0 +1,185 @@
+"""The calls behind scrub, gc, drain, tokens and the worker's schedule. All are an admin's."""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta
+
+from decastore_protocol.coordinator_api import NodeAddress, Permission, Site
+from decastore_protocol.encoding import Record
+from decastore_protocol.limits import MAX_PAGE_ITEMS
+from decastore_protocol.net.transport import Call, Nothing
+from decastore_protocol.node_api import DeleteChunks, SealName, ShardEntry
+from decastore_protocol.records import Id, Label, Positions, Segment, SegmentName
+from decastore_protocol.reports import Finding, Role, TokenInfo
+
+Seconds = Annotated[float, Meta(ge=0)]
+
+
+class ListSegments(Record, frozen=True):
+    after: SegmentName | None = None
+
+
+class ListedSegment(Record, frozen=True):
+    bucket: str
+    key: str
+    segment: Segment
+    grant: str
+    """To check its shards."""
+
+
+class SegmentPage(Record, frozen=True):
+    """Of committed objects only, so a page can be empty and not the last."""
+
+    segments: tuple[ListedSegment, ...]
+    sites: dict[str, Site]
+    next: SegmentName | None
+
+
+class CheckSeals(Record, frozen=True):
+    versions: Annotated[tuple[Id, ...], Meta(max_length=MAX_PAGE_ITEMS)]
+    mend: bool
+
+
+class SealFindings(Record, frozen=True):
+    findings: tuple[Finding, ...]
+
+
+class Sweep(Record, frozen=True):
+    """One run of gc."""
+
+    began_at: Seconds
+    """By the coordinator's clock."""
+    grace_s: Seconds
+    dry_run: bool
+
+    @property
+    def horizon(self) -> float:
+        """What became garbage after this may still have readers."""
+        return self.began_at - self.grace_s
+
+
+class BeginSweep(Record, frozen=True):
+    grace_s: Seconds
+    dry_run: bool
+
+
+class SweepBegun(Record, frozen=True):
+    sweep: Sweep
+    nodes: tuple[NodeAddress, ...]
+    grant: str
+    """To list. Each verdict brings a fresh one."""
+
+
+class JudgeShards(Record, frozen=True):
+    sweep: Sweep
+    node: str
+    shards: Annotated[tuple[ShardEntry, ...], Meta(max_length=MAX_PAGE_ITEMS)]
+
+
+class Witness(Record, frozen=True):
+    node: NodeAddress
+    positions: Positions
+
+
+class Deletion(Record, frozen=True):
+    """To be carried out only if each witness reads its positions back intact, under `digest`."""
+
+    order: DeleteChunks
+    size_bytes: int
+    grant: str
+    witnesses: tuple[Witness, ...] = ()
+    digest: bytes = b""
+
+
+class ShardVerdicts(Record, frozen=True):
+    deletions: tuple[Deletion, ...]
+    bytes_waiting: int
+    shards_unknown: int
+    bytes_unknown: int
+    grant: str
+
+
+class JudgeSeals(Record, frozen=True):
+    sweep: Sweep
+    node: str
+    seals: Annotated[tuple[SealName, ...], Meta(max_length=MAX_PAGE_ITEMS)]
+    all_swept: bool
+    """Every node has had its seals buried and its shards judged in this sweep."""
+
+
+class SealOrder(Record, frozen=True):
+    name: SealName
+    action: Literal["bury", "drop"]
+    grant: str
+
+
+class SealVerdicts(Record, frozen=True):
+    orders: tuple[SealOrder, ...]
+    tombstones_left: int
+    """Those that can go once all nodes are swept."""
+    grant: str
+
+
+class EndSweep(Record, frozen=True):
+    sweep: Sweep
+    all_swept: bool
+    after: Annotated[str, Meta(max_length=32)] = ""
+
+
+class Cursor(Record, frozen=True):
+    next: str | None
+
+
+class SetRole(Record, frozen=True):
+    node: Label
+    role: Literal["active", "draining", "drained"]
+
+
+class TakeChore(Record, frozen=True):
+    """Ask for a chore that is due, or keep it, or with `done` give it back."""
+
+    name: Literal["scrub", "gc"]
+    worker: Id
+    every_s: Seconds
+    reached: SegmentName | None = None
+    done: bool = False
+
+
+class ChoreTurn(Record, frozen=True):
+    yours: bool
+    reached: SegmentName | None = None
+    """How far the worker before got."""
+
+
+class CreateToken(Record, frozen=True):
+    """The caller makes the token, and the coordinator learns only its SHA-256."""
+
+    name: Label
+    role: Role
+    digest: Annotated[bytes, Meta(min_length=32, max_length=32)]
+
+
+class TokenName(Record, frozen=True):
+    name: Label
+
+
+class TokenList(Record, frozen=True):
+    tokens: tuple[TokenInfo, ...]
+
+
+_ADMIN = Permission.ADMIN
+
+LIST_SEGMENTS = Call("/v1/segments/list", ListSegments, SegmentPage, _ADMIN)
+CHECK_SEALS = Call("/v1/seals/check", CheckSeals, SealFindings, _ADMIN)
+
+BEGIN_SWEEP = Call("/v1/gc/begin", BeginSweep, SweepBegun, _ADMIN)
+JUDGE_SHARDS = Call("/v1/gc/shards", JudgeShards, ShardVerdicts, _ADMIN)
+JUDGE_SEALS = Call("/v1/gc/seals", JudgeSeals, SealVerdicts, _ADMIN)
+END_SWEEP = Call("/v1/gc/end", EndSweep, Cursor, _ADMIN)
+
+SET_ROLE = Call("/v1/nodes/role", SetRole, Nothing, _ADMIN)
+TAKE_CHORE = Call("/v1/chores/take", TakeChore, ChoreTurn, _ADMIN)
+
+CREATE_TOKEN = Call("/v1/tokens/create", CreateToken, Nothing, _ADMIN)
+REVOKE_TOKEN = Call("/v1/tokens/revoke", TokenName, Nothing, _ADMIN)
+LIST_TOKENS = Call("/v1/tokens/list", Nothing, TokenList, _ADMIN)
