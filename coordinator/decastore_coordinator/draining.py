@@ -12,23 +12,30 @@ from decastore_protocol.upkeep_api import SetRole
 
 async def set_role(state: State, request: SetRole) -> Nothing:
     node = (await state.membership.roster()).named(request.node)
+    receiver = None  # Two drains at once must not each count on the other's node.
     if request.role == "draining":
-        _require_somewhere_to_go(node, await state.membership.probe())
+        receiver = _somewhere_to_go(node, await state.membership.probe()).member
     elif request.role == "drained":
         await _require_empty(state, node)
-    await state.membership.amend(node.member.id, lambda member: replace(member, role=request.role))
+    await state.membership.amend(
+        node.member.id, lambda member: replace(member, role=request.role), receiver
+    )
     return Nothing()
 
 
-def _require_somewhere_to_go(node: Node, roster: Roster) -> None:
+def _somewhere_to_go(node: Node, roster: Roster) -> Node:
     name, cluster = node.member.name, node.member.cluster
     others = (other for other in roster.in_cluster(cluster) if other.member.name != name)
-    if not any(other.up and other.active and other.has_room for other in others):
+    receiver = next(
+        (other for other in others if other.up and other.active and other.has_room), None
+    )
+    if receiver is None:
         raise Conflict(
             f"Node {name} cannot be drained: cluster {cluster} has no other live node with room, "
             f"and its chunks can go nowhere else. Add a node to cluster {cluster} first: "
             f"decastore node --init --cluster {cluster} ..."
         )
+    return receiver
 
 
 async def _require_empty(state: State, node: Node) -> None:

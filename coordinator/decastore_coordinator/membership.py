@@ -96,8 +96,16 @@ class Membership:
             pulse.free_bytes, pulse.total_bytes = beat.free_bytes, beat.total_bytes
         return Welcome(self._shape.id, world.now())
 
-    async def amend(self, node_id: str, change: Callable[[Member], Member]) -> None:
+    async def amend(
+        self, node_id: str, change: Callable[[Member], Member], relying_on: Member | None = None
+    ) -> None:
+        """Raises Conflict if `relying_on`, another member, no longer has its role."""
+
         async def attempt(transaction: Transaction) -> None:
+            if relying_on:
+                other = await transaction.get(MEMBERS, relying_on.id)
+                if other is None or other.role != relying_on.role:
+                    raise Conflict(f"Node {relying_on.name} has just changed its role. Try again.")
             member = await transaction.get(MEMBERS, node_id)
             if member and change(member) != member:
                 transaction.put(MEMBERS, node_id, change(member))

@@ -28,6 +28,7 @@ async def survey(state: State, scope: Scope) -> Survey:
         target = await target_for(state, exposure.placement, roster, scope)
         wanted = placing.to_store(exposure.placement, target, holding.missing, roster, scope)
         left_undone |= dict.fromkeys(_obstacles(exposure, wanted, roster, scope))
+        left_undone |= dict.fromkeys(_stranded(target, roster, scope))
         if scope.skip_hopeless and _hopeless(exposure, roster):
             left_undone[_HOPELESS] = None
         elif wanted or not exposure.decodes:  # The latter, for the repair to name the objects.
@@ -59,7 +60,8 @@ async def _fresh_roster(state: State, scope: Scope) -> Roster:
     for name in scope.clusters:
         if name not in state.shape.clusters:
             raise NotFound(f"There is no cluster {name!r}, only {listed(state.shape.clusters)}.")
-    roster = await state.membership.probe(node for node in roster if node.silent_s >= scope.grace_s)
+    doubtful = (node for node in roster if scope.balance or node.silent_s >= scope.grace_s)
+    roster = await state.membership.probe(doubtful)
     for node in roster:
         if placing.given_up(node, scope) and not node.member.out and not scope.dry_run:
             await state.membership.amend(node.member.id, lambda member: replace(member, out=True))
@@ -95,4 +97,13 @@ def _obstacles(
             yield (
                 f"Cluster {exposure.profile.cluster_of(position)} has no live node with room for "
                 "its chunks. Start its nodes, or blank replacements, then run: decastore repair"
+            )
+
+
+def _stranded(target: Placement, roster: Roster, scope: Scope) -> Iterator[str]:
+    for node in filter(None, map(roster.nodes.get, dict.fromkeys(target.nodes))):
+        if node.member.role != "active" and node.up and placing.in_scope(node, scope):
+            yield (
+                f"The chunks of draining node {node.member.name} have nowhere to go. "
+                f"Add a node to cluster {node.member.cluster}."
             )

@@ -1,6 +1,7 @@
 """Concurrency in which no task outlives its caller, and errors arrive unwrapped."""
 
 import asyncio
+import threading
 from collections import deque
 from collections.abc import (
     AsyncGenerator,
@@ -10,6 +11,7 @@ from collections.abc import (
     Collection,
     Iterable,
 )
+from concurrent.futures import Future
 from contextlib import asynccontextmanager
 from typing import Any, TypeVar
 
@@ -75,3 +77,18 @@ async def repeating(act: Callable[[], Awaitable[object]], every_s: float) -> Asy
         yield
     finally:
         await cancel_all([task])
+
+
+async def in_own_thread(work: Callable[[], T]) -> T:
+    """For work that may block for ever. In a pool it would hold up other work, and the exit."""
+    future: Future[T] = Future()
+
+    def run() -> None:
+        if future.set_running_or_notify_cancel():
+            try:
+                future.set_result(work())
+            except BaseException as error:
+                future.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return await asyncio.wrap_future(future)

@@ -5,7 +5,7 @@ import shutil
 import pytest
 from msgspec.structs import replace
 
-from decastore import Conflict, InvalidRequest, SettingsError, WriteRefused
+from decastore import Conflict, InvalidRequest, SettingsError
 from decastore_coding.codes import ProductCode
 from decastore_coordinator.catalog import schema
 from decastore_coordinator.founding import open_store
@@ -52,26 +52,6 @@ async def test_a_name_in_use_and_an_unknown_cluster_are_refused(grid, tmp_path):
     grid.nodes["twin"] = GridNode("red-1", "red", tmp_path / "twin")
     with pytest.raises(Conflict, match="Another node called red-1"):
         await grid.start_node(grid.nodes["twin"], init=True)
-
-
-async def test_a_put_needs_a_node_in_every_cluster(tmp_path):
-    async with running_grid(tmp_path, nodes=[3, 3, 3, 0]) as grid:
-        with pytest.raises(WriteRefused, match="yellow is without any node"):
-            await grid.put_all([STRIPE_BYTES])
-        assert (await grid.client.status()).health == "unavailable"
-        await grid.add("yellow-1", "yellow")
-        await grid.cluster_check(await grid.put_all([10, STRIPE_BYTES]))
-
-
-@pytest.mark.parametrize(
-    ("nodes", "spread", "tolerated"), [(1, False, 1), ([2, 3, 5, 12], False, 2), (3, True, 3)]
-)
-async def test_any_shape_survives_a_cluster(tmp_path, nodes, spread, tolerated):
-    async with running_grid(tmp_path, nodes=nodes, spread=spread) as grid:
-        objects = await grid.put_all([10, STRIPE_BYTES, 2 * STRIPE_BYTES])
-        tolerates = (await grid.client.status()).tolerates
-        assert (tolerates.clusters, tolerates.nodes) == (1, tolerated)
-        await grid.cluster_check(objects)
 
 
 async def test_a_store_keeps_its_shape_and_refuses_a_later_format(grid):

@@ -2,12 +2,15 @@
 
 import asyncio
 import errno
+import socket
+import threading
 
 import pytest
 import trustme
 
 from decastore_protocol import errors
 from decastore_protocol.limits import MAX_REQUEST_BYTES
+from decastore_protocol.net import resolver
 from decastore_protocol.net.http_client import HttpTransport
 from decastore_protocol.net.http_server import serving
 from decastore_protocol.net.routes import Response
@@ -90,3 +93,22 @@ async def test_a_pipeline_keeps_its_order_and_its_limit():
 
     assert [number async for number in in_order(numbers(), act, 3)] == list(range(10))
     assert most == 3
+
+
+async def test_a_name_that_hangs_holds_up_no_other(monkeypatch):
+    released, real = threading.Event(), socket.getaddrinfo
+
+    def look_up(host, *rest):
+        if host != "alive.test":
+            released.wait()
+        return real("127.0.0.1", *rest)
+
+    monkeypatch.setattr(resolver.socket, "getaddrinfo", look_up)
+    monkeypatch.setattr(resolver, "LOOKUP_TIMEOUT_S", 0.5)
+    names = resolver.Resolver()
+    hosts = [*(f"dead-{n}.test" for n in range(50)), "alive.test"]
+    *dead, alive = await asyncio.gather(*map(names.resolve, hosts), return_exceptions=True)
+    released.set()
+    await names.close()
+    assert alive[0]["host"] == "127.0.0.1"
+    assert all(isinstance(answer, OSError) for answer in dead)

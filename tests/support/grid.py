@@ -48,6 +48,12 @@ async def eventually(condition, timeout_s=20):
             await asyncio.sleep(0.02)
 
 
+def intercept(routes, path, handler):
+    real = routes["POST", path]
+    routes["POST", path] = lambda request: handler(request, real)
+    return lambda: routes.update({("POST", path): real})
+
+
 @dataclass
 class GridNode:
     name: str
@@ -56,12 +62,17 @@ class GridNode:
     port: int = 0
     id: str = ""
     url: str = ""
+    external_url: str = ""
     routes: dict = field(default_factory=dict)
     """Live: a test can put a misbehaving handler in here."""
     running: AsyncExitStack | None = None
 
     def shard_files(self):
-        return sorted(path for path in self.path.glob("shards/*/*"))
+        return sorted(self.path.glob("shards/*/*"))
+
+    def intercept(self, path, handler):
+        """Serve `path` with handler(request, the real handler). Returns what undoes that."""
+        return intercept(self.routes, path, handler)
 
 
 class Grid:
@@ -133,6 +144,11 @@ class Grid:
             await self.client.put(key, data)
         return objects
 
+    def files(self):
+        """The size of each shard and seal, and of each file in quarantine."""
+        paths = (path for node in self.nodes.values() for path in node.path.glob("*/*/*"))
+        return {path: path.stat().st_size for path in paths}
+
     async def served(self):
         """The chunks and bytes that the running nodes have sent, by their own count."""
         grant = self.state.signer.grant(Operation.IDENTIFY, ANY_VERSION)
@@ -154,7 +170,9 @@ class Grid:
         node.url = await node.running.enter_async_context(
             serving(node.routes, ServerSettings(port=node.port))
         )
-        beating = asyncio.ensure_future(heartbeats.run(self.url, node.url, node.url))
+        beating = asyncio.ensure_future(
+            heartbeats.run(self.url, node.url, node.external_url or node.url)
+        )
         node.running.push_async_callback(cancel_all, [beating])
 
         async def registered():

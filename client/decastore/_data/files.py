@@ -1,20 +1,16 @@
 """The caller's own files: read and written off the event loop, and never left half-written."""
 
-import asyncio
 import os
 import select
 import shutil
-import threading
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, TypeVar
+from typing import IO
 
 from decastore_protocol import world
 from decastore_protocol.limits import MIB
-
-T = TypeVar("T")
+from decastore_protocol.tasks import in_own_thread
 
 _PLAIN_READ_BYTES = 1 * MIB
 
@@ -38,7 +34,7 @@ async def read_into(file: IO[bytes], target: memoryview) -> int:
             filled += size_bytes or 0
         return filled
 
-    return await _in_own_thread(work)
+    return await in_own_thread(work)
 
 
 async def write_all(file: IO[bytes], data: memoryview) -> None:
@@ -50,7 +46,7 @@ async def write_all(file: IO[bytes], data: memoryview) -> None:
                 select.select([], [file], [])
             rest = rest[size_bytes or 0 :]
 
-    await _in_own_thread(work)
+    await in_own_thread(work)
 
 
 @contextmanager
@@ -75,18 +71,3 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
     finally:
         if os.path.lexists(draft):
             draft.unlink()
-
-
-async def _in_own_thread(work: Callable[[], T]) -> T:
-    """A pool's thread that is stuck on a pipe would keep the process from exiting."""
-    future: Future[T] = Future()
-
-    def run() -> None:
-        if future.set_running_or_notify_cancel():
-            try:
-                future.set_result(work())
-            except BaseException as error:
-                future.set_exception(error)
-
-    threading.Thread(target=run, daemon=True).start()
-    return await asyncio.wrap_future(future)

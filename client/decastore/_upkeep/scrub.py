@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 from decastore._data.stripes import StoredStripe
 from decastore._inventory import segment_pages
+from decastore._nodes import Suspects
 from decastore._pace import Pace
 from decastore._session import Session
 from decastore_protocol import upkeep_api as api
@@ -37,6 +38,7 @@ class Scrub:
         self._stripes = self._checked_bytes = 0
         self._counts: Counter[Flaw] = Counter()
         self._findings: list[Finding] = []
+        self._failing = Suspects()
         self._unreachable: set[str] = set()
         self.reached: SegmentName | None = None
         """All up to here is done. Set it to resume."""
@@ -115,13 +117,13 @@ class Scrub:
         self, node: NodeAddress, stripe: StoredStripe, share: tuple[int, ...]
     ) -> dict[Flaw, tuple[int, ...]]:
         nodes, checked = self._session.nodes, None
-        if node.up and node.id not in nodes.poor_sources.current():
+        if node.up and node.id not in self._failing.current():
             try:
                 checked = await nodes.call(
                     node, stripe.location.grant, CHECK, CheckShard(stripe.name)
                 )
             except DecastoreError:
-                nodes.poor_sources.add(node.id)
+                self._failing.add(node.id)
         if checked is None:
             self._unreachable.add(node.name)
             return {}

@@ -16,6 +16,7 @@ from decastore_protocol.encoding import Bytes
 from decastore_protocol.errors import NoAnswer, SettingsError
 from decastore_protocol.limits import MIB
 from decastore_protocol.net.body import Body
+from decastore_protocol.net.resolver import Resolver
 from decastore_protocol.net.transport import Reply
 
 CONNECT_TIMEOUT_S = 5.0
@@ -27,6 +28,7 @@ READ_BUFFER_BYTES = 1 * MIB
 class HttpTransport:
     def __init__(self, ca_file: Path | None = None) -> None:
         self._tls: ssl.SSLContext | bool = _trusting(ca_file) if ca_file else True
+        self._resolver = Resolver()
         self._session: aiohttp.ClientSession | None = None
 
     @asynccontextmanager
@@ -49,6 +51,7 @@ class HttpTransport:
     async def close(self) -> None:
         if self._session is not None:
             await self._session.close()
+            await self._resolver.close()
             self._session = None
 
     async def _send(
@@ -61,6 +64,7 @@ class HttpTransport:
                     limit_per_host=MAX_CONNECTIONS_PER_SERVER,
                     ssl=self._tls,
                     ttl_dns_cache=DNS_CACHE_S,
+                    resolver=self._resolver,
                 ),
                 cookie_jar=aiohttp.DummyCookieJar(),
                 auto_decompress=False,
@@ -81,10 +85,10 @@ class HttpTransport:
 
 async def next_piece(stream: aiohttp.StreamReader) -> bytes:
     """The next bytes as they were received; `readany` would copy them to join them."""
-    while True:
-        piece, more_to_come = await stream.readchunk()
-        if piece or not more_to_come:
+    while not stream.at_eof():
+        if piece := (await stream.readchunk())[0]:
             return piece
+    return b""
 
 
 class _Pieces(aiohttp.Payload):

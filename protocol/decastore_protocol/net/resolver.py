@@ -1,0 +1,64 @@
+"""Host names to addresses, such that a name that hangs holds up no other.
+
+The name of a dead container can take many seconds to fail. In a shared pool of threads, a dead
+cluster's names would keep those of the live ones waiting.
+"""
+
+import asyncio
+import socket
+from functools import partial
+
+from aiohttp.abc import AbstractResolver, ResolveResult
+
+from decastore_protocol.tasks import in_own_thread
+
+LOOKUP_TIMEOUT_S = 2.0
+
+_Question = tuple[str, int, socket.AddressFamily]
+
+
+class Resolver(AbstractResolver):
+    def __init__(self) -> None:
+        self._running: dict[_Question, asyncio.Future[None]] = {}
+        self._answers: dict[_Question, list[ResolveResult] | OSError] = {}
+
+    async def resolve(
+        self, host: str, port: int = 0, family: socket.AddressFamily = socket.AF_INET
+    ) -> list[ResolveResult]:
+        """A lookup that is late goes on, and meanwhile the answer before it stands."""
+        question = (host, port, family)
+        if question not in self._running:
+            self._running[question] = asyncio.ensure_future(self._look_up(question))
+        await asyncio.wait([self._running[question]], timeout=LOOKUP_TIMEOUT_S)
+        answer = self._answers.get(question) or OSError(0, "its name does not resolve in time")
+        if isinstance(answer, OSError):
+            raise OSError(*answer.args)
+        return answer
+
+    async def close(self) -> None:
+        for lookup in self._running.values():
+            lookup.cancel()
+
+    async def _look_up(self, question: _Question) -> None:
+        try:
+            self._answers[question] = await in_own_thread(partial(_addresses, *question))
+        except (OSError, UnicodeError):
+            self._answers[question] = OSError(0, "its name does not resolve")
+        finally:
+            del self._running[question]
+
+
+def _addresses(host: str, port: int, family: socket.AddressFamily) -> list[ResolveResult]:
+    return [
+        ResolveResult(
+            hostname=host,
+            host=str(address[0]),
+            port=port,
+            family=found_family,
+            proto=proto,
+            flags=socket.AI_NUMERICHOST,
+        )
+        for found_family, _, proto, _, address in socket.getaddrinfo(
+            host, port, family, socket.SOCK_STREAM
+        )
+    ]

@@ -1,0 +1,146 @@
+"""A disk in memory that, at a power cut, forgets some or all of what was not synced."""
+
+import errno
+from contextlib import contextmanager
+from pathlib import Path
+
+
+class PowerCut(Exception):
+    """Not an OSError, so no clean-up in the node runs after it."""
+
+
+class Inode:
+    def __init__(self):
+        self.data = self.synced = b""
+
+
+class Folder:
+    def __init__(self):
+        self.entries, self.synced = {}, {}
+
+
+class Platter:
+    """What outlasts a process."""
+
+    def __init__(self):
+        self.top = Folder()
+        self.full = False
+
+    def files(self, folder=None, prefix=""):
+        for name, entry in sorted((folder or self.top).entries.items()):
+            if isinstance(entry, Folder):
+                yield from self.files(entry, f"{prefix}{name}/")
+            else:
+                yield prefix + name, entry
+
+    def lose_power(self, rng, folder=None):
+        folder = folder or self.top
+        names = sorted({*folder.entries, *folder.synced})
+        fates = {name: rng.choice([folder.entries, folder.synced]).get(name) for name in names}
+        folder.entries = {name: entry for name, entry in fates.items() if entry}
+        folder.synced = dict(folder.entries)
+        for entry in folder.entries.values():
+            if isinstance(entry, Folder):
+                self.lose_power(rng, entry)
+            elif entry.data != entry.synced:
+                entry.data = entry.synced = entry.data[: rng.randrange(len(entry.data) + 1)]
+
+
+class SimulatedFile:
+    def __init__(self, disk, inode):
+        self._disk, self._inode = disk, inode
+
+    def size(self):
+        return len(self._inode.data)
+
+    def read(self, offset, size_bytes):
+        return self._inode.data[offset : offset + size_bytes]
+
+    def write(self, pieces):
+        self._disk.step(needs_space=True)
+        self._inode.data += b"".join(pieces)
+
+    def sync(self):
+        self._disk.step()
+        self._inode.synced = self._inode.data
+
+    def drop_from_cache(self):
+        pass
+
+
+class SimulatedDisk:
+    """One process's view of a platter. It has the methods of the node's Disk."""
+
+    root = Path("/simulated")
+
+    def __init__(self, platter, on_fuse):
+        self._platter, self._on_fuse = platter, on_fuse
+        self.fuse = None
+        """The power fails after this many more changes."""
+        self.dead = False
+
+    def step(self, needs_space=False):
+        if self.fuse is not None and not self.dead:
+            self.fuse -= 1
+            if self.fuse < 0:
+                self._on_fuse()
+        if self.dead:
+            raise PowerCut
+        if needs_space and self._platter.full:
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    @contextmanager
+    def open(self, path, *, create=False):
+        if create:
+            self.step()
+            folder, name = self._place(path)
+            folder.entries[name] = Inode()
+        yield SimulatedFile(self, self._find(path))
+
+    def names(self, folder):
+        try:
+            return sorted(self._find(folder).entries)
+        except FileNotFoundError:
+            return []
+
+    def make_folder(self, folder):
+        parent, name = self._place(folder)
+        if name not in parent.entries:
+            self.step(needs_space=True)
+            parent.entries[name] = Folder()
+
+    def sync_folder(self, folder):
+        self.step()
+        found = self._find(folder)
+        found.synced = dict(found.entries)
+
+    def rename(self, source, target):
+        self.link(source, target)
+        folder, name = self._place(source)
+        del folder.entries[name]
+
+    def link(self, source, target):
+        self.step()
+        folder, name = self._place(target)
+        folder.entries[name] = self._find(source)
+
+    def remove(self, path):
+        self.step()
+        folder, name = self._place(path)
+        folder.entries.pop(name, None)
+
+    def space(self):
+        return 10**12, 10**12  # A disk that fills does so without warning.
+
+    def _place(self, path):
+        parent, _, name = path.rpartition("/")
+        return self._find(parent), name
+
+    def _find(self, path):
+        if self.dead:
+            raise PowerCut
+        entry = self._platter.top
+        for name in filter(None, path.split("/")):
+            if (entry := entry.entries.get(name)) is None:
+                raise FileNotFoundError(errno.ENOENT, path)
+        return entry

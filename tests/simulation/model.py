@@ -1,0 +1,61 @@
+"""What each key may hold, given what its writers were told. None stands for no object."""
+
+import asyncio
+import math
+from contextlib import contextmanager
+
+LATEST_ARRIVAL_S = 20.0
+"""A write that was given up can still land this much later, as a delayed or repeated request."""
+
+
+class Model:
+    def __init__(self):
+        self._possible = {}
+        self._unsettled = {}
+        """For each key, the values of writes that may land until some time."""
+        self._readers = []
+
+    @contextmanager
+    def writing(self, key, value):
+        """The block raises unless the write was acknowledged. One key has one writer at a time."""
+        self._possible.setdefault(key, {None}).add(value)
+        unsettled = self._unsettled.setdefault(key, {})
+        earlier, unsettled[value] = unsettled.get(value, 0), math.inf
+        for read_key, allowed in self._readers:
+            if read_key == key:
+                allowed.add(value)
+        began_at = _now()
+        try:
+            yield
+        except BaseException:
+            unsettled[value] = _now() + LATEST_ARRIVAL_S
+            raise
+        unsettled[value] = max(earlier, _now())
+        late = (other for other, until in unsettled.items() if until > began_at)
+        self._possible[key] = {value, *late}
+
+    @contextmanager
+    def reading(self, key):
+        """Gives a function to call with what was read."""
+        reader, began_at = (key, set(self._possible.get(key, {None}))), _now()
+
+        def saw(value):
+            assert value in reader[1], (
+                f"{key} gave {_brief(value)}, not {set(map(_brief, reader[1]))}"
+            )
+            if max(self._unsettled.get(key, {}).values(), default=0) < began_at:
+                self._possible[key] = {value}
+
+        self._readers.append(reader)
+        try:
+            yield saw
+        finally:
+            self._readers = [other for other in self._readers if other is not reader]
+
+
+def _now():
+    return asyncio.get_running_loop().time()
+
+
+def _brief(value):
+    return "nothing" if value is None else f"{len(value)} bytes {value[:4].hex()}"
