@@ -1,8 +1,8 @@
 # Written by: decastore deploy compose
 #
 # Nodes always have --init here. Docker starts no container whose volume fails to mount, so an
-# empty volume is a new one. The DNS setting makes the name of a dead container fail at once,
-# where it would otherwise be looked up outside.
+# empty volume is a new one. The DNS settings keep the name of a dead container from being looked
+# up outside, and make it fail within a second.
 
 name: decastore
 services:
@@ -11,6 +11,8 @@ services:
     pull_policy: never
     init: true
     dns: 127.0.0.1
+    dns_opt: ['timeout:1', 'attempts:1']
+    dns_search: .
     command:
     - coordinator
     - --data=/data
@@ -41,6 +43,8 @@ services:
     pull_policy: never
     init: true
     dns: 127.0.0.1
+    dns_opt: ['timeout:1', 'attempts:1']
+    dns_search: .
     command:
     - node
     - --data=/data
@@ -71,6 +75,8 @@ services:
     pull_policy: never
     init: true
     dns: 127.0.0.1
+    dns_opt: ['timeout:1', 'attempts:1']
+    dns_search: .
     command:
     - node
     - --data=/data
@@ -101,6 +107,8 @@ services:
     pull_policy: never
     init: true
     dns: 127.0.0.1
+    dns_opt: ['timeout:1', 'attempts:1']
+    dns_search: .
     command:
     - node
     - --data=/data
@@ -131,6 +139,8 @@ services:
     pull_policy: never
     init: true
     dns: 127.0.0.1
+    dns_opt: ['timeout:1', 'attempts:1']
+    dns_search: .
     command:
     - node
     - --data=/data
@@ -161,6 +171,8 @@ services:
     pull_policy: never
     init: true
     dns: 127.0.0.1
+    dns_opt: ['timeout:1', 'attempts:1']
+    dns_search: .
     command:
     - node
     - --data=/data
@@ -191,6 +203,8 @@ services:
     pull_policy: never
     init: true
     dns: 127.0.0.1
+    dns_opt: ['timeout:1', 'attempts:1']
+    dns_search: .
     command:
     - node
     - --data=/data
@@ -221,6 +235,8 @@ services:
     pull_policy: never
     init: true
     dns: 127.0.0.1
+    dns_opt: ['timeout:1', 'attempts:1']
+    dns_search: .
     command:
     - node
     - --data=/data
@@ -251,6 +267,8 @@ services:
     pull_policy: never
     init: true
     dns: 127.0.0.1
+    dns_opt: ['timeout:1', 'attempts:1']
+    dns_search: .
     command:
     - node
     - --data=/data
@@ -281,6 +299,8 @@ services:
     pull_policy: never
     init: true
     dns: 127.0.0.1
+    dns_opt: ['timeout:1', 'attempts:1']
+    dns_search: .
     command:
     - node
     - --data=/data
@@ -311,6 +331,8 @@ services:
     pull_policy: never
     init: true
     dns: 127.0.0.1
+    dns_opt: ['timeout:1', 'attempts:1']
+    dns_search: .
     command:
     - node
     - --data=/data
@@ -341,6 +363,8 @@ services:
     pull_policy: never
     init: true
     dns: 127.0.0.1
+    dns_opt: ['timeout:1', 'attempts:1']
+    dns_search: .
     command:
     - node
     - --data=/data
@@ -371,6 +395,8 @@ services:
     pull_policy: never
     init: true
     dns: 127.0.0.1
+    dns_opt: ['timeout:1', 'attempts:1']
+    dns_search: .
     command:
     - node
     - --data=/data
@@ -401,6 +427,8 @@ services:
     pull_policy: never
     init: true
     dns: 127.0.0.1
+    dns_opt: ['timeout:1', 'attempts:1']
+    dns_search: .
     environment:
       DECASTORE_COORDINATORS: http://coordinator:7400
       DECASTORE_TOKEN_FILE: /secrets/client/admin.token
@@ -415,6 +443,8 @@ services:
     pull_policy: never
     init: true
     dns: 127.0.0.1
+    dns_opt: ['timeout:1', 'attempts:1']
+    dns_search: .
     environment:
       DECASTORE_COORDINATORS: http://coordinator:7400
       DECASTORE_TOKEN_FILE: /secrets/client/admin.token
@@ -435,6 +465,8 @@ services:
     pull_policy: never
     init: true
     dns: 127.0.0.1
+    dns_opt: ['timeout:1', 'attempts:1']
+    dns_search: .
     environment:
       DECASTORE_COORDINATORS: http://coordinator:7400
       DECASTORE_TOKEN_FILE: /secrets/client/admin.token

@@ -28,8 +28,8 @@ _PREAMBLE = """\
 # Written by: decastore deploy compose{flags}
 #
 # Nodes always have --init here. Docker starts no container whose volume fails to mount, so an
-# empty volume is a new one. The DNS setting makes the name of a dead container fail at once,
-# where it would otherwise be looked up outside.
+# empty volume is a new one. The DNS settings keep the name of a dead container from being looked
+# up outside, and make it fail within a second.
 
 """
 
@@ -147,7 +147,8 @@ class ComposeFile:
 
 
 def _container(**more: object) -> Service:
-    return {"image": _IMAGE, "pull_policy": "never", "init": True, "dns": LOOPBACK, **more}
+    names = {"dns": LOOPBACK, "dns_opt": ["timeout:1", "attempts:1"], "dns_search": "."}
+    return {"image": _IMAGE, "pull_policy": "never", "init": True, **names, **more}
 
 
 def _server(role: str, cluster: str | None, port: int, flags: list[str], **more: object) -> Service:
