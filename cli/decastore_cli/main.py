@@ -32,6 +32,7 @@ COMMANDS = {
     "deploy": "Write Compose files, and drill what they start.",
     "coordinator": "Run a coordinator.",
     "node": "Run a storage node.",
+    "plan": "Choose a code for your clusters and nodes.",
     "code": "Study product codes and their colorings; needs no store.",
 }
 

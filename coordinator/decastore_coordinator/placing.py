@@ -1,8 +1,8 @@
-"""Where data should go. Pure functions of a roster; the searches behind them are in `layout`."""
+"""Where data should go. Pure functions of a roster; the searches behind them are in `coding`."""
 
 from collections.abc import Callable, Sequence
 
-from decastore_coordinator.layout import reassign, tuned_tables
+from decastore_coding.placement import reassign, tuned_tables
 from decastore_coordinator.roster import Node, Roster
 from decastore_protocol.errors import WriteRefused
 from decastore_protocol.phrases import named_are

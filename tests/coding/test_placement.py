@@ -11,12 +11,12 @@ import pytest
 from decastore_coding.codes import ProductCode, RepetitionCode
 from decastore_coding.design import design_coloring
 from decastore_coding.masks import mask_of
+from decastore_coding.placement import reassign, tuned_tables
+from decastore_coding.placement.grid import grid_of, loss_sets
+from decastore_coding.placement.reassignment import _rearranged
+from decastore_coding.placement.tuning import tuned_layout
 from decastore_coding.plan import plan_decode
 from decastore_coding.tolerance import tolerated_losses
-from decastore_coordinator.layout import reassign, tuned_tables
-from decastore_coordinator.layout.grid import grid_of, loss_sets
-from decastore_coordinator.layout.reassignment import _rearranged
-from decastore_coordinator.layout.tuning import tuned_layout
 
 CODE = ProductCode(12, 10, 12, 10)
 OTHER_CODES = [ProductCode(14, 12, 16, 14), ProductCode(10, 8, 10, 9)]

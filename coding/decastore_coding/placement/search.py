@@ -10,7 +10,7 @@ from math import comb
 import numpy as np
 from numpy.typing import NDArray
 
-from decastore_coordinator.layout.grid import WORD_BITS, Bits, Grid, Ints, loss_sets
+from decastore_coding.placement.grid import WORD_BITS, Bits, Grid, Ints, loss_sets
 
 SEED = 2015
 MAX_LOSS_WORDS = 1 << 19  # units x words of loss sets that judging one layout may take

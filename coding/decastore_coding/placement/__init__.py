@@ -1,6 +1,6 @@
 """Which node of a cluster holds which chunk: pure, seeded decisions, with no I/O."""
 
-from decastore_coordinator.layout.reassignment import reassign
-from decastore_coordinator.layout.tuning import tuned_tables
+from decastore_coding.placement.reassignment import reassign
+from decastore_coding.placement.tuning import tuned_tables
 
 __all__ = ["reassign", "tuned_tables"]

@@ -8,8 +8,8 @@ from math import gcd, lcm
 import numpy as np
 
 from decastore_coding.codes import Code
-from decastore_coordinator.layout.grid import Grid, Ints, check_clusters, grid_of
-from decastore_coordinator.layout.search import SEED, Freedom, search
+from decastore_coding.placement.grid import Grid, Ints, check_clusters, grid_of
+from decastore_coding.placement.search import SEED, Freedom, search
 
 CACHED_LAYOUTS = 64
 

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from decastore_coordinator.layout.grid import Grid, Ints
-from decastore_coordinator.layout.search import Freedom, search
+from decastore_coding.placement.grid import Grid, Ints
+from decastore_coding.placement.search import Freedom, search
 
 
 def balanced(grid: Grid, layout: Ints, origin: Ints, slot_colors: Ints, model: Ints) -> Ints:

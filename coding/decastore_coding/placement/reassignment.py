@@ -8,10 +8,10 @@ from types import MappingProxyType
 import numpy as np
 
 from decastore_coding.codes import Code
-from decastore_coordinator.layout.balancing import balanced
-from decastore_coordinator.layout.grid import Grid, Ints, check_clusters, grid_of
-from decastore_coordinator.layout.search import Freedom, search
-from decastore_coordinator.layout.tuning import slot_counts, tuned_layout
+from decastore_coding.placement.balancing import balanced
+from decastore_coding.placement.grid import Grid, Ints, check_clusters, grid_of
+from decastore_coding.placement.search import Freedom, search
+from decastore_coding.placement.tuning import slot_counts, tuned_layout
 
 CACHED_TABLES = 512
 NO_HEIRS: Mapping[str, str] = MappingProxyType({})

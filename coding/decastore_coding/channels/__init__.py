@@ -1,0 +1,1 @@
+"""Erasure channels: error rates by simulation, exactly, and by bounds."""

@@ -1,0 +1,112 @@
+"""Both decoders on a stack of erasure patterns at once. They say what stays lost, and no more."""
+
+from functools import cache, lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from decastore_coding.codes import ProductCode
+from decastore_coding.errors import InvalidCode
+from decastore_coding.field import parity_checks, products_of
+from decastore_coding.graphs import Graph
+
+Patterns = NDArray[np.bool_]
+"""Indexed by trial, row and column."""
+_Elements = NDArray[np.uint8]
+
+MAX_ML_PARITY = 256
+_BATCH_BYTES = 1 << 20  # Of the matrices under elimination, which should stay in the cache.
+
+
+def iterate(graph: Graph, erased: Patterns) -> Patterns:
+    """What one iteration, of rows and columns at once, leaves."""
+    counts = erased.view(np.uint8)  # No line has over 255 cells.
+    rows_stuck = np.einsum("trc->tr", counts) > graph.row_fills
+    columns_stuck = np.einsum("trc->tc", counts) > graph.column_fills
+    left: Patterns = erased & rows_stuck[:, :, None] & columns_stuck[:, None, :]
+    return left
+
+
+def peel(graph: Graph, erased: Patterns) -> tuple[Patterns, NDArray[np.intp]]:
+    """The stopping set of each pattern, and the iterations that filled something."""
+    stuck, iterations = erased.copy(), np.zeros(len(erased), np.intp)
+    active = np.arange(len(erased))
+    while len(active):
+        left = iterate(graph, erased)
+        moved = (left != erased).any(axis=(1, 2))
+        active, erased = active[moved], left[moved]
+        stuck[active] = erased
+        iterations[active] += 1
+    return stuck, iterations
+
+
+def count_unsolvable(code: ProductCode, stuck: Patterns) -> NDArray[np.intp]:
+    """How many cells of each pattern Gaussian elimination leaves undetermined."""
+    checks = _parity_check_matrix(code)
+    flat = stuck.reshape(len(stuck), code.length)
+    lost = flat.sum(axis=1)
+    pending = np.argsort(-lost, kind="stable")[: np.count_nonzero(lost)]
+    while len(pending):
+        width = -(-int(lost[pending[0]]) // 8) * 8
+        batch, pending = np.split(pending, [1 + _BATCH_BYTES // (width * checks.shape[1])])
+        # Each pattern's own columns come first. The rest is the zero column.
+        columns = np.full((len(batch), width), code.length)
+        columns[np.arange(width) < lost[batch, None]] = np.nonzero(flat[batch])[1]
+        lost[batch] -= _count_determined(np.ascontiguousarray(checks[columns].transpose(0, 2, 1)))
+    result: NDArray[np.intp] = lost
+    return result
+
+
+def _count_determined(matrices: _Elements) -> NDArray[np.intp]:
+    """Reduce in place. An unknown is determined when it ends up alone in a row."""
+    count, height, width = matrices.shape
+    each, words = np.arange(count), matrices.view(np.uint64)
+    products, inverses = _field_tables()
+    for row in range(height):
+        pivot = matrices[:, row]
+        column = (pivot != 0).argmax(axis=1)
+        factors = products[inverses[pivot[each, column]][:, None], matrices[each, :, column]]
+        factors[:, row] = 0
+        # A product is the sum of those with the factor's two halves: two look-ups of whole rows.
+        multiples = _multiples(words[:, row]).reshape(32 * count, width // 8)
+        low = (factors & 15).astype(np.intp) * count + each[:, None]
+        high = ((factors >> 4) + 16).astype(np.intp) * count + each[:, None]
+        words ^= multiples.take(low, axis=0)
+        words ^= multiples.take(high, axis=0)
+    determined: NDArray[np.intp] = (np.count_nonzero(matrices, axis=2) == 1).sum(axis=1)
+    return determined
+
+
+def _multiples(rows: NDArray[np.uint64]) -> NDArray[np.uint64]:
+    """`rows`, eight elements to a word, times 0 to 15 and then times 0, 16, ... 240."""
+    table = np.zeros((2, 16, *rows.shape), np.uint64)
+    ones = np.uint64(0x0101010101010101)
+    for half in table:
+        for size in (1, 2, 4, 8):
+            np.bitwise_xor(half[:size], rows, out=half[size : 2 * size])
+            carries = rows >> np.uint64(7) & ones
+            rows = (rows ^ carries << np.uint64(7)) << np.uint64(1) ^ carries * np.uint64(0x1D)
+    return table
+
+
+@cache
+def _field_tables() -> tuple[_Elements, _Elements]:
+    products = np.array([list(products_of(factor)) for factor in range(256)], np.uint8)
+    return products, (products == 1).argmax(axis=1).astype(np.uint8)
+
+
+@lru_cache(maxsize=8)
+def _parity_check_matrix(code: ProductCode) -> _Elements:
+    """A row for each position and a last one of zeros; a column for each independent check."""
+    if code.length - code.dimension > MAX_ML_PARITY:
+        raise InvalidCode(
+            f"{code.label} has over {MAX_ML_PARITY} parity chunks, too many to simulate ML "
+            "decoding. Use the iterative decoder."
+        )
+    column, row = (
+        np.array([list(check) for check in parity_checks(n, k)], np.uint8)
+        for n, k in ((code.n1, code.k1), (code.n2, code.k2))
+    )
+    of_data_rows = np.kron(np.eye(code.k1, code.n1, dtype=np.uint8), row)
+    of_columns = np.kron(column, np.eye(code.n2, dtype=np.uint8))
+    return np.pad(np.vstack([of_data_rows, of_columns]).T, ((0, 1), (0, 0))).astype(np.uint8)

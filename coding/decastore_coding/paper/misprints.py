@@ -1,0 +1,41 @@
+"""What is wrong in the paper. The tests hold the list for Theorem 3 against the exact count."""
+
+from decastore_coding.paper.theorems import Discrepancy
+
+THEOREM_3_MISPRINTS = (
+    "Theorem 3, case A, w = d1(d2+2) + lambda: r2 is r0 + d2 - d1 + 1 - lambda, and is printed as "
+    "r0 + lambda - d1 - 1.",
+    "Theorem 3, case C, w = (d1+1)(d2+1): the term for a (d1+1) x (d2+2) support leaves out rows "
+    "with two zeros. It should be the sum over 2 r0 + r1 = d1 + 1, as in case A.",
+    "Theorem 3, case C, w = d1(d2+3): the indicator drops all three terms for d1 = 2 and d2 = 5, "
+    "where they hold.",
+    "Theorem 3, case C, d1 = 2 and d2 = 6: the term 22050 belongs to w = 20 alone, and is printed "
+    "for w = 19 too.",
+)
+
+OTHER_MISPRINTS = (
+    "The union bound of [12,10]x[12,10] at weight 16, and that of [14,12]x[16,14] at 15 and 16, "
+    "disagree with Theorem 2, which is right.",
+    "The number of weak compositions is C(aleph + M - 1, M - 1), and is printed with the signs of "
+    "M and 1 turned.",
+    "The denominator of Lambda_max, for an aleph that M does not divide, lacks its factorials.",
+    "The finite-length table's 1.0e-2 for [14,12]x[16,14] is near the rate of ML decoding. That of "
+    "iterative decoding is about twice as large.",
+    "With unequal erasures, a stopping set is said to have every color. Double diversity only gives "
+    "it two: the bound by color is not zero when two probabilities are.",
+)
+
+
+def misprint_behind(wrong: Discrepancy) -> str | None:
+    """Which of THEOREM_3_MISPRINTS explains a wrong term, if any does."""
+    d1, d2, weight = wrong.d1, wrong.d2, wrong.weight
+    top, two_spare = (d1 + 1) * (d2 + 1), (wrong.rows, wrong.columns) == (d1 + 1, d2 + 2)
+    causes = (
+        d1 < d2 < 2 * d1 and two_spare and d1 * (d2 + 2) < weight < top,
+        d2 > 2 * d1 and two_spare and weight == top,
+        (d1, d2, weight, wrong.printed) == (2, 5, 16, 0),
+        (d1, d2, weight, wrong.printed) == (2, 6, 19, 22050),
+    )
+    return next(
+        (text for text, applies in zip(THEOREM_3_MISPRINTS, causes, strict=True) if applies), None
+    )

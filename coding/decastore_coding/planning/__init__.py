@@ -1,0 +1,1 @@
+"""Choosing a code: product codes beside Reed-Solomon, locally repairable codes and copies."""

@@ -1,0 +1,116 @@
+"""Ways to protect a stripe, each reduced to what the planner compares."""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from typing import Literal
+
+from decastore_coding.codes import ProductCode
+from decastore_coding.coloring import Coloring
+from decastore_coding.masks import mask_of
+from decastore_coding.placement import tuned_tables
+from decastore_coding.plan import plan_decode
+from decastore_coding.tolerance import tolerated_losses
+
+Family = Literal["product", "reed-solomon", "lrc", "replication"]
+
+_SAMPLED_NODES = 12
+
+
+@dataclass(frozen=True)
+class Scheme:
+    family: Family
+    name: str
+    overhead: float
+    homes: tuple[int, ...]
+    """The cluster of each node that a stripe uses. A node is its index here."""
+    loses: Callable[[Collection[int]], bool]
+    """Whether data is lost with these nodes."""
+    tolerated_nodes: int
+    node_reads: float
+    """Per rebuilt chunk, as are the next two."""
+    node_reads_across: float
+    """Those of `node_reads` that come from other clusters."""
+    cluster_reads: float
+    code: ProductCode | None = None
+    spread: bool = False
+
+
+def product(coloring: Coloring, nodes: int, *, spread: bool) -> Scheme:
+    """On the placement that a store would make, with the reads that its planner would."""
+    code, colors = coloring.code, coloring.position_colors
+    names = tuple(tuple(f"{c}/{n}" for n in range(nodes)) for c in range(coloring.colors))
+    table = tuned_tables(code, colors, names, spread)[0]
+    shares = [
+        frozenset(p for p, each in enumerate(table) if each == name)
+        for name in dict.fromkeys(table)
+    ]
+    masks = [mask_of(share, code.length) for share in shares]
+    sampled = shares[:: -(-len(shares) // _SAMPLED_NODES)]
+    reads = [(plan_decode(code, share, share).reads, colors[min(share)]) for share in sampled]
+    rebuilt = sum(map(len, sampled))
+    clusters = [frozenset(p for p, each in enumerate(colors) if each == c) for c in set(colors)]
+    return Scheme(
+        family="product",
+        name=f"{code}{' spread' * spread}",
+        overhead=code.overhead,
+        homes=tuple(colors[min(share)] for share in shares),
+        loses=lambda lost: bool(code.peel(sum(masks[node] for node in lost))),
+        tolerated_nodes=tolerated_losses(code, shares),
+        node_reads=sum(len(read) for read, _ in reads) / rebuilt,
+        node_reads_across=sum(colors[p] != home for read, home in reads for p in read) / rebuilt,
+        cluster_reads=sum(len(plan_decode(code, lost, lost).reads) for lost in clusters)
+        / code.length,
+        code=code,
+        spread=spread,
+    )
+
+
+def reed_solomon(clusters: int, each: int, k: int) -> Scheme:
+    """With `each` shards in a cluster, one to a node."""
+    n = clusters * each
+    return Scheme(
+        family="reed-solomon",
+        name=f"RS({n},{k})",
+        overhead=n / k,
+        homes=tuple(node % clusters for node in range(n)),
+        loses=lambda lost: len(lost) > n - k,
+        tolerated_nodes=n - k,
+        node_reads=k,
+        node_reads_across=max(0, k - each + 1),
+        cluster_reads=k / each,
+    )
+
+
+def locally_repairable(clusters: int, groups: int, global_parities: int) -> Scheme:
+    """A group has a shard in each cluster, one of them parity. Taken as maximally recoverable."""
+    n = clusters * groups
+    k = n - groups - global_parities
+
+    def loses(lost: Collection[int]) -> bool:
+        return len(lost) - len({node // clusters for node in lost}) > global_parities
+
+    return Scheme(
+        family="lrc",
+        name=f"LRC({n},{k}), {groups} groups",
+        overhead=n / k,
+        homes=tuple(node % clusters for node in range(n)),
+        loses=loses,
+        tolerated_nodes=global_parities + 1,
+        node_reads=clusters - 1,
+        node_reads_across=clusters - 1,
+        cluster_reads=min(clusters - 1, k / groups),
+    )
+
+
+def replication(copies: int) -> Scheme:
+    return Scheme(
+        family="replication",
+        name=f"{copies} copies",
+        overhead=copies,
+        homes=tuple(range(copies)),
+        loses=lambda lost: len(lost) == copies,
+        tolerated_nodes=copies - 1,
+        node_reads=1,
+        node_reads_across=1,
+        cluster_reads=1,
+    )

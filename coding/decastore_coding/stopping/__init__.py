@@ -1,0 +1,1 @@
+"""Stopping sets: counted exactly, counted by the paper's closed forms, and explained."""

@@ -1,0 +1,94 @@
+"""The commands that study codes, and the planner."""
+
+import pytest
+
+from decastore_coordinator.settings import CoordinatorSettings
+from decastore_protocol.settings_file import load_settings
+from tests.support.processes import answer, decastore
+
+SQUARE = ("--code", "12,10x12,10")
+HAND_MADE = ("--matrix", "RRRGBY RBYRYG BGGGRY YGBYGR RGBBBY RGBYYB")
+
+
+def code(*arguments, **options):
+    """The JSON; the form for people must work too."""
+    assert decastore("code", *arguments, **options).stdout
+    return answer("code", *arguments, **options)
+
+
+def test_a_typed_matrix_is_evaluated_and_deca_improves_on_it():
+    typed = code("color", *SQUARE, *HAND_MADE)
+    assert (typed["eta"], typed["rho_max"], typed["bound"]) == (24, 3, 36)
+    assert code("color", *SQUARE, *HAND_MADE, "--method", "deca", "--aleph", "6")["eta"] > 24
+    assert code("color", "--code", "4,3x4,3", "--matrix", "RRGG RRGG BBYY BBYY")["rho_max"] is None
+
+
+def test_bounds_samples_and_counts():
+    assert code("bounds", *SQUARE)["rho_u"] == 5
+    assert 50 < code("sample", *SQUARE, "--samples", "1000")["double_diversity"] < 130
+    found = code("stopping-sets", *SQUARE, "--max-weight", "17")
+    assert (found["counts"]["17"], found["closed_form"]["16"]) == (43093036800, 15007536225)
+    assert code("partitions")["y"]["8"] == 3199593600
+    assert code("explain", *SQUARE, "xxx..", ".xxx.", "..xxx", "x..xx", "xx..x")["ml_solves"]
+
+
+def test_each_channel_is_simulated_beside_its_reference():
+    run = ("simulate", *SQUARE, "--trials", "4000")
+    one = code(*run, "--epsilon", "0.2")
+    assert (
+        one["word_error_interval"][0] < 0.053 < one["word_error_interval"][1] < one["union_bound"]
+    )
+    assert len(code(*run, "--epsilon", "0.1,0.2", "--decoder", "ml")["points"]) == 2
+    colors = code(*run, *HAND_MADE, "--channel", "color", "--epsilon", "0.5")
+    assert colors["exact_word_error_rate"] == 11 / 16
+    small = ("--code", "6,5x6,5", *HAND_MADE, "--channel", "unequal", "--epsilon", "0,0,0,1")
+    assert code("simulate", *small)["union_bound"] == 0
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        ["code", "color", *SQUARE, "--aleph", "4"],
+        ["code", "color", *SQUARE, "--matrix", "RG GR"],
+        ["code", "simulate", *SQUARE, "--epsilon", "2"],
+        ["code", "bounds", "--code", "255,250x255,250"],
+        ["plan", "--clusters", "1"],
+        ["plan", "--budget", "half"],
+    ],
+)
+def test_mistakes_are_refused(arguments):
+    assert answer(*arguments, exits=2)["message"]
+
+
+def test_reproduce_draws_the_figures_and_sets_our_values_beside_the_paper_s(tmp_path):
+    done = answer("code", "reproduce", "--quick", "-o", tmp_path)
+    assert len(done["figures"]) == len(list(tmp_path.glob("*.png"))) == 4
+    differing = [
+        row["quantity"] for row in done["tables"]["Stopping sets"] if row["paper"] != row["ours"]
+    ]
+    assert differing == [
+        "12,10x12,10, weight 16",
+        "14,12x16,14, weight 15",
+        "14,12x16,14, weight 16",
+    ]
+
+
+def test_the_planner_prints_settings_that_a_coordinator_takes(tmp_path):
+    plan = answer("plan", "--clusters", "4", "--nodes", "3")
+    by_name = {each["name"]: each for each in plan["candidates"]}
+    assert {each["family"] for each in by_name.values()} == {
+        "product",
+        "reed-solomon",
+        "lrc",
+        "replication",
+    }
+    assert by_name["12,10x12,10"]["tolerates"] == {"clusters": 1, "nodes": 2}
+    assert by_name["12,10x12,10"]["node_reads"] == pytest.approx(13 / 3)
+    assert (by_name["RS(12,9)"]["node_reads"], by_name["RS(12,9)"]["cluster_reads"]) == (9, 3)
+    (tmp_path / "c.yaml").write_text(plan["settings"])
+    loaded = load_settings(CoordinatorSettings, tmp_path / "c.yaml", {"data": "."})
+    assert str(loaded.code) == plan["recommended"]["code"]
+
+
+def test_the_planner_says_when_reed_solomon_is_better():
+    assert b"Reed-Solomon is the better choice" in decastore("plan", "--nodes", "1").stdout
