@@ -1,5 +1,6 @@
 """The entry point, and the table of commands."""
 
+import gc
 import os
 import sys
 from itertools import takewhile
@@ -55,6 +56,7 @@ def decastore(config: str | None) -> None:
 def main() -> None:
     # No command has use for BLAS's threads, and starting them slows numpy's import.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    gc.set_threshold(20_000)  # Or the collector walks all that is imported, many times over.
     output.prepare(json="--json" in takewhile(lambda word: word != "--", sys.argv))
     try:
         exit_code = _invoke()

@@ -41,9 +41,10 @@ def deca(
     """Run DECA on the compact graph. The result may lack double diversity.
 
     A round picks `aleph` random edges of order above 1 and keeps the permutation of their colors
-    with the largest eta. Max Diversity then picks `aleph1` edges of infinite order and keeps the
-    permutation that leaves the fewest such edges, and of those the largest eta. An `aleph1` of 0
-    turns that step off. Without `start`, the first coloring is uniformly random.
+    with the largest eta, and of those the fewest edges of infinite order. Max Diversity then picks
+    `aleph1` such edges and keeps the permutation that leaves the fewest, and of those the largest
+    eta. An `aleph1` of 0 turns that step off. Without `start`, the first coloring is uniformly
+    random.
     """
     check_diversity_possible(code, colors)
     _check_subset_size("aleph", aleph, 1, colors)
@@ -57,7 +58,7 @@ def deca(
         bad = _iterate(matrix == palette)
         if not bad.any():
             break
-        _permute(matrix, _pick(bad, aleph, rng), _count_bad)
+        _permute(matrix, _pick(bad, aleph, rng), _count_bad_then_infinite)
         if aleph1:
             infinite = _stopping_sets(matrix == palette)
             _permute(matrix, _pick(infinite, aleph1, rng), _count_infinite_then_bad)
@@ -108,6 +109,12 @@ def _stopping_sets(erased: _Patterns) -> _Patterns:
 def _count_bad(erased: _Patterns) -> _Integers:
     counts: _Integers = _iterate(erased).sum(axis=(1, 2))
     return counts
+
+
+def _count_bad_then_infinite(erased: _Patterns) -> _Integers:
+    infinite = _stopping_sets(erased).sum(axis=(1, 2))
+    costs: _Integers = _count_bad(erased) * (erased[0].size + 1) + infinite
+    return costs
 
 
 def _count_infinite_then_bad(erased: _Patterns) -> _Integers:

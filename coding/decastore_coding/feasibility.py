@@ -13,7 +13,7 @@ from decastore_coding.errors import InvalidCode
 
 MIN_COLORS = 2
 _LENGTH_WEIGHT = 2  # a suggestion would sooner add parity than change the size of a stripe
-_USUAL_CODE = ProductCode(12, 10, 12, 10)
+DEFAULT_CODE = ProductCode(12, 10, 12, 10)
 
 
 class NoDiversity(InvalidCode):
@@ -38,7 +38,7 @@ def suggest_code(colors: int, near: ProductCode | None = None) -> ProductCode:
     It is `near` itself (by default [12,10]x[12,10]) if that can. Otherwise its lengths and
     dimensions differ little from those of `near`, and of equally close codes it has the best rate.
     """
-    near = near or _USUAL_CODE
+    near = near or DEFAULT_CODE
     if _splits(*near.compact_shape, colors):
         return near
     pairs = product(_components(near.n1, near.k1), _components(near.n2, near.k2))

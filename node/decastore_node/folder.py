@@ -18,6 +18,8 @@ _IDENTITY = "identity.json"
 _DRAFTS = "drafts"
 _MAX_IDENTITY_BYTES = 4096
 _LOCKS = 256
+_MAX_CACHED_WRITE_BYTES = 1 << 20
+"""A stream of large shards would push all else out of the page cache, and new pages are slow."""
 _ALLOWED_IN_A_BLANK_FOLDER = {"lost+found", _DRAFTS}
 
 
@@ -96,6 +98,8 @@ class DataFolder:
             with self.disk.open(draft, create=True) as file:
                 file.write(pieces)
                 file.sync()
+                if file.size() > _MAX_CACHED_WRITE_BYTES:
+                    file.drop_from_cache()
             self.disk.rename(draft, path)
         except OSError:
             with suppress(OSError):

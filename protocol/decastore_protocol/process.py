@@ -9,6 +9,8 @@ from collections.abc import Coroutine
 from contextlib import suppress
 from typing import Any, TypeVar
 
+from decastore_protocol.allocator import keep_freed_memory
+
 T = TypeVar("T")
 
 
@@ -22,6 +24,7 @@ def new_event_loop() -> asyncio.AbstractEventLoop:
 
 def run(main: Coroutine[Any, Any, T]) -> T:
     """Run a command. Ctrl-C or SIGTERM lets it clean up, then raises KeyboardInterrupt."""
+    keep_freed_memory()
     with asyncio.Runner(loop_factory=new_event_loop) as runner:
         task = runner.get_loop().create_task(main)
         runner.get_loop().add_signal_handler(signal.SIGTERM, task.cancel)

@@ -54,7 +54,10 @@ def command(**given: Any) -> None:
     chosen = advice.choice.scheme
     settings = f"clusters: [{', '.join(default_clusters(site.clusters))}]\ncode: {chosen.code}\n"
     settings += "spread: true\n" * chosen.spread
-    flags = f"--clusters {site.clusters} --nodes {site.nodes} --code {chosen.code}{' --spread' * chosen.spread}"
+    flags = (
+        f"--clusters {site.clusters} --nodes {site.nodes} --code "
+        f"{chosen.code}{' --spread' * chosen.spread}"
+    )
     document = {
         "candidates": list(map(_describe, advice.candidates)),
         "recommended": {"code": str(chosen.code), "spread": chosen.spread},
@@ -78,7 +81,8 @@ def command(**given: Any) -> None:
         lambda: draw(
             table(headings, map(_row, advice.candidates)),
             "",
-            "Reads are per rebuilt chunk; across is the part of a node's that crosses clusters, as all of a cluster's do.",
+            "Reads are per rebuilt chunk; across is the part of a node's "
+            "that crosses clusters, as all of a cluster's do.",
             f"Model: {MODEL}",
             "",
             advice.verdict,
@@ -110,7 +114,8 @@ def _row(candidate: Candidate) -> list[str]:
     return [
         scheme.name + ("" if candidate.within_budget else " (over budget)"),
         f"{scheme.overhead:.2f}x",
-        f"{counted(candidate.tolerated_clusters, 'cluster')} or {counted(scheme.tolerated_nodes, 'node')}",
+        f"{counted(candidate.tolerated_clusters, 'cluster')} "
+        f"or {counted(scheme.tolerated_nodes, 'node')}",
         *(
             f"{reads:.2f}"
             for reads in (scheme.node_reads, scheme.node_reads_across, scheme.cluster_reads)

@@ -3,6 +3,7 @@
 import asyncio
 import mmap
 from collections.abc import Callable
+from contextlib import suppress
 from functools import lru_cache
 from typing import TypeVar
 
@@ -31,11 +32,14 @@ class BufferPool:
                 return memoryview(idle)
         # Pages that are never touched cost nothing, so a short stripe can take a full buffer.
         full_bytes = profile.stored_bytes(profile.stripe_data_bytes)
-        return memoryview(mmap.mmap(-1, full_bytes, access=mmap.ACCESS_COPY))
+        fresh = mmap.mmap(-1, full_bytes, access=mmap.ACCESS_COPY)
+        with suppress(AttributeError, OSError):  # Where there are huge pages, they fault less.
+            fresh.madvise(mmap.MADV_HUGEPAGE)
+        return memoryview(fresh)
 
     def give_back(self, buffer: memoryview) -> None:
         """Only after success: a cancelled operation may have left a thread at work in it."""
-        if isinstance(buffer.obj, mmap.mmap) and len(self._idle) < STRIPES_IN_FLIGHT:
+        if isinstance(buffer.obj, mmap.mmap) and len(self._idle) <= STRIPES_IN_FLIGHT:
             self._idle.append(buffer.obj)
 
 

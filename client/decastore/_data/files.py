@@ -4,7 +4,7 @@ import os
 import select
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
@@ -13,6 +13,7 @@ from decastore_protocol.limits import MIB
 from decastore_protocol.tasks import in_own_thread
 
 _PLAIN_READ_BYTES = 1 * MIB
+_CACHED_BYTES = 64 * MIB
 
 
 async def read_into(file: IO[bytes], target: memoryview) -> int:
@@ -45,8 +46,17 @@ async def write_all(file: IO[bytes], data: memoryview) -> None:
             if size_bytes is None:
                 select.select([], [file], [])
             rest = rest[size_bytes or 0 :]
+        _write_behind(file)
 
     await in_own_thread(work)
+
+
+def _write_behind(file: IO[bytes]) -> None:
+    """Start a large file on its way to the disk, and free the pages that have arrived there."""
+    with suppress(OSError, AttributeError):  # Not every target is a file, nor every system Linux.
+        if (end := file.tell()) > _CACHED_BYTES:
+            start = max(0, end - 4 * _CACHED_BYTES)
+            os.posix_fadvise(file.fileno(), start, end - start, os.POSIX_FADV_DONTNEED)
 
 
 @contextmanager

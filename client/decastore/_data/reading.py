@@ -66,7 +66,9 @@ class ObjectReader:
 
     async def views(self, selected: range) -> AsyncGenerator[memoryview, None]:
         """The checked bytes, in order. Each view is valid only until the next is asked for."""
-        loads = in_order(self._spans(selected), self._load, STRIPES_IN_FLIGHT)
+        loads = in_order(
+            self._spans(selected), self._load, STRIPES_IN_FLIGHT + 1
+        )  # And one being used.
         async with aclosing(loads):
             async for view in loads:
                 yield view

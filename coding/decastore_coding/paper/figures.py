@@ -27,7 +27,7 @@ def figures(results: Results) -> dict[str, Figure]:
 
 
 def _colorings(colorings: Sequence[Coloring]) -> Figure:
-    figure = Figure((13, 4), layout="constrained")
+    figure = Figure((13, 4.5), layout="constrained")
     widths = [len(coloring.matrix[0]) for coloring in colorings]
     for axes, coloring in zip(figure.subplots(1, 3, width_ratios=widths), colorings, strict=True):
         axes.pcolormesh(coloring.matrix, cmap=_PALETTE, edgecolors="white", linewidth=2)

@@ -21,7 +21,8 @@ OTHER_MISPRINTS = (
     "The denominator of Lambda_max, for an aleph that M does not divide, lacks its factorials.",
     "The finite-length table's 1.0e-2 for [14,12]x[16,14] is near the rate of ML decoding. That of "
     "iterative decoding is about twice as large.",
-    "With unequal erasures, a stopping set is said to have every color. Double diversity only gives "
+    "With unequal erasures, a stopping set is said to have "
+    "every color. Double diversity only gives "
     "it two: the bound by color is not zero when two probabilities are.",
 )
 

@@ -79,9 +79,10 @@ def yearly_loss(scheme: Scheme, site: Site) -> float:
         for j in range(min(left, scheme.tolerated_nodes + _DEPTH) + 1):
             chance = _binomial(clusters, c, cluster_down) * _binomial(left, j, node_down)
             by_node = (left - j) * site.node_failures * max(0, fatal(c, j + 1) - fatal(c, j))
-            by_cluster = (
-                (clusters - c) * site.cluster_failures * max(0, fatal(c + 1, j) - fatal(c, j))
-            )
+            # Some of the nodes that are down lie inside the cluster that goes next.
+            outside = 1 - 1 / (clusters - c)
+            after = sum(_binomial(j, i, outside) * fatal(c + 1, i) for i in range(j + 1))
+            by_cluster = (clusters - c) * site.cluster_failures * max(0, after - fatal(c, j))
             per_year += chance * (by_node + by_cluster)
             if fatal(c, j + 1) == 1:
                 break

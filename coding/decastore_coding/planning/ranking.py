@@ -7,6 +7,7 @@ from itertools import product
 
 from decastore_coding.codes import ProductCode
 from decastore_coding.design import design_coloring
+from decastore_coding.feasibility import DEFAULT_CODE
 from decastore_coding.planning import schemes
 from decastore_coding.planning.durability import Site, tolerated_clusters, yearly_loss
 from decastore_coding.planning.schemes import Scheme
@@ -18,6 +19,7 @@ _MAX_SHARDS = 24
 """Of a Reed-Solomon or locally repairable stripe, unless there are more clusters than that."""
 _MAX_NODES_PLACED = 36
 _CLEARLY_SAFER = 2.0
+_CLEARLY_FEWER_READS = 1.25
 
 
 @dataclass(frozen=True)
@@ -57,26 +59,34 @@ def advise(site: Site) -> Advice:
 
 def _verdict(choice: Candidate, rival: Candidate) -> tuple[bool, str]:
     ours, theirs = choice.scheme, rival.scheme
-    reads = f"{ours.node_reads:.1f} chunks for each rebuilt after a lost node, against {theirs.node_reads:g}"
+    reads = (
+        f"{ours.node_reads:.1f} chunks for each rebuilt after "
+        f"a lost node, against {theirs.node_reads:g}"
+    )
     if not rival.within_budget:
         return (
             False,
-            "No code that survives the loss of a cluster fits this budget. Raise it, or add a cluster.",
+            "No code that survives the loss of a cluster fits "
+            "this budget. Raise it, or add a cluster.",
         )
     if not choice.within_budget:
         return (
             True,
-            f"Reed-Solomon is the better choice: {theirs.name} fits the budget, and no product code does.",
+            f"Reed-Solomon is the better choice: {theirs.name} "
+            "fits the budget, and no product code does.",
         )
-    if theirs.node_reads <= ours.node_reads and rival.yearly_loss <= choice.yearly_loss:
-        return (
-            True,
-            f"Reed-Solomon is the better choice: {theirs.name} is as safe, and reads no more.",
+    about_as_safe = rival.yearly_loss <= _CLEARLY_SAFER * choice.yearly_loss
+    if about_as_safe and theirs.node_reads <= _CLEARLY_FEWER_READS * ours.node_reads:
+        return True, (
+            f"Reed-Solomon is the better choice: {theirs.name} is as safe, and the product code "
+            f"saves little. It reads {reads}."
         )
     if rival.yearly_loss * _CLEARLY_SAFER < choice.yearly_loss:
         return True, (
-            f"Reed-Solomon is the better choice unless repair traffic is what limits you: {theirs.name} "
-            f"loses data less often, {rival.yearly_loss:.1g} a year against {choice.yearly_loss:.1g}. "
+            "Reed-Solomon is the better choice unless repair "
+            f"traffic is what limits you: {theirs.name} "
+            f"loses data less often, {rival.yearly_loss:.1g} a "
+            f"year against {choice.yearly_loss:.1g}. "
             f"The product code {ours.name} reads {reads}."
         )
     return (
@@ -86,7 +96,7 @@ def _verdict(choice: Candidate, rival: Candidate) -> tuple[bool, str]:
 
 
 def _product_schemes(site: Site) -> Iterator[Scheme]:
-    """For each kind of parity, the code with the shortest lines that fits; and the leanest."""
+    """For each kind of parity, the shortest code that fits; the leanest; the usual."""
     chosen: dict[ProductCode, None] = {}
     for parities in _PARITIES:
         codes = list(_diverse_codes(site.clusters, *parities))
@@ -95,6 +105,8 @@ def _product_schemes(site: Site) -> Iterator[Scheme]:
             chosen[min(fitting, key=lambda code: (code.length, code.overhead))] = None
         if codes and (parities == _PARITIES[0]):
             chosen[min(codes, key=lambda code: (code.overhead, code.length))] = None
+    if DEFAULT_CODE in _diverse_codes(site.clusters, 2, 2):
+        chosen[DEFAULT_CODE] = None
     nodes = min(site.nodes, _MAX_NODES_PLACED)
     for index, code in enumerate(chosen):
         coloring = design_coloring(code, site.clusters, effort="quick")

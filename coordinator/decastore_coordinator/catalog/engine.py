@@ -1,6 +1,6 @@
 """What a catalog engine must do. The limits are etcd's, and hold for every engine."""
 
-from collections.abc import Mapping
+from collections.abc import AsyncGenerator, Mapping
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -9,6 +9,7 @@ from decastore_protocol.limits import KIB
 
 MAX_TRANSACTION_OPERATIONS = 128
 MAX_TRANSACTION_BYTES = 1400 * KIB  # 1.5 MiB, less room for the request's own framing.
+SNAPSHOT_PAGE_ENTRIES = 256
 
 ABSENT = 0
 """The revision of a key that does not exist."""
@@ -50,6 +51,9 @@ class Engine(Protocol):
 
     async def commit(self, change: Change) -> bool:
         """Apply a change atomically and durably. False if an expectation did not hold."""
+
+    def snapshot(self) -> AsyncGenerator[list[Entry], None]:
+        """Every entry as it was at one instant, in order and in pages. Close it after use."""
 
     async def require_room(self) -> None:
         """Raise NoSpace if what is left must be kept for deleting and repairing."""

@@ -14,7 +14,7 @@ from yarl import URL
 
 from decastore_protocol.encoding import Bytes
 from decastore_protocol.errors import NoAnswer, SettingsError
-from decastore_protocol.limits import MIB
+from decastore_protocol.limits import KIB
 from decastore_protocol.net.body import Body
 from decastore_protocol.net.resolver import Resolver
 from decastore_protocol.net.transport import Reply
@@ -22,7 +22,7 @@ from decastore_protocol.net.transport import Reply
 CONNECT_TIMEOUT_S = 5.0
 MAX_CONNECTIONS_PER_SERVER = 64
 DNS_CACHE_S = 1  # A container that is replaced comes back at another address.
-READ_BUFFER_BYTES = 1 * MIB
+READ_BUFFER_BYTES = 256 * KIB
 
 
 class HttpTransport:

@@ -41,6 +41,7 @@ def command(code: ProductCode, colors: int) -> None:
         f"Singleton bound: with {colors} colors, diversity is at most {singleton}.",
         obstacle or f"Double diversity is possible, with rho_max at most rho_u = {rho_u}.",
         *(["The direct construction gives rho_max = 1."] if direct else []),
-        f"Balanced colorings: 10^{math.log10(compact):.1f} compact, 10^{math.log10(full):.1f} non-compact.",
+        f"Balanced colorings: 10^{math.log10(compact):.1f} "
+        f"compact, 10^{math.log10(full):.1f} non-compact.",
     ]
     output.result(document, "\n".join(lines))

@@ -29,7 +29,10 @@ def command(code: ProductCode, pattern: tuple[str, ...]) -> None:
     picture = (
         " ".join(f"{_mark(found, (r, c)):>3}" for c in range(code.n2)) for r in range(code.n1)
     )
-    legend = "2r: filled in iteration 2 by its row (c: its column, b: both). ML: by elimination. X: lost."
+    legend = (
+        "2r: filled in iteration 2 by its row (c: its column, "
+        "b: both). ML: by elimination. X: lost."
+    )
     output.result(document, "\n".join([*picture, legend, _summary(found)]))
 
 
@@ -43,8 +46,10 @@ def _summary(found: Explanation) -> str:
     if not found.stopping_set:
         return f"Rows and columns fill everything, in {counted(found.iterations, 'iteration')}."
     return (
-        f"Rows and columns stop at {'an obvious' if found.obvious else 'a non-obvious'} stopping set "
-        f"of weight {len(found.stopping_set)}, in {found.support[0]} rows and {found.support[1]} columns. "
+        "Rows and columns stop at "
+        f"{'an obvious' if found.obvious else 'a non-obvious'} stopping set "
+        f"of weight {len(found.stopping_set)}, in {found.support[0]} "
+        f"rows and {found.support[1]} columns. "
         + (
             f"ML decoding leaves {len(found.lost)} of it lost."
             if found.lost

@@ -1,0 +1,1 @@
+"""decastore and its peers, measured side by side in one run. See docs/performance.md."""

@@ -1,0 +1,80 @@
+"""One large object, with whole commands: put, get, a range, a cluster down, and its repair."""
+
+import filecmp
+import os
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from benchmarks.measuring import Command, Row, Series, alternate, bytes_under, ratio, seconds
+from benchmarks.stores import Decastore
+from benchmarks.swift import Swift
+
+
+def curl(*arguments: str | Path) -> Command:
+    return ["curl", "--silent", "--show-error", "--fail", "--noproxy", "*", *arguments]
+
+
+class Large:
+    def __init__(
+        self, store: Decastore, swift: Swift, seaweed: str, folder: Path, size_bytes: int
+    ) -> None:
+        self._store, self._swift, self._seaweed = store, swift, seaweed
+        self._size_bytes = size_bytes
+        self._source, self._copy = folder / "source", folder / "copy"
+        with self._source.open("wb") as file:
+            for start in range(0, size_bytes, 1 << 24):
+                file.write(os.urandom(min(1 << 24, size_bytes - start)))
+
+    def rows(self, rounds: int) -> Iterator[Row]:
+        store, source, copy = self._store, self._source, self._copy
+        swift, seaweed = f"{self._swift.url}/large", f"{self._seaweed}/large"
+        puts = {
+            "ours": self._put(store.command("put", source, "large")),
+            "swift": self._put(curl("-T", source, swift)),
+            "seaweed": self._put(curl("-T", source, seaweed)),
+        }
+        gets = {
+            "ours": self._get(store.command("get", "large", copy)),
+            "swift": self._get(curl("-o", copy, swift)),
+            "seaweed": self._get(curl("-o", copy, seaweed)),
+        }
+        put, get = alternate(rounds, puts, "MB/s"), alternate(rounds, gets, "MB/s")
+        for name, speeds, least in (("put", put, 3), ("get", get, 1.5)):
+            yield ratio(name, speeds["ours"], "Swift", speeds["swift"], least)
+            yield ratio(name, speeds["ours"], "SeaweedFS", speeds["seaweed"])
+        store.ask("gc", "--grace", "0")
+        ours, theirs = (
+            bytes_under(root) / self._size_bytes
+            for root in (store.root / "nodes", self._swift.root)
+        )
+        if not 1.3 < theirs < 1.5:
+            raise RuntimeError(f"Swift stores {theirs:.2f}x, so its policy is not in force.")
+        yield Row("bytes on disk", f"{ours:.3f}x", f"Swift: {theirs:.3f}x")
+
+        store.chaos("kill", "--cluster=red")
+        self._swift.kill_a_zone()
+        down = alternate(rounds, {name: gets[name] for name in ("ours", "swift")}, "MB/s")
+        yield ratio("get, a cluster down", down["ours"], "our healthy get", get["ours"], 0.7)
+        yield ratio("get, a cluster down", down["ours"], "Swift, a zone down", down["swift"], 1)
+        repair = alternate(rounds, {"ours": self._repair}, "s")["ours"]
+        put_s = Series([self._size_bytes / 1e6 / speed for speed in put["ours"].values], "s")
+        yield ratio("repair of a cluster", repair, "our put", put_s, most=1)
+
+    def _put(self, command: Command) -> Callable[[], float]:
+        return lambda: self._size_bytes / 1e6 / seconds(command)
+
+    def _get(self, command: Command) -> Callable[[], float]:
+        def measure() -> float:
+            speed = self._put(command)()
+            filecmp.clear_cache()
+            if not filecmp.cmp(self._source, self._copy, shallow=False):
+                raise RuntimeError(f"{command} gave other bytes.")
+            self._copy.unlink()
+            return speed
+
+        return measure
+
+    def _repair(self) -> float:
+        self._store.chaos("wipe", "--cluster=red")
+        os.sync()
+        return seconds(self._store.command("repair"))
