@@ -8,6 +8,10 @@ name: decastore
 services:
   coordinator:
     image: ${DECASTORE_IMAGE:-decastore:local}
+    build:
+      context: .
+      dockerfile: deploy/Dockerfile
+      args: [BASE_IMAGE, WHEELS, USER_ID]
     pull_policy: never
     init: true
     dns: 127.0.0.1
@@ -30,12 +34,8 @@ services:
       interval: 3s
       start_period: 2m
     restart: unless-stopped
-    build:
-      context: .
-      dockerfile: deploy/Dockerfile
-      args: [BASE_IMAGE, WHEELS, USER_ID]
     volumes:
-    - catalog:/data
+    - coordinator:/data
     - node-secret:/secrets/node
     - admin-token:/secrets/client
   red-1:
@@ -475,7 +475,7 @@ services:
     profiles: [client]
     working_dir: /work
 volumes:
-  catalog:
+  coordinator:
     labels:
       decastore.role: coordinator
   node-secret: {}

@@ -7,8 +7,11 @@ RUN python3 -m venv /opt/decastore
 ARG WHEELS=deploy/wheels
 COPY ${WHEELS} /wheels
 COPY . /source
+# For the members of etcd, a package with its binary. That is used without the package's wrapper.
+ARG ETCD=
 RUN if ls /wheels/*.whl >/dev/null 2>&1; then from="--no-index --find-links /wheels"; fi; \
-    /opt/decastore/bin/pip install --no-cache-dir --disable-pip-version-check $from /source
+    /opt/decastore/bin/pip install --no-cache-dir --disable-pip-version-check $from /source $ETCD \
+    && find /opt/decastore/lib -type f -name etcd -exec ln -f {} /opt/decastore/bin/etcd \;
 
 FROM ${BASE_IMAGE}
 ARG USER_ID=1000

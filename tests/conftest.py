@@ -5,6 +5,7 @@ import os
 import pytest
 from hypothesis import settings
 
+from tests.support.etcd import running_etcd
 from tests.support.grid import running_grid
 from tests.support.processes import running_store
 
@@ -33,3 +34,9 @@ def store(tmp_path_factory):
     """A default store of real processes, which a module's tests share and leave healthy."""
     with running_store(tmp_path_factory.mktemp("local") / "store") as store:
         yield store
+
+
+@pytest.fixture(scope="module")
+def etcd(tmp_path_factory):
+    with running_etcd(tmp_path_factory.mktemp("etcd")) as cluster:
+        yield cluster

@@ -26,6 +26,7 @@ COMMANDS = {
     "rebalance": "Spread data onto new nodes.",
     "drain": "Move everything off a node.",
     "token": "Make, list and revoke tokens.",
+    "catalog": "Back up, restore or rebuild the catalog.",
     "demo": "Lose a cluster and get everything back, on a throw-away store.",
     "up": "Start a local store of real processes.",
     "down": "Stop a local store, and keep its data.",

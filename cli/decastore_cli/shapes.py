@@ -33,6 +33,7 @@ _SHAPE_OPTIONS = (
         help="The product code.  [default: 12,10x12,10]",
     ),
     click.option("--spread", is_flag=True, help="Survive more nodes, for more reads in a repair."),
+    click.option("--ha", is_flag=True, help="A coordinator in each cluster, on etcd."),
 )
 
 

@@ -23,8 +23,10 @@ from decastore_protocol.errors import (
     WriteRefused,
 )
 from decastore_protocol.reports import (
+    BackupInfo,
     GcReport,
     ObjectSummary,
+    RebuildReport,
     RepairReport,
     ScrubReport,
     Status,
@@ -33,6 +35,7 @@ from decastore_protocol.reports import (
 
 __all__ = [
     "AccessDenied",
+    "BackupInfo",
     "BlockingClient",
     "Client",
     "Conflict",
@@ -47,6 +50,7 @@ __all__ = [
     "ObjectInfo",
     "ObjectSummary",
     "PutResult",
+    "RebuildReport",
     "RepairReport",
     "ScrubReport",
     "SettingsError",

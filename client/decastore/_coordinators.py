@@ -1,18 +1,24 @@
 """Calls to the store's coordinators, repeated and moved to another when one does not serve."""
 
 import asyncio
-from collections.abc import Sequence
+from collections.abc import AsyncIterator, Sequence
+from contextlib import asynccontextmanager
 
-from decastore_protocol.coordinator_api import Permission
+from decastore_protocol.coordinator_api import PING, Permission
 from decastore_protocol.errors import NoAnswer, SettingsError, Unreachable
-from decastore_protocol.net.transport import A, Call, Q, Transport, ask, bearer
+from decastore_protocol.net.body import Body
+from decastore_protocol.net.transport import A, Call, Nothing, Q, Transport, accepted, ask, bearer
 from decastore_protocol.settings import parse_url
+from decastore_protocol.tasks import cancel_all
 
 STALL_S = 20.0
+DOWNLOAD_STALL_S = 300.0
 PATIENCE_S = 20.0
 FIRST_CONTACT_PATIENCE_S = 1.0
 """A store that has never answered is more likely misnamed or stopped than restarting."""
 RETRY_PAUSE_S = 0.25
+DOUBT_AFTER_S = 1.5
+"""With several coordinators, one that is this slow is pinged, and left if that is as slow."""
 
 
 class Coordinators:
@@ -42,7 +48,7 @@ class Coordinators:
                 index = (first + step) % len(self._urls)
                 url = self._urls[index]
                 try:
-                    answer = await ask(self._transport, url, call, question, self._headers, STALL_S)
+                    answer = await self._ask(url, call, question)
                 except Unreachable as error:
                     self._ever_answered |= not isinstance(error, NoAnswer)
                     failures[url] = str(error)
@@ -56,3 +62,27 @@ class Coordinators:
                     "Check that a coordinator is running, and that the settings name it."
                 )
             await asyncio.sleep(RETRY_PAUSE_S)
+
+    @asynccontextmanager
+    async def download(self, path: str) -> AsyncIterator[Body]:
+        await self.call(PING, Nothing())
+        async with self._transport.post(
+            self.url + path, self._headers, [], DOWNLOAD_STALL_S
+        ) as reply:
+            yield await accepted(reply, self.url)
+
+    async def _ask(self, url: str, call: Call[Q, A, Permission], question: Q) -> A:
+        asking = ask(self._transport, url, call, question, self._headers, STALL_S)
+        if len(self._urls) == 1:
+            return await asking
+        answer = asyncio.ensure_future(asking)
+        try:
+            while not (await asyncio.wait([answer], timeout=DOUBT_AFTER_S))[0]:
+                try:
+                    await ask(self._transport, url, PING, Nothing(), self._headers, DOUBT_AFTER_S)
+                except Unreachable:
+                    if not answer.done():
+                        raise
+            return answer.result()
+        finally:
+            await cancel_all([answer])

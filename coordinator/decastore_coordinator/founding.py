@@ -1,7 +1,6 @@
 """Makes a new store in an empty catalog, or checks an existing one against the settings."""
 
 import asyncio
-from dataclasses import dataclass
 
 from decastore_coding.codes import Code
 from decastore_coding.design import design_coloring
@@ -13,32 +12,18 @@ from decastore_protocol import world
 from decastore_protocol.errors import CorruptData, SettingsError, UnknownFormat
 from decastore_protocol.limits import MAX_CHUNK_BYTES, MAX_STRIPE_BYTES, MAX_STRIPE_CHUNKS
 from decastore_protocol.profiles import code_of
-from decastore_protocol.records import Profile
+from decastore_protocol.records import Charter, Profile
 
 
-@dataclass(frozen=True)
-class StoreShape:
-    """What never changes about a store."""
-
-    id: str
-    coded: Profile
-    small: Profile
-    spread: bool
-
-    @property
-    def clusters(self) -> tuple[str, ...]:
-        return self.coded.clusters
-
-
-async def open_store(catalog: Catalog, settings: CoordinatorSettings) -> StoreShape:
+async def open_store(catalog: Catalog, settings: CoordinatorSettings) -> schema.Store:
     if await catalog.get(schema.FORMAT, "") is None:
         await found_store(catalog, await asyncio.to_thread(design_store, settings))
-    shape = await load_store(catalog)
-    _require_unchanged(shape, settings)
-    return shape
+    store = await load_store(catalog)
+    _require_unchanged(store.charter, settings)
+    return store
 
 
-def design_store(settings: CoordinatorSettings) -> StoreShape:
+def design_store(settings: CoordinatorSettings) -> Charter:
     code, clusters = settings.code or DEFAULT_CODE, settings.clusters or DEFAULT_CLUSTERS
     if code.length > MAX_STRIPE_CHUNKS:
         raise SettingsError(
@@ -56,43 +41,69 @@ def design_store(settings: CoordinatorSettings) -> StoreShape:
         chunk_bytes=_chunk_bytes(code, settings.chunk_size or MAX_CHUNK_BYTES),
     )
     small = Profile(None, clusters, bytes(range(len(clusters))), MAX_CHUNK_BYTES)
-    return StoreShape(world.random_hex(16), coded, small, bool(settings.spread))
+    return Charter(world.random_hex(16), coded, small, bool(settings.spread))
 
 
-async def found_store(catalog: Catalog, shape: StoreShape) -> None:
+async def found_store(catalog: Catalog, shape: Charter) -> None:
     """Write a new store, unless another coordinator has just done so."""
 
     async def attempt(transaction: Transaction) -> None:
         if await transaction.get(schema.FORMAT, "") is None:
-            store = schema.Store(shape.id, shape.coded.id, shape.small.id, shape.spread)
-            transaction.put(schema.FORMAT, "", schema.Format(schema.CATALOG_FORMAT))
-            transaction.put(schema.STORE, "", store)
-            for profile in (shape.coded, shape.small):
-                transaction.put(schema.PROFILES, profile.id, profile)
+            install(transaction, shape, "serving")
 
     await catalog.transact(attempt)
 
 
-async def load_store(catalog: Catalog) -> StoreShape:
-    form = await catalog.get(schema.FORMAT, "")
-    if form and form.version != schema.CATALOG_FORMAT:
+def install(transaction: Transaction, shape: Charter, phase: schema.Phase) -> None:
+    """Say which store the catalog is of. Every coordinator then drops what it has cached."""
+    transaction.put(schema.FORMAT, "", schema.Format(schema.CATALOG_FORMAT))
+    transaction.put(schema.STORE, "", schema.Store(shape, world.random_hex(8), phase))
+    for profile in (shape.coded, shape.small):
+        transaction.put(schema.PROFILES, profile.id, profile)
+
+
+async def adopt(catalog: Catalog, shape: Charter) -> None:
+    """Take on the store that a node comes from, if this catalog is one made after its own was lost.
+
+    That is so only of a catalog that has no bucket, and a cluster that no node has ever joined.
+    """
+    store = await load_store(catalog)
+    joined = {member.cluster async for _, member in catalog.walk(schema.MEMBERS)}
+    if store.phase != "serving" or joined >= set(store.charter.clusters):
+        return
+
+    async def attempt(transaction: Transaction) -> None:
+        if await transaction.get(schema.STORE, "") == store:
+            install(transaction, shape, "lost")
+
+    if not await catalog.page(schema.BUCKETS, 1):
+        await catalog.transact(attempt)
+
+
+async def load_store(catalog: Catalog) -> schema.Store:
+    if form := await catalog.get(schema.FORMAT, ""):
+        require_known_format(form.version)
+    if store := await catalog.get(schema.STORE, ""):
+        return store
+    raise CorruptData(
+        "The catalog has lost its description of the store. Start a coordinator on an empty one, "
+        "then run: decastore catalog rebuild"
+    )
+
+
+def require_known_format(version: int) -> None:
+    if version != schema.CATALOG_FORMAT:
         raise UnknownFormat(
-            f"The catalog has format version {form.version}, and this release reads version "
+            f"The catalog has format version {version}, and this release reads version "
             f"{schema.CATALOG_FORMAT}. Upgrade decastore."
         )
-    if store := await catalog.get(schema.STORE, ""):
-        coded = await catalog.get(schema.PROFILES, store.coded_profile)
-        small = await catalog.get(schema.PROFILES, store.small_profile)
-        if coded and small:
-            return StoreShape(store.id, coded, small, store.spread)
-    raise CorruptData("The catalog has lost its description of the store. Restore a backup.")
 
 
 def _chunk_bytes(code: Code, wanted_bytes: int) -> int:
     return min(wanted_bytes, MAX_STRIPE_BYTES // code.length)
 
 
-def _require_unchanged(shape: StoreShape, settings: CoordinatorSettings) -> None:
+def _require_unchanged(shape: Charter, settings: CoordinatorSettings) -> None:
     code = code_of(shape.coded)
     chunk_size = settings.chunk_size and _chunk_bytes(code, settings.chunk_size)
     for name, stored, given in (

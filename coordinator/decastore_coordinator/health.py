@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 from decastore_coding.elimination import unsolvable
 from decastore_coding.tolerance import tolerated_losses
-from decastore_coordinator.founding import StoreShape
 from decastore_coordinator.holdings import all_holdings
 from decastore_coordinator.roster import Node, Roster
 from decastore_coordinator.state import State
@@ -15,7 +14,7 @@ from decastore_protocol.coordinator_api import GetStatus
 from decastore_protocol.errors import WriteRefused
 from decastore_protocol.phrases import named_are
 from decastore_protocol.profiles import code_of, coloring_of
-from decastore_protocol.records import Placement, Profile
+from decastore_protocol.records import Charter, Placement, Profile
 from decastore_protocol.repair_api import Holding
 from decastore_protocol.reports import Health, NodeStatus, ProfileStatus, Status, Tolerance
 
@@ -57,7 +56,7 @@ async def status(state: State, request: GetStatus) -> Status:
 async def examine(state: State, roster: Roster) -> tuple[Status, list[Exposure]]:
     """The status, and the exposures that it rests on."""
     stored = [await exposure_of(state, h, roster) async for h in all_holdings(state.catalog)]
-    refusal = None
+    refusal = state.obstacle
     try:
         coming = [
             Exposure(profile, placement, roster.out_of_reach(placement))
@@ -65,13 +64,13 @@ async def examine(state: State, roster: Roster) -> tuple[Status, list[Exposure]]
             for placement in await state.sites.choices(profile, roster)
         ]
     except WriteRefused as error:
-        refusal, coming = str(error), []
+        refusal, coming = refusal or str(error), []
     found = await asyncio.to_thread(_assess, state.shape, roster, stored, coming, refusal)
     return found, stored + coming
 
 
 def _assess(
-    shape: StoreShape,
+    shape: Charter,
     roster: Roster,
     stored: list[Exposure],
     coming: list[Exposure],
@@ -130,7 +129,7 @@ def _profile_status(profile: Profile, exposures: Sequence[Exposure]) -> ProfileS
     )
 
 
-def _node_notes(shape: StoreShape, roster: Roster) -> Iterator[str]:
+def _node_notes(shape: Charter, roster: Roster) -> Iterator[str]:
     serving = [node for node in roster if node.member.role != "drained"]
     alive = {node.member.cluster for node in serving if node.up}
     silent = {node.member.cluster for node in serving} - alive
@@ -143,7 +142,7 @@ def _node_notes(shape: StoreShape, roster: Roster) -> Iterator[str]:
         yield f"{named_are('Node', full)} full. Add a node, or remove objects."
 
 
-def _data_notes(shape: StoreShape, roster: Roster, stored: list[Exposure]) -> Iterator[str]:
+def _data_notes(shape: Charter, roster: Roster, stored: list[Exposure]) -> Iterator[str]:
     if not all(exposure.decodes for exposure in stored):
         yield (
             "Some objects cannot be decoded now. Nothing was deleted. "

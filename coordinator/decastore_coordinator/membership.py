@@ -9,23 +9,24 @@ import logging
 import math
 import re
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 
 from msgspec.structs import replace
 
-from decastore_coordinator.catalog.schema import MEMBERS, NAMES, Member, NameOwner
+from decastore_coordinator.catalog.schema import MEMBERS, NAMES, STORE, Member, NameOwner
 from decastore_coordinator.catalog.tables import Catalog, Transaction
-from decastore_coordinator.founding import StoreShape
 from decastore_coordinator.node_calls import NodeCalls
 from decastore_coordinator.roster import Node, Roster
 from decastore_protocol import world
 from decastore_protocol.coordinator_api import Heartbeat, Welcome
-from decastore_protocol.errors import Conflict, InvalidRequest
+from decastore_protocol.errors import Conflict, InvalidRequest, Unreachable
 from decastore_protocol.grants import ANY_VERSION
 from decastore_protocol.limits import NODE_DOWN_AFTER_S, canonical_name
 from decastore_protocol.net.transport import Nothing
 from decastore_protocol.node_api import IDENTIFY, Identity
 from decastore_protocol.phrases import listed
+from decastore_protocol.records import Charter
 from decastore_protocol.settings import parse_url
 from decastore_protocol.tasks import for_each
 
@@ -46,7 +47,7 @@ class _Pulse:
 
 
 class Membership:
-    def __init__(self, catalog: Catalog, shape: StoreShape, nodes: NodeCalls) -> None:
+    def __init__(self, catalog: Catalog, shape: Charter, nodes: NodeCalls) -> None:
         self._catalog = catalog
         self._shape = shape
         self._nodes = nodes
@@ -86,15 +87,19 @@ class Membership:
         return await self.roster()
 
     async def heartbeat(self, beat: Heartbeat) -> Welcome:
-        self._require_ours(beat)
-        if beat.store is not None:
-            known = (await self._current_members()).get(beat.node)
+        """A known node counts as up even while the catalog is out of reach."""
+        if beat.store == self._shape.id and not self._loading.locked():
+            with suppress(Unreachable):
+                await self._current_members()
+        await self._require_ours(beat)
+        if beat.store == self._shape.id:
+            known = self._members.get(beat.node)
             if known != _as_member(beat, known):
                 await self._register(beat)
             pulse = self._pulse(beat.node)
             pulse.heard_at, pulse.answering = self._clock(), True
             pulse.free_bytes, pulse.total_bytes = beat.free_bytes, beat.total_bytes
-        return Welcome(self._shape.id, world.now())
+        return Welcome(self._shape, world.now())
 
     async def amend(
         self, node_id: str, change: Callable[[Member], Member], relying_on: Member | None = None
@@ -115,6 +120,13 @@ class Membership:
 
     async def _register(self, beat: Heartbeat) -> None:
         async def attempt(transaction: Transaction) -> None:
+            store = await transaction.get(STORE, "")
+            if (
+                not store
+                or store.charter != self._shape
+                or store.phase in ("restoring", "replacing")
+            ):
+                raise Unreachable("The catalog is being replaced.")
             known = await transaction.get(MEMBERS, beat.node)
             if known and known.cluster != beat.cluster:
                 raise Conflict(f"Node {known.name} is in cluster {known.cluster} for good.")
@@ -130,6 +142,7 @@ class Membership:
 
         await self._catalog.transact(attempt)
         await self._forget_members()
+        await self._current_members()
         log.info("Node %s of cluster %s is at %s", beat.name, beat.cluster, beat.url)
 
     async def _refuse_clone(self, known: Member, beat: Heartbeat) -> None:
@@ -149,8 +162,12 @@ class Membership:
                 )
             transaction.put(MEMBERS, owner_id, replace(owner, replaced=True))
 
-    def _require_ours(self, beat: Heartbeat) -> None:
-        if beat.store not in (None, self._shape.id):
+    async def _require_ours(self, beat: Heartbeat) -> None:
+        """A member with another store's id joined this catalog just before it was adopted."""
+        if (
+            beat.store not in (None, self._shape.id)
+            and beat.node not in await self._current_members()
+        ):
             raise Conflict(
                 f"This node belongs to store {beat.store}, and this coordinator serves "
                 f"{self._shape.id}. Nothing was touched. Point the node at its own coordinator."

@@ -94,7 +94,8 @@ def repaired_placement(
     known = [roster.nodes[node] for node in holders if node in roster.nodes]
     draining = {n.member.id for n in known if n.member.role != "active" and in_scope(n, scope)}
     dead = holders.difference(node.member.id for node in known if not given_up(node, scope))
-    balance = bool(draining) or (scope.balance and not roster.out_of_reach(placement))
+    guessed = len(known) < len(holders)  # A rebuild found no node for some positions.
+    balance = bool(draining) or guessed or (scope.balance and not roster.out_of_reach(placement))
     if not dead and not balance:
         return placement
     nodes = receivers(profile.clusters, roster, scope)

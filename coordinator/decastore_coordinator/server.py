@@ -2,25 +2,34 @@
 
 import asyncio
 import logging
+from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack
 from pathlib import Path
+from typing import TypeVar
 
+from decastore_coordinator.catalog.engine import Engine
+from decastore_coordinator.catalog.etcd import EtcdEngine
+from decastore_coordinator.catalog.etcd_gateway import EtcdGateway
 from decastore_coordinator.catalog.sqlite import SqliteEngine
 from decastore_coordinator.catalog.tables import Catalog
 from decastore_coordinator.service import coordinator_routes
 from decastore_coordinator.settings import CoordinatorSettings
-from decastore_coordinator.state import State
+from decastore_coordinator.state import Current
 from decastore_coordinator.tokens import Tokens
-from decastore_protocol.errors import SettingsError
+from decastore_protocol.errors import SettingsError, Unreachable
 from decastore_protocol.grants import NodeSecret
 from decastore_protocol.net.http_client import HttpTransport
 from decastore_protocol.net.http_server import serving
 from decastore_protocol.secret_files import ensure_secret, write_private
+from decastore_protocol.text_files import read_text
 
 log = logging.getLogger(__name__)
 
 CATALOG_FILE = "catalog.sqlite"
 METRICS_TOKEN_FILE = "metrics.token"
+RETRY_PAUSE_S = 0.5
+
+T = TypeVar("T")
 
 
 async def serve_coordinator(settings: CoordinatorSettings) -> None:
@@ -33,15 +42,45 @@ async def serve_coordinator(settings: CoordinatorSettings) -> None:
     except OSError as error:
         raise SettingsError(f"Cannot write {error.filename}: {error.strerror}.") from None
     async with AsyncExitStack() as stack:
-        engine = SqliteEngine(settings.data / CATALOG_FILE)
-        stack.push_async_callback(engine.close)
         transport = HttpTransport(settings.ca_file)
         stack.push_async_callback(transport.close)
-        state = await State.open(settings, Catalog(engine), secret, transport)
-        routes = coordinator_routes(state, Tokens(admin_token, secret))
+        engine = await _open_engine(settings, stack)
+        current = await _patiently(
+            lambda: Current.open(settings, Catalog(engine), secret, transport)
+        )
+        routes = coordinator_routes(current, Tokens(admin_token, secret))
         url = await stack.enter_async_context(serving(routes, settings))
-        log.info("The coordinator of store %s is at %s", state.shape.id, url)
+        log.info("The coordinator of store %s is at %s", current.state.shape.id, url)
         await asyncio.Future()
+
+
+async def _open_engine(settings: CoordinatorSettings, stack: AsyncExitStack) -> Engine:
+    if not settings.etcd:
+        embedded = SqliteEngine(settings.data / CATALOG_FILE)
+        stack.push_async_callback(embedded.close)
+        return embedded
+    login = None
+    if path := settings.etcd_password_file:
+        password = ensure_secret(path) if settings.etcd_enable_auth else read_text(path).strip()
+        login = (settings.etcd_user, password)
+    transport = HttpTransport(settings.etcd_ca_file, settings.etcd_cert)
+    stack.push_async_callback(transport.close)
+    gateway = EtcdGateway(transport, settings.etcd, login, enable_auth=settings.etcd_enable_auth)
+    await _patiently(gateway.secure)
+    return EtcdEngine(gateway, settings.etcd_prefix, settings.etcd_quota)
+
+
+async def _patiently(act: Callable[[], Awaitable[T]]) -> T:
+    """etcd may start later than its coordinators, or have no quorum yet."""
+    reported = set()
+    while True:
+        try:
+            return await act()
+        except Unreachable as error:
+            if str(error) not in reported:
+                reported.add(str(error))
+                log.warning("Waiting. %s", error)
+        await asyncio.sleep(RETRY_PAUSE_S)
 
 
 def _publish(path: Path, token: str) -> None:

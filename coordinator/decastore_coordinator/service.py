@@ -19,59 +19,96 @@ from decastore_coordinator import (
 from decastore_coordinator import tokens as token_calls
 from decastore_coordinator.dashboard.page import page
 from decastore_coordinator.dashboard.view import view
+from decastore_coordinator.founding import adopt
 from decastore_coordinator.garbage import seals, shards, sweeps
 from decastore_coordinator.metrics import store_metrics
-from decastore_coordinator.state import State
+from decastore_coordinator.recovery import backups, rebuild
+from decastore_coordinator.state import STORE_CACHE_S, Current, State
 from decastore_coordinator.tokens import Tokens
+from decastore_protocol import catalog_api, repair_api, upkeep_api
 from decastore_protocol import coordinator_api as api
-from decastore_protocol import repair_api, upkeep_api
-from decastore_protocol.errors import AccessDenied
+from decastore_protocol.errors import AccessDenied, Conflict
 from decastore_protocol.metrics import METRICS, ServerMetrics
 from decastore_protocol.net.routes import LIVENESS, Handler, Request, Response, Routes, liveness
 from decastore_protocol.net.transport import A, Call, Nothing, Q
 
 
-def coordinator_routes(state: State, tokens: Tokens) -> Routes:
+def coordinator_routes(current: Current, tokens: Tokens) -> Routes:
     metrics = ServerMetrics()
 
+    async def admit(token: str, needed: api.Permission) -> State:
+        await tokens.require(current.state, token, needed)
+        return await current.fresh()
+
     async def show_metrics(request: Request) -> Response:
-        await tokens.require(state, request.bearer, api.Permission.METRICS)
-        return metrics.page(await store_metrics(state))
+        return metrics.page(
+            await store_metrics(await admit(request.bearer, api.Permission.METRICS))
+        )
 
     async def show_page(request: Request) -> Response:
-        token = request.bearer or dict(parse_qsl(request.query)).get("token", "")
         try:
-            await tokens.require(state, token, api.Permission.VIEW)
+            await admit(
+                request.bearer or dict(parse_qsl(request.query)).get("token", ""),
+                api.Permission.VIEW,
+            )
         except AccessDenied:
             return page(signed_in=False)
         return page(signed_in=True)
 
     async def show_view(request: Request) -> Response:
-        await tokens.require(state, request.bearer, api.Permission.VIEW)
-        return await view(state, dict(parse_qsl(request.query)))
+        return await view(
+            await admit(request.bearer, api.Permission.VIEW), dict(parse_qsl(request.query))
+        )
 
-    pages: Routes = {
+    async def send_backup(request: Request) -> Response:
+        state = _serving(await admit(request.bearer, api.Permission.ADMIN))
+        return Response([], more=backups.backup(state))
+
+    async def hear(request: Request) -> Response:
+        await tokens.require(current.state, request.bearer, api.HEARTBEAT.needs)
+        beat, state = await request.message(api.Heartbeat), current.state
+        if beat.store != state.shape.id:
+            if beat.charter:
+                await adopt(state.catalog, beat.charter)
+            state = await current.fresh(0)
+        return Response.of(await state.membership.heartbeat(beat))
+
+    others: Routes = {
         LIVENESS: liveness,
         METRICS: show_metrics,
         ("GET", "/"): show_page,
         ("GET", "/dashboard.json"): show_view,
+        ("POST", catalog_api.BACKUP_PATH): send_backup,
+        ("POST", api.HEARTBEAT.path): hear,
     }
-    return metrics.measuring({**pages, **_calls(state, tokens)})
+    return metrics.measuring({**others, **_calls(current, tokens)})
 
 
-def _calls(state: State, tokens: Tokens) -> Routes:
+def _calls(current: Current, tokens: Tokens) -> Routes:
     routes: dict[tuple[str, str], Handler] = {}
 
-    def route(call: Call[Q, A, api.Permission], answer: Callable[[State, Q], Awaitable[A]]) -> None:
+    def route(
+        call: Call[Q, A, api.Permission],
+        answer: Callable[[State, Q], Awaitable[A]],
+        *,
+        any_phase: bool = False,
+    ) -> None:
         async def handle(request: Request) -> Response:
-            await tokens.require(state, request.bearer, call.needs)
-            return Response.of(await answer(state, await request.message(call.question)))
+            await tokens.require(current.state, request.bearer, call.needs)
+            question = await request.message(call.question)
+            state = await current.fresh(0 if any_phase or current.state.obstacle else STORE_CACHE_S)
+            return Response.of(await answer(state if any_phase else _serving(state), question))
 
         routes["POST", call.path] = handle
 
-    route(api.HEARTBEAT, lambda state, beat: state.membership.heartbeat(beat))
-    route(api.STATUS, health.status)
-    route(api.GET_TICKET, _ticket)
+    route(api.PING, _pong, any_phase=True)
+    route(api.STATUS, health.status, any_phase=True)
+    route(api.GET_TICKET, _ticket, any_phase=True)
+    route(catalog_api.BEGIN_RESTORE, backups.begin, any_phase=True)
+    route(catalog_api.CLEAR, backups.clear, any_phase=True)
+    route(catalog_api.RESTORE_PAGE, backups.restore_page, any_phase=True)
+    route(catalog_api.END_RESTORE, backups.end, any_phase=True)
+    route(catalog_api.REBUILD, rebuild.step, any_phase=True)
 
     route(api.BEGIN_UPLOAD, uploads.begin)
     route(api.EXTEND_UPLOAD, uploads.extend)
@@ -104,6 +141,17 @@ def _calls(state: State, tokens: Tokens) -> Routes:
     route(upkeep_api.REVOKE_TOKEN, token_calls.revoke)
     route(upkeep_api.LIST_TOKENS, token_calls.list_tokens)
     return routes
+
+
+def _serving(state: State) -> State:
+    if state.obstacle:
+        raise Conflict(state.obstacle)
+    return state
+
+
+async def _pong(state: State, _: Nothing) -> Nothing:
+    """Getting here took a read of the catalog."""
+    return Nothing()
 
 
 async def _ticket(state: State, _: Nothing) -> api.Ticket:

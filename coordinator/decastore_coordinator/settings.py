@@ -9,10 +9,11 @@ from decastore_protocol.limits import (
     KIB,
     MAX_CHUNK_BYTES,
     MAX_CLUSTERS,
+    MIB,
     canonical_name,
     default_clusters,
 )
-from decastore_protocol.settings import ServerSettings, parse_port, parse_switch
+from decastore_protocol.settings import ServerSettings, parse_port, parse_switch, parse_url
 from decastore_protocol.settings_file import setting
 from decastore_protocol.units import parse_duration, parse_size
 
@@ -26,7 +27,7 @@ class CoordinatorSettings(ServerSettings):
     """`clusters`, `code`, `spread` and `chunk_size` shape a new store, and are then fixed."""
 
     port: int = setting(parse_port, "The port to listen on; 0 takes a free one.", 7400)
-    data: Path = setting(Path, "The folder of the catalog.")
+    data: Path = setting(Path, "The folder of the catalog, unless in etcd, and of the tokens.")
     secret_file: Path | None = setting(
         Path, "The secret shared with nodes, made if absent. Default: DATA/node.secret.", None
     )
@@ -54,6 +55,24 @@ class CoordinatorSettings(ServerSettings):
     repair_lease: float = setting(
         parse_duration, "How long a silent repairer keeps its work from others.", 15.0
     )
+    multipart_lease: float = setting(
+        parse_duration, "How long a multipart upload lives after its last part.", 7 * 86400.0
+    )
+    etcd: tuple[str, ...] = setting(
+        parse_url,
+        "Keep the catalog in etcd, at these members' URLs; the nearest first.",
+        (),
+        many=True,
+    )
+    etcd_prefix: str = setting(str, "What the catalog's keys begin with.", "decastore/")
+    etcd_quota: int = setting(parse_size, "etcd's own space quota.", 2 * 1024 * MIB)
+    etcd_user: str = setting(str, "The user to sign in as, if there is a password.", "root")
+    etcd_password_file: Path | None = setting(Path, "A file with that user's password.", None)
+    etcd_enable_auth: bool = setting(
+        parse_switch, "Make the password, and turn authentication on in a new etcd.", False
+    )
+    etcd_ca_file: Path | None = setting(Path, "PEM certificates to trust in etcd.", None)
+    etcd_cert: Path | None = setting(Path, "A PEM certificate and key to show to etcd.", None)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -64,5 +83,7 @@ class CoordinatorSettings(ServerSettings):
             raise SettingsError("chunk_size must be between 1 byte and 256 KiB.")
         if self.small_object_size > MAX_CHUNK_BYTES:
             raise SettingsError("small_object_size must be at most 256 KiB.")
-        if min(self.upload_lease, self.repair_lease) < MIN_LEASE_S:
+        if self.etcd_enable_auth and not (self.etcd_password_file and self.etcd_user == "root"):
+            raise SettingsError("etcd_enable_auth needs etcd_password_file, and the user root.")
+        if min(self.upload_lease, self.repair_lease, self.multipart_lease) < MIN_LEASE_S:
             raise SettingsError(f"A lease must last at least {MIN_LEASE_S:g} s.")

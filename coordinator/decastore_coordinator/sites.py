@@ -7,12 +7,11 @@ from typing import TypeVar
 from decastore_coordinator import placing
 from decastore_coordinator.catalog.schema import PLACEMENTS, PROFILES
 from decastore_coordinator.catalog.tables import Catalog, Table
-from decastore_coordinator.founding import StoreShape
 from decastore_coordinator.roster import Roster
 from decastore_protocol.coordinator_api import Site
 from decastore_protocol.errors import NotFound
 from decastore_protocol.profiles import code_of
-from decastore_protocol.records import Placement, Profile
+from decastore_protocol.records import Charter, Placement, Profile
 
 MAX_CACHED = 4096
 
@@ -22,7 +21,7 @@ V = TypeVar("V")
 
 
 class Sites:
-    def __init__(self, catalog: Catalog, shape: StoreShape) -> None:
+    def __init__(self, catalog: Catalog, shape: Charter) -> None:
         self._catalog = catalog
         self._shape = shape
         self._profiles: dict[str, Profile] = {}

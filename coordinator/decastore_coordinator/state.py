@@ -1,16 +1,33 @@
 """What all of a coordinator's handlers work with."""
 
+import asyncio
 from dataclasses import dataclass
 
 from decastore_coordinator.access import Signer
+from decastore_coordinator.catalog.schema import STORE, Store
 from decastore_coordinator.catalog.tables import Catalog
-from decastore_coordinator.founding import StoreShape, open_store
+from decastore_coordinator.founding import open_store
 from decastore_coordinator.membership import Membership
 from decastore_coordinator.node_calls import NodeCalls
 from decastore_coordinator.settings import CoordinatorSettings
 from decastore_coordinator.sites import Sites
 from decastore_protocol.grants import NodeSecret
 from decastore_protocol.net.transport import Transport
+from decastore_protocol.records import Charter
+
+STORE_CACHE_S = 1.0
+
+_RESTORING = (
+    "A restore of the catalog has not finished. Wait, or run it again: decastore catalog restore"
+)
+_OBSTACLES = {
+    "lost": (
+        "The catalog is empty, and the nodes hold a store's data. Nothing was deleted. "
+        "Run: decastore catalog rebuild"
+    ),
+    "restoring": _RESTORING,
+    "replacing": _RESTORING,
+}
 
 
 @dataclass(frozen=True)
@@ -19,11 +36,39 @@ class State:
 
     settings: CoordinatorSettings
     catalog: Catalog
-    shape: StoreShape
+    store: Store
     signer: Signer
     nodes: NodeCalls
     membership: Membership
     sites: Sites
+
+    @property
+    def shape(self) -> Charter:
+        return self.store.charter
+
+    @property
+    def obstacle(self) -> str | None:
+        """Why objects cannot be served from this catalog."""
+        return _OBSTACLES.get(self.store.phase)
+
+
+class Current:
+    """Holds the State, and makes it anew when the catalog has been replaced under it."""
+
+    state: State
+
+    def __init__(
+        self,
+        settings: CoordinatorSettings,
+        catalog: Catalog,
+        secret: NodeSecret,
+        transport: Transport,
+    ) -> None:
+        self._settings, self._catalog = settings, catalog
+        self._secret, self._transport = secret, transport
+        self._clock = asyncio.get_running_loop().time
+        self._checked_at = self._clock()
+        self._opening = asyncio.Lock()
 
     @classmethod
     async def open(
@@ -32,10 +77,25 @@ class State:
         catalog: Catalog,
         secret: NodeSecret,
         transport: Transport,
-    ) -> "State":
-        shape = await open_store(catalog, settings)
-        signer = Signer(shape.id, secret)
-        nodes = NodeCalls(transport, signer)
-        membership = Membership(catalog, shape, nodes)
+    ) -> "Current":
+        current = cls(settings, catalog, secret, transport)
+        await current._take(await open_store(catalog, settings))
+        return current
+
+    async def fresh(self, max_age_s: float = STORE_CACHE_S) -> State:
+        if (now := self._clock()) - self._checked_at >= max_age_s:
+            if await self._catalog.get(STORE, "") != self.state.store:
+                async with self._opening:
+                    store = await self._catalog.get(STORE, "")
+                    if store and store != self.state.store:
+                        await self._take(store)
+            self._checked_at = now
+        return self.state
+
+    async def _take(self, store: Store) -> None:
+        catalog, signer = self._catalog, Signer(store.charter.id, self._secret)
+        nodes = NodeCalls(self._transport, signer)
+        membership = Membership(catalog, store.charter, nodes)
         await membership.probe()
-        return cls(settings, catalog, shape, signer, nodes, membership, Sites(catalog, shape))
+        sites = Sites(catalog, store.charter)
+        self.state = State(self._settings, catalog, store, signer, nodes, membership, sites)

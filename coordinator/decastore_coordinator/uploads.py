@@ -24,7 +24,9 @@ async def begin(state: State, name: api.ObjectName) -> api.Upload:
     await state.catalog.engine.require_room()
     upload = await _terms(state, world.random_hex(16))
     record = schema.OpenUpload(name.bucket, name.key, world.now() + upload.lease_s)
-    await state.catalog.put(schema.UPLOADS, upload.version, record)
+    # So that a write which timed out cannot land later, and open a finished upload again.
+    stages = (schema.UPLOADS, schema.MANIFESTS, schema.ENDED)
+    await state.catalog.create(schema.UPLOADS, upload.version, record, unless_in=stages)
     return upload
 
 

@@ -1,6 +1,6 @@
 """The shape of a store to deploy: its clusters, their nodes and its code."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 from decastore_coding.codes import ProductCode
@@ -9,6 +9,7 @@ from decastore_protocol.errors import InvalidRequest
 from decastore_protocol.limits import MAX_CLUSTERS, canonical_name, default_clusters
 
 MAX_NODES = 1000
+ETCD_MEMBERS = 3
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,8 @@ class Shape:
     """One count for all clusters, or one for each."""
     code: str = "12,10x12,10"
     spread: bool = False
+    ha: bool = False
+    """A coordinator in each cluster, and a member of etcd in the first three."""
 
     def __post_init__(self) -> None:
         if len(self.nodes) == 1:
@@ -29,6 +32,8 @@ class Shape:
             )
         if sum(self.nodes) > MAX_NODES:
             raise InvalidRequest(f"One machine takes at most {MAX_NODES} nodes. Ask for fewer.")
+        if self.ha and len(self.clusters) < ETCD_MEMBERS:
+            raise InvalidRequest("etcd needs three clusters to survive one. Add one, or drop --ha.")
         check_diversity_possible(ProductCode.parse(self.code), len(self.clusters))
 
     def members(self) -> Iterator[tuple[str, str]]:
@@ -36,9 +41,33 @@ class Shape:
         for cluster, count in zip(self.clusters, self.nodes, strict=True):
             yield from ((f"{cluster}-{number + 1}", cluster) for number in range(count))
 
+    def coordinators(self) -> dict[str, str | None]:
+        """The cluster of each, by name."""
+        return {f"coordinator-{c}": c for c in self.clusters} if self.ha else {"coordinator": None}
+
+    def etcd_members(self, nearest_to: str | None = None) -> dict[str, str]:
+        """The cluster of each, by name."""
+        clusters = sorted(self.clusters[: ETCD_MEMBERS * self.ha], key=lambda c: c != nearest_to)
+        return {f"etcd-{cluster}": cluster for cluster in clusters}
+
     def coordinator_flags(self) -> list[str]:
         flags = [f"--clusters={','.join(self.clusters)}", f"--code={self.code}"]
         return flags + ["--spread"] * self.spread
+
+
+def etcd_flags(name: str, client_url: str, peer_urls: Mapping[str, str]) -> list[str]:
+    """All but where the member listens and keeps its data."""
+    return [
+        f"--name={name}",
+        f"--advertise-client-urls={client_url}",
+        f"--initial-advertise-peer-urls={peer_urls[name]}",
+        "--initial-cluster=" + ",".join(f"{each}={url}" for each, url in peer_urls.items()),
+        "--auto-compaction-retention=1h",
+        "--pre-vote",  # Or a member that was cut off forces an election when it returns.
+        "--bcrypt-cost=4",  # The password is 256 random bits, and needs no stretching.
+        "--logger=zap",
+        "--log-level=warn",
+    ]
 
 
 def parse_clusters(text: str) -> tuple[str, ...]:

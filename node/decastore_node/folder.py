@@ -9,12 +9,22 @@ import msgspec
 from decastore_node.disk import Disk
 from decastore_protocol import world
 from decastore_protocol.encoding import Bytes
-from decastore_protocol.errors import SettingsError, UnknownFormat, Unreachable
-from decastore_protocol.records import Id, Label, ShortId
+from decastore_protocol.envelope import Envelope
+from decastore_protocol.errors import (
+    Conflict,
+    CorruptData,
+    SettingsError,
+    UnknownFormat,
+    Unreachable,
+)
+from decastore_protocol.limits import MAX_SHARD_HEADER_BYTES
+from decastore_protocol.records import Charter, Id, Label, ShortId
 
 FOLDER_FORMAT = 1
 
 _IDENTITY = "identity.json"
+_CHARTER = "charter"
+_CHARTER_ENVELOPE = Envelope("charter", b"DECACHRT", FOLDER_FORMAT, MAX_SHARD_HEADER_BYTES)
 _DRAFTS = "drafts"
 _MAX_IDENTITY_BYTES = 4096
 _LOCKS = 256
@@ -32,7 +42,7 @@ class NodeIdentity(_Versioned, frozen=True):
     name: Label
     cluster: Label
     store: Id | None
-    """Set for good when the node first reaches a coordinator."""
+    """Set when the node first reaches a coordinator."""
 
 
 class DataFolder:
@@ -53,12 +63,19 @@ class DataFolder:
                 "A node cannot change clusters: drain it, then start a blank one with --init."
             )
         self.name = name or self.identity.name
+        self.charter = self._read_charter()
         for draft in disk.names(_DRAFTS):
             disk.remove(f"{_DRAFTS}/{draft}")
 
-    def join(self, store: str) -> None:
+    def join(self, charter: Charter) -> None:
+        """Only a node that has never held data can go over to another store."""
         self.require_present()
-        self._write_identity(msgspec.structs.replace(self.identity, store=store))
+        if self.identity.store != charter.id:
+            if self.disk.names("shards"):
+                raise Conflict(f"{self.disk.root} holds data of store {self.identity.store}.")
+            self._write_identity(msgspec.structs.replace(self.identity, store=charter.id))
+        self.write(_CHARTER, [_CHARTER_ENVELOPE.wrap(charter)])
+        self.charter = charter
 
     def require_present(self) -> None:
         """Raise if the folder is not the one that was opened, as after an unmount."""
@@ -134,6 +151,14 @@ class DataFolder:
         self.write(_IDENTITY, [stored])
         self.identity, self._stored_identity = identity, stored
 
+    def _read_charter(self) -> Charter | None:
+        """None if it is missing or damaged. The next heartbeat then brings it again."""
+        with suppress(OSError, CorruptData), self.disk.open(_CHARTER) as file:
+            charter = _CHARTER_ENVELOPE.unwrap(file.read(0, MAX_SHARD_HEADER_BYTES), Charter)
+            if charter.id == self.identity.store:
+                return charter
+        return None
+
     def _read_identity(self) -> bytes | None:
         try:
             with self.disk.open(_IDENTITY) as file:
@@ -155,6 +180,13 @@ class DataFolder:
                 f"{self.disk.root / _IDENTITY} is damaged ({error}). Restore it, or start a "
                 "blank node under the same name with --init and run: decastore repair"
             ) from None
+
+
+def path_past(area: str, version: str | None) -> str:
+    """Sorts after all the files of `version` in `area`, and before those of later ones."""
+    if version is None:
+        return ""
+    return f"{area}/{version[:2]}/{version}~" if version else f"{area}/"
 
 
 def blank_folder_error(disk: Disk) -> SettingsError:

@@ -65,16 +65,17 @@ class Heartbeats:
             external_url=external_url,
             free_bytes=free_bytes,
             total_bytes=total_bytes,
+            charter=self._folder.charter,
         )
         headers = bearer(self._secret.heartbeat_token)
         welcome = await ask(
             self._transport, coordinator, HEARTBEAT, beat, headers, HEARTBEAT_TIMEOUT_S
         )
         self._clock_offset_s = welcome.now - world.now()
-        if identity.store is not None:
-            self._accepted = True
-            return
+        registered = identity.store == welcome.charter.id
+        self._accepted |= registered
         async with self._joining:
-            if self._folder.identity.store is None:
-                await asyncio.to_thread(self._folder.join, welcome.store)
-        await self._beat(coordinator, url, external_url)
+            if self._folder.charter != welcome.charter:
+                await asyncio.to_thread(self._folder.join, welcome.charter)
+        if not registered:
+            await self._beat(coordinator, url, external_url)

@@ -7,7 +7,7 @@ import re
 from contextlib import suppress
 from itertools import islice
 
-from decastore_node.folder import DataFolder
+from decastore_node.folder import DataFolder, path_past
 from decastore_protocol.envelope import Envelope
 from decastore_protocol.errors import CorruptData, InvalidRequest
 from decastore_protocol.limits import MAX_REQUEST_BYTES
@@ -55,8 +55,9 @@ class Seals:
                 self._folder.remove(_path(name))
             return len(data or b"")
 
-    def list(self, after: str, limit: int) -> SealPage:
+    def list(self, after: str, limit: int, after_version: str | None = None) -> SealPage:
         self._folder.require_present()
+        after = max(after, path_past(_SEALS, after_version))
         paths = list(islice(self._folder.paths_after(_SEALS, after), limit))
         matches = filter(None, map(_PATH.fullmatch, paths))
         names = tuple(SealName(match[2], bool(match[3])) for match in matches)

@@ -53,11 +53,19 @@ class NodeService:
 
         route(node_api.IDENTIFY, lambda _: ANY_VERSION, self._identify)
         route(node_api.CHECK, lambda q: q.name.version, self._check)
-        route(node_api.LIST, lambda _: ANY_VERSION, lambda q: shards.list(q.after, q.limit))
+        route(
+            node_api.LIST,
+            lambda _: ANY_VERSION,
+            lambda q: shards.list(q.after, q.limit, q.after_version),
+        )
         route(node_api.DELETE, lambda q: q.name.version, lambda q: node_api.Freed(shards.delete(q)))
         route(node_api.PUT_SEAL, lambda q: q.seal.manifest.version, self._put_seal)
         route(node_api.READ_SEAL, lambda q: q.version, lambda q: seals.read(q.version))
-        route(node_api.LIST_SEALS, lambda _: ANY_VERSION, lambda q: seals.list(q.after, q.limit))
+        route(
+            node_api.LIST_SEALS,
+            lambda _: ANY_VERSION,
+            lambda q: seals.list(q.after, q.limit, q.after_version),
+        )
         route(node_api.BURY_SEAL, lambda q: q.version, self._bury_seal)
         route(node_api.DROP_SEAL, lambda q: q.version, lambda q: node_api.Freed(seals.drop(q)))
         return self._metrics.measuring(routes)

@@ -11,7 +11,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from itertools import chain, islice
 
 from decastore_node.disk import File
-from decastore_node.folder import DataFolder
+from decastore_node.folder import DataFolder, path_past
 from decastore_protocol import world
 from decastore_protocol.encoding import Bytes
 from decastore_protocol.envelope import PREFIX_BYTES
@@ -134,8 +134,9 @@ class Shards:
             self._replace(stripe, {position: [chunk] for position, chunk in kept.items()})
             return (len(entry.positions) - len(kept)) * stripe.chunk_bytes
 
-    def list(self, after: str, limit: int) -> ShardPage:
+    def list(self, after: str, limit: int, after_version: str | None = None) -> ShardPage:
         self._folder.require_present()
+        after = max(after, path_past(_SHARDS, after_version))
         areas = (self._folder.paths_after(area, after) for area in (_QUARANTINE, _SHARDS))
         paths = list(islice(chain(*areas), limit))
         entries = tuple(filter(None, map(self._describe, paths)))
@@ -184,7 +185,10 @@ class Shards:
             if area == _SHARDS:
                 with suppress(CorruptData):
                     header = _Shard(file, name, self._folder.identity.store).header
-                    return ShardEntry(name, header.positions, header.write_id, file.size())
+                    digest = table_digest(header.stripe.checksums)
+                    return ShardEntry(
+                        name, header.positions, header.write_id, file.size(), False, digest
+                    )
             return ShardEntry(name, (), "", file.size(), quarantined=area == _QUARANTINE)
         return None
 

@@ -12,6 +12,7 @@ from decastore_protocol.encoding import Record
 from decastore_protocol.limits import MAX_PAGE_ITEMS, SEGMENT_STRIPES
 from decastore_protocol.net.transport import Call, Nothing
 from decastore_protocol.records import (
+    Charter,
     Id,
     Index,
     Label,
@@ -53,10 +54,11 @@ class Heartbeat(Record, frozen=True):
     external_url: Url
     free_bytes: Size
     total_bytes: Size
+    charter: Charter | None
 
 
 class Welcome(Record, frozen=True):
-    store: Id
+    charter: Charter
     now: float
 
 
@@ -184,6 +186,8 @@ class Ticket(Record, frozen=True):
 
 
 HEARTBEAT = Call("/v1/nodes/heartbeat", Heartbeat, Welcome, Permission.HEARTBEAT)
+PING = Call("/v1/ping", Nothing, Nothing, Permission.READ)
+"""Answered only by a coordinator that can reach its catalog."""
 
 BEGIN_UPLOAD = Call("/v1/uploads/begin", ObjectName, Upload, Permission.WRITE)
 EXTEND_UPLOAD = Call("/v1/uploads/extend", ExtendUpload, Upload, Permission.WRITE)

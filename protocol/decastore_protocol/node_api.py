@@ -59,7 +59,10 @@ class Checked(Record, frozen=True):
 
 class ListFiles(Record, frozen=True):
     after: Annotated[str, Meta(max_length=128)] = ""
+    """The `next` of the page before."""
     limit: Annotated[int, Meta(ge=1, le=MAX_PAGE_ITEMS)] = MAX_PAGE_ITEMS
+    after_version: Annotated[str, Meta(max_length=32)] | None = None
+    """If given: only later versions, in their order, and nothing from quarantine."""
 
 
 class ShardEntry(Record, frozen=True):
@@ -69,6 +72,7 @@ class ShardEntry(Record, frozen=True):
     write_id: str
     size_bytes: int
     quarantined: bool = False
+    digest: bytes = b""
 
 
 class ShardPage(Record, frozen=True):

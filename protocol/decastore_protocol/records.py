@@ -81,6 +81,19 @@ class Profile(Record, frozen=True):
         return self.chunk_bytes_for(size_bytes) * self.length
 
 
+class Charter(Record, frozen=True):
+    """What never changes about a store. Every node keeps a copy."""
+
+    id: Id
+    coded: Profile
+    small: Profile
+    spread: bool
+
+    @property
+    def clusters(self) -> tuple[str, ...]:
+        return self.coded.clusters
+
+
 class Placement(Record, frozen=True):
     """Which node holds each position. Named by its content and shared by many segments."""
 

@@ -166,3 +166,24 @@ class TokenInfo(Record, frozen=True):
     name: str
     role: Role
     created: float
+
+
+class RebuildReport(Record, frozen=True):
+    objects: int
+    """Current objects that the nodes vouch for, whether the catalog had them or not."""
+    objects_restored: int
+    versions_ended: int
+    """Deleted or overwritten ones that the catalog now knows as garbage."""
+    unsealed_versions: int
+    unsealed_bytes: int
+    """Shards with no sign of a commit. They are kept, unless they were to be discarded."""
+    incomplete: tuple[Unrecoverable, ...]
+    """Committed objects of which too little was found. A long list is cut."""
+    incomplete_count: int
+
+
+class BackupInfo(Record, frozen=True):
+    store: str
+    made_at: float
+    objects: int
+    entries: int

@@ -12,13 +12,23 @@ from tests.support.processes import decastore
 ROOT = Path(__file__).parents[2]
 
 
-def test_the_committed_file_is_what_the_generator_writes():
-    assert decastore("deploy", "compose").stdout.decode() == (ROOT / "compose.yaml").read_text()
+@pytest.mark.parametrize(
+    ("name", "flags"), [("compose.yaml", []), ("deploy/compose.ha.yaml", ["--ha"])]
+)
+def test_the_committed_files_are_what_the_generator_writes(tmp_path, name, flags):
+    (tmp_path / "deploy").mkdir()
+    decastore("deploy", "compose", *flags, "-o", name, cwd=tmp_path)
+    assert (tmp_path / name).read_text() == (ROOT / name).read_text()
 
 
 @pytest.mark.parametrize(
     ("flags", "nodes"),
-    [([], 12), (["--nodes", "9"], 36), (["--clusters", "no,01,On", "--code", "9,6x9,6"], 9)],
+    [
+        ([], 12),
+        (["--nodes", "9"], 36),
+        (["--ha"], 12),
+        (["--clusters", "no,01,On", "--code", "9,6x9,6"], 9),
+    ],
 )
 def test_compose_accepts_any_shape(tmp_path, flags, nodes):
     if not shutil.which("docker-compose"):
@@ -26,7 +36,7 @@ def test_compose_accepts_any_shape(tmp_path, flags, nodes):
     decastore("deploy", "compose", *flags, "-o", tmp_path / "compose.yaml", cwd=ROOT)
     resolved = subprocess.check_output(["docker-compose", "config"], cwd=tmp_path)
     services = yaml.safe_load(resolved)["services"]
-    assert services["coordinator"]["build"]["context"] == str(ROOT)
+    assert [s["build"]["context"] for s in services.values() if "build" in s] == [str(ROOT)]
     storage = [s for s in services.values() if s["command"][0] == "node"]
     assert len({node["volumes"][0]["source"] for node in storage}) == nodes
     ports = [port for service in services.values() for port in service.get("ports", [])]

@@ -13,9 +13,13 @@ from decastore_protocol.errors import InvalidRequest
 COUNTS = Table("count", Share)
 
 
-@pytest.fixture(params=["sqlite"])
-def open_engine(tmp_path):
-    return lambda: SqliteEngine(tmp_path / "catalog.sqlite")
+@pytest.fixture(params=["sqlite", "etcd"])
+def open_engine(request, tmp_path):
+    if request.param == "sqlite":
+        return lambda: SqliteEngine(tmp_path / "catalog.sqlite")
+    etcd = request.getfixturevalue("etcd")
+    prefix = next(etcd.prefixes)
+    return lambda: etcd.engine(prefix)
 
 
 @pytest.fixture
@@ -92,3 +96,14 @@ async def test_entries_outlive_the_connection(open_engine):
     await engine.commit(Change({}, {b"a": b"2"}))
     assert (await engine.get(b"a")).revision > entry.revision
     await engine.close()
+
+
+async def test_a_snapshot_is_of_one_instant(engine):
+    keys = [b"%03d" % n for n in range(600)]
+    for start in range(0, len(keys), 100):
+        await engine.commit(Change({}, dict.fromkeys(keys[start:][:100], b"old")))
+    seen = []
+    async for page in engine.snapshot():
+        seen += [(entry.key, entry.value) for entry in page]
+        await engine.commit(Change({}, {keys[-1]: b"new", keys[-2]: None, b"later": b"new"}))
+    assert seen == [(key, b"old") for key in keys]

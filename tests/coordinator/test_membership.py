@@ -56,7 +56,7 @@ async def test_a_name_in_use_and_an_unknown_cluster_are_refused(grid, tmp_path):
 
 async def test_a_store_keeps_its_shape_and_refuses_a_later_format(grid):
     catalog = grid.state.catalog
-    assert await open_store(catalog, CoordinatorSettings(data=grid.root)) == grid.state.shape
+    assert await open_store(catalog, CoordinatorSettings(data=grid.root)) == grid.state.store
     with pytest.raises(SettingsError, match="cannot become 10,8x10,9"):
         await open_store(
             catalog, CoordinatorSettings(data=grid.root, code=ProductCode(10, 8, 10, 9))

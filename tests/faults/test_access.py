@@ -7,8 +7,8 @@ import msgspec
 import pytest
 
 from decastore import AccessDenied, Client, Conflict, NotFound
+from decastore_protocol import catalog_api, node_api, repair_api, upkeep_api
 from decastore_protocol import coordinator_api as api
-from decastore_protocol import node_api, repair_api, upkeep_api
 from decastore_protocol.encoding import encode
 from decastore_protocol.grants import ANY_VERSION, Operation
 from decastore_protocol.net.body import Body
@@ -19,7 +19,7 @@ from tests.support.grid import SECRET, STRIPE_BYTES, TOKEN, intercept
 
 CALLS = {
     call.path: call
-    for module in (api, repair_api, upkeep_api, node_api)
+    for module in (api, catalog_api, repair_api, upkeep_api, node_api)
     for call in vars(module).values()
     if isinstance(call, Call)
 }
@@ -27,6 +27,7 @@ P = api.Permission
 NEEDS = {path: call.needs for path, call in CALLS.items()} | {
     node_api.READ_PATH: Operation.READ,
     node_api.WRITE_PATH: Operation.WRITE,
+    catalog_api.BACKUP_PATH: P.ADMIN,
     "/metrics": P.METRICS,
     "/": P.VIEW,
     "/dashboard.json": P.VIEW,

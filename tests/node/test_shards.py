@@ -10,7 +10,8 @@ from decastore_node.folder import DataFolder
 from decastore_node.shards import Shards
 from decastore_protocol.errors import Conflict, CorruptData, NotFound, Unreachable
 from decastore_protocol.node_api import DeleteChunks
-from tests.support.shards import CHUNKS, STORE, flip, stripe
+from decastore_protocol.records import Charter
+from tests.support.shards import CHUNKS, PROFILE, STORE, flip, stripe
 
 STRIPE = stripe()
 
@@ -24,7 +25,7 @@ def root(tmp_path):
 @pytest.fixture
 def shards(root):
     folder = DataFolder(Disk(root), name="red-1", cluster="red", init=True)
-    folder.join(STORE)
+    folder.join(Charter(STORE, PROFILE, PROFILE, spread=False))
     return Shards(folder)
 
 

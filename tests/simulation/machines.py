@@ -8,7 +8,7 @@ from decastore._session import Session
 from decastore_coordinator.catalog.sqlite import SqliteEngine
 from decastore_coordinator.catalog.tables import Catalog
 from decastore_coordinator.service import coordinator_routes
-from decastore_coordinator.state import State
+from decastore_coordinator.state import Current
 from decastore_coordinator.tokens import Tokens
 from decastore_node.folder import DataFolder
 from decastore_node.heartbeat import Heartbeats
@@ -80,15 +80,21 @@ class CoordinatorMachine(Host):
     def __init__(self, network, rng, settings):
         super().__init__(network)
         network.hosts["coordinator"] = self
-        self._settings = settings
+        self._settings, self._rng = settings, rng
         self.engine = FailingEngine(self, rng)
 
     def start(self):
         return self.spawn(self._start())
 
+    async def replace_catalog(self):
+        self.crash()
+        await self.engine.close()
+        self.engine = FailingEngine(self, self._rng)
+        await self.start()
+
     async def _start(self):
-        state = await State.open(self._settings, Catalog(self.engine), SECRET, self)
-        self.routes = coordinator_routes(state, Tokens(TOKEN, SECRET))
+        current = await Current.open(self._settings, Catalog(self.engine), SECRET, self)
+        self.routes = coordinator_routes(current, Tokens(TOKEN, SECRET))
 
 
 def client_on(host):

@@ -104,6 +104,8 @@ class Scenario:
             for _ in range(STEPS):
                 await self._step()
             await self._heal()
+        if self.rng.random() < 0.25:
+            await self._lose_the_catalog()
         await self._demand_no_leak()
         await self.coordinator.engine.close()
 
@@ -301,6 +303,22 @@ class Scenario:
         for key in KEYS:
             await self.get(Host(self.network), key)
 
+    async def _lose_the_catalog(self):
+        """With a cluster gone too, and with deletes and overwrites that gc has not seen."""
+        self.tell("catalog lost")
+        for act, key in zip((self.put, self.delete), self.rng.sample(KEYS, 2), strict=True):
+            await act(Host(self.network), key)
+        cluster = self.rng.choice(self.settings.clusters)
+        for node in self.nodes:
+            if node.cluster == cluster:
+                node.crash()
+        await self.coordinator.replace_catalog()
+        await asyncio.sleep(2 * NODE_DOWN_AFTER_S)
+        assert not (await self.admin.rebuild_catalog()).incomplete
+        for key in KEYS:
+            await self.get(Host(self.network), key)
+        await self._heal()
+
     async def _demand_no_leak(self):
         admin = self.admin
         found = await admin.scrub(dry_run=True)
@@ -317,4 +335,4 @@ class Scenario:
         await admin.gc(grace=0)
         for node in self.nodes:
             left = [path for path, _ in node.platter.files()]
-            assert left == ["identity.json"], (node.name, left)
+            assert left == ["charter", "identity.json"], (node.name, left)

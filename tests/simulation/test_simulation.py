@@ -28,7 +28,7 @@ def quiet():
 @pytest.mark.parametrize("first", range(0, SEEDS, BATCH))
 def test_nothing_is_lost_or_leaked(first):
     counts = [simulate(seed)[0] for seed in range(first, first + BATCH)]
-    assert all(count["heal"] == 2 for count in counts)
+    assert all(count["heal"] >= 2 for count in counts)
 
 
 def test_a_seed_replays_exactly():

@@ -14,7 +14,7 @@ from decastore_coordinator.catalog.sqlite import SqliteEngine
 from decastore_coordinator.catalog.tables import Catalog
 from decastore_coordinator.service import coordinator_routes
 from decastore_coordinator.settings import DEFAULT_CLUSTERS, CoordinatorSettings
-from decastore_coordinator.state import State
+from decastore_coordinator.state import Current
 from decastore_coordinator.tokens import Tokens
 from decastore_node.disk import Disk
 from decastore_node.folder import DataFolder
@@ -86,16 +86,26 @@ class Grid:
         self.url = ""
         self._coordinator = AsyncExitStack()
 
-    async def start_coordinator(self):
-        engine = SqliteEngine(self.root / "catalog.sqlite")
+    @property
+    def state(self):
+        return self._current.state
+
+    async def start_coordinator(self, engine=None):
+        engine = engine or SqliteEngine(self.root / "catalog.sqlite")
         self._coordinator.push_async_callback(engine.close)
-        self.state = await State.open(self.settings, Catalog(engine), SECRET, self.transport)
-        self.routes = coordinator_routes(self.state, Tokens(TOKEN, SECRET))
+        self._current = await Current.open(self.settings, Catalog(engine), SECRET, self.transport)
+        self.routes = coordinator_routes(self._current, Tokens(TOKEN, SECRET))
         listen = ServerSettings(port=int(self.url.rpartition(":")[2] or 0))
         self.url = await self._coordinator.enter_async_context(serving(self.routes, listen))
 
     async def stop_coordinator(self):
         await self._coordinator.aclose()
+
+    async def lose_catalog(self, engine=None):
+        await self.stop_coordinator()
+        for path in self.root.glob("catalog.*"):
+            path.unlink()
+        await self.start_coordinator(engine)
 
     def pick(self, *names):
         """The nodes with these names, and the nodes of these clusters."""

@@ -20,7 +20,7 @@ from decastore_protocol.shard import (
     table_digest,
 )
 
-WRITE_PATIENCE_S = 5.0
+WRITE_PATIENCE_S = 4.0
 
 
 @dataclass(frozen=True)

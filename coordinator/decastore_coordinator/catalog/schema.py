@@ -8,10 +8,13 @@ from typing import Literal
 
 from decastore_coordinator.catalog.tables import Table
 from decastore_protocol.encoding import Record
-from decastore_protocol.records import Manifest, Placement, Profile, Segment, SegmentName
+from decastore_protocol.records import Charter, Manifest, Placement, Profile, Segment, SegmentName
 from decastore_protocol.reports import RepairReport, Role
 
 CATALOG_FORMAT = 1
+
+Phase = Literal["serving", "lost", "restoring", "replacing"]
+"""`lost` waits for a rebuild or a restore. `replacing` is a restore that keeps the credentials."""
 
 
 class Format(Record, frozen=True):
@@ -21,10 +24,10 @@ class Format(Record, frozen=True):
 
 
 class Store(Record, frozen=True):
-    id: str
-    coded_profile: str
-    small_profile: str
-    spread: bool
+    charter: Charter
+    epoch: str
+    """New whenever the catalog is replaced as a whole."""
+    phase: Phase
 
 
 class Member(Record, frozen=True):
@@ -142,3 +145,7 @@ REPAIR_TOTALS = Table("repair-totals", RepairTotals)
 CLOCKS = Table("clock", Clock)  # by a hash of bucket/key
 TOKENS = Table("token", Token)  # by name
 CHORES = Table("chore", Chore)  # by name
+LATEST = Table("latest", Clock)  # by bucket/key, and only during a rebuild
+
+FLEETING = (UPLOADS, CLAIMS, LATEST)
+CREDENTIALS = (TOKENS,)

@@ -91,13 +91,15 @@ class SqliteEngine:
 
     async def snapshot(self) -> AsyncGenerator[list[Entry], None]:
         """From a copy beside the catalog. Other work waits while that is made."""
-        with tempfile.TemporaryDirectory(prefix="snapshot-", dir=self._reserve.parent) as folder:
-            with closing(sqlite3.connect(Path(folder, "copy"), check_same_thread=False)) as copy:
-                copy.executescript("PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF")
-                await self._run(lambda: self._db.backup(copy))
-                rows = copy.execute("SELECT * FROM entries ORDER BY key")
-                while page := rows.fetchmany(SNAPSHOT_PAGE_ENTRIES):
-                    yield [Entry(*row) for row in page]
+        with (
+            tempfile.TemporaryDirectory(prefix="snapshot-", dir=self._reserve.parent) as folder,
+            closing(sqlite3.connect(Path(folder, "copy"), check_same_thread=False)) as copy,
+        ):
+            copy.executescript("PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF")
+            await self._run(lambda: self._db.backup(copy))
+            rows = copy.execute("SELECT * FROM entries ORDER BY key")
+            while page := rows.fetchmany(SNAPSHOT_PAGE_ENTRIES):
+                yield [Entry(*row) for row in page]
 
     async def require_room(self) -> None:
         if not self._reserved and not await self._run(self._make_reserve):

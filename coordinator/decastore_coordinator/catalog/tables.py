@@ -2,7 +2,7 @@
 
 import asyncio
 import random
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, Generic, Protocol, TypeVar
 
@@ -64,8 +64,20 @@ class Catalog:
     async def put(self, table: Table[R], name: str, record: R) -> None:
         await self.engine.commit(Change({}, {table.key(name): encode(record)}))
 
+    async def create(
+        self, table: Table[R], name: str, record: R, unless_in: Iterable[Table[Any]]
+    ) -> None:
+        absent = {other.key(name): ABSENT for other in unless_in}
+        await self.engine.commit(Change(absent, {table.key(name): encode(record)}))
+
     async def delete(self, table: Table[Any], name: str) -> None:
-        await self.engine.commit(Change({}, {table.key(name): None}))
+        """Only what is there now, even if the write arrives late."""
+
+        async def attempt(transaction: Transaction) -> None:
+            if await transaction.get(table, name) is not None:
+                transaction.delete(table, name)
+
+        await self.transact(attempt)
 
     async def page(
         self, table: Table[R], limit: int, prefix: str = "", after: str = "", skip: bool = False

@@ -23,6 +23,7 @@ from decastore_protocol.units import format_size
 
 FIRST_OBJECT_BYTES = 120_000_000
 """More stripes than a get reads ahead, so that some are still to come when a cluster dies."""
+MAX_PAUSE_S = 10.0
 HEALING_TIMEOUT_S = 300.0
 POLL_S = 0.5
 
@@ -37,7 +38,6 @@ async def drill(shape: Shape, tell: Callable[[str], None]) -> list[dict[str, obj
     name = f"decastore-drill-{secrets.token_hex(3)}"
     with tempfile.TemporaryDirectory(prefix=name) as scratch:
         folder = Path(scratch)
-        folder.chmod(0o755)
         file = folder / "compose.yaml"
         file.write_text(ComposeFile(shape, ports[0], str(Path.cwd())).text())
         # A long grace keeps what is only killed, cut off or paused out of the repairs' figures.
@@ -50,7 +50,7 @@ async def drill(shape: Shape, tell: Callable[[str], None]) -> list[dict[str, obj
                 await project.compose("run", "--rm", "-T", "client", "settings")
             )
             async with Client.from_config(folder / "client.yaml") as client:
-                return await _Drill(project, client, Load(client), folder, tell).run(shape)
+                return await _Drill(project, client, Load(client), tell).run(shape)
         except DecastoreError:
             tell(await project.compose("logs", "--tail=8"))
             raise
@@ -65,7 +65,6 @@ class _Drill:
     project: Project
     client: Client
     load: Load
-    folder: Path
     tell: Callable[[str], None]
     steps: list[dict[str, object]] = field(default_factory=list)
 
@@ -77,12 +76,14 @@ class _Drill:
         for cluster in shape.clusters:
             await self._survive(f"kill {cluster}", partial(script, "kill", cluster))
             await self._replace(cluster)
-        first, second = shape.clusters[:2]
-        await self._survive(f"cut off {first}", partial(self.project.cut_off, first))
-        await self.project.reconnect(first)
-        await self._healed()
-        paused = await self.project.containers(second)
-        await self._survive(f"pause {second}", partial(self.project.compose, "pause", *paused))
+            if shape.ha or cluster == shape.clusters[0]:
+                await self._survive(f"cut off {cluster}", partial(self.project.cut_off, cluster))
+                await self.project.reconnect(cluster)
+                await self._healed()
+        paused = await self.project.containers(shape.clusters[1])
+        await self._survive(
+            f"pause {shape.clusters[1]}", partial(self.project.compose, "pause", *paused)
+        )
         await self.project.compose("unpause", *paused)
         await self._healed()
         await self._restart()
@@ -90,9 +91,9 @@ class _Drill:
 
     async def _use_the_client_container(self) -> None:
         client = partial(self.project.compose, "run", "--rm", "-T", "client")
-        await client("put", "compose.yaml")
-        text = (self.folder / "compose.yaml").read_text()
-        if await client("get", "compose.yaml", "-") != text:
+        await client("put", "README.md")
+        text = Path("README.md").read_text()
+        if await client("get", "README.md", "-") != text:
             raise DecastoreError("The client container got other bytes than it put.")
 
     async def _survive(self, title: str, harm: Act) -> None:
@@ -101,6 +102,8 @@ class _Drill:
         if (await self.client.status()).health != "degraded":
             raise DecastoreError(f"After the step {title!r}, status does not say degraded.")
         checked, longest_s = await self.load.check_everything(), round(self.load.longest_s, 1)
+        if longest_s > MAX_PAUSE_S:
+            raise DecastoreError(f"In the step {title!r}, a put or a get took {longest_s} s.")
         self.steps.append({"step": title, "bytes_checked": checked, "longest_s": longest_s})
         self.tell(
             f"{title}: no put or get failed, the slowest took {longest_s} s, and all "
@@ -126,9 +129,9 @@ class _Drill:
 
     async def _restart(self) -> None:
         await self.project.compose("stop")
-        if unclean := {
-            name: code for name, code in (await self.project.exit_codes()).items() if code
-        }:
+        # etcd ends by sending itself the signal again.
+        codes = (await self.project.exit_codes()).items()
+        if unclean := {name: code for name, code in codes if code and not name.startswith("etcd-")}:
             raise DecastoreError(f"These did not stop cleanly on SIGTERM: {unclean}.")
         await self.project.compose("down")
         await self.project.compose("up", "--wait")

@@ -68,7 +68,7 @@ class Process:
     def send(self, number: signal.Signals) -> None:
         if pid := self.pid:
             with suppress(ProcessLookupError):
-                os.kill(pid, number)
+                os.killpg(pid, number)  # It leads its group, which has what a wrapper started.
 
     async def end(self, number: signal.Signals) -> None:
         """Returns when it is gone. One that takes too long over SIGTERM is killed."""

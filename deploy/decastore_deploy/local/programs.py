@@ -10,9 +10,11 @@ from typing import Literal
 
 from decastore_deploy.local.description import Description
 from decastore_deploy.ports import LOOPBACK
+from decastore_deploy.shape import etcd_flags
 
 NODE_SECRET = "secrets/node.secret"
 ADMIN_TOKEN = "secrets/admin.token"
+ETCD_PASSWORD = "secrets/etcd.password"
 CLIENT_SETTINGS = "client.yaml"
 COORDINATOR_SETTINGS = "coordinator.yaml"
 WORKER_GRACE = "1m"
@@ -23,7 +25,7 @@ _DECASTORE = (sys.executable, "-P", "-m", "decastore_cli")
 @dataclass(frozen=True)
 class Program:
     name: str
-    role: Literal["coordinator", "node", "worker"]
+    role: Literal["etcd", "coordinator", "node", "worker"]
     cluster: str | None
     """The cluster that takes it down with it."""
     arguments: tuple[str, ...]
@@ -31,11 +33,17 @@ class Program:
 
 def port_owners(description: Description) -> dict[str, str]:
     """For each port that must stay put, the program that listens on it. Nodes take any."""
-    return {"coordinator": "coordinator"}
+    members = description.shape.etcd_members()
+    names = [*description.shape.coordinators(), *members]
+    return {name: name for name in names} | {f"{name}.peer": name for name in members}
+
+
+def url_of(description: Description, port_name: str) -> str:
+    return f"http://{LOOPBACK}:{description.ports[port_name]}"
 
 
 def coordinator_urls(description: Description) -> list[str]:
-    return [f"http://{LOOPBACK}:{description.ports['coordinator']}"]
+    return [url_of(description, name) for name in description.shape.coordinators()]
 
 
 def client_settings(description: Description) -> str:
@@ -46,22 +54,47 @@ def client_settings(description: Description) -> str:
 
 def programs(description: Description) -> Iterator[Program]:
     shape = description.shape
-    arguments = (
-        *_DECASTORE,
-        "coordinator",
-        f"--config={COORDINATOR_SETTINGS}",
-        "--data=coordinator",
-        f"--port={description.ports['coordinator']}",
-        f"--secret-file={NODE_SECRET}",
-        f"--admin-token-file={ADMIN_TOKEN}",
-        *shape.coordinator_flags(),
-    )
-    yield Program("coordinator", "coordinator", None, arguments)
+    for name, cluster in shape.etcd_members().items():
+        yield Program(name, "etcd", cluster, _etcd_arguments(description, name))
+    for name, home in shape.coordinators().items():
+        yield Program(name, "coordinator", home, _coordinator_arguments(description, name, home))
     for name, cluster in shape.members():
         yield Program(name, "node", cluster, _node_arguments(description, name, cluster))
     if description.worker:
         flags = ("--watch", f"--grace={WORKER_GRACE}", f"--config={CLIENT_SETTINGS}")
         yield Program("worker", "worker", None, (*_DECASTORE, "repair", *flags))
+
+
+def _etcd_arguments(description: Description, name: str) -> tuple[str, ...]:
+    peers = {each: url_of(description, f"{each}.peer") for each in description.shape.etcd_members()}
+    return (
+        "etcd",
+        f"--data-dir=etcd/{name}",
+        f"--listen-client-urls={url_of(description, name)}",
+        f"--listen-peer-urls={peers[name]}",
+        *etcd_flags(name, url_of(description, name), peers),
+    )
+
+
+def _coordinator_arguments(
+    description: Description, name: str, cluster: str | None
+) -> tuple[str, ...]:
+    etcd = ",".join(url_of(description, each) for each in description.shape.etcd_members(cluster))
+    return (
+        *_DECASTORE,
+        "coordinator",
+        f"--config={COORDINATOR_SETTINGS}",
+        f"--data={name}",
+        f"--port={description.ports[name]}",
+        f"--secret-file={NODE_SECRET}",
+        f"--admin-token-file={ADMIN_TOKEN}",
+        *description.shape.coordinator_flags(),
+        *(
+            (f"--etcd={etcd}", f"--etcd-password-file={ETCD_PASSWORD}", "--etcd-enable-auth")
+            if etcd
+            else ()
+        ),
+    )
 
 
 def _node_arguments(description: Description, name: str, cluster: str) -> tuple[str, ...]:

@@ -1,6 +1,6 @@
 """Reads a message body in the sizes that its format calls for, copying as little as possible."""
 
-from collections.abc import Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 
 from decastore_protocol.errors import CorruptData, InvalidRequest
 
@@ -37,6 +37,12 @@ class Body:
         """Raise CorruptData unless the whole body has been read."""
         if self._rest or await self._next_piece():
             raise CorruptData("The body goes on past its end.")
+
+    async def rest(self) -> AsyncIterator[bytes]:
+        piece, self._rest = bytes(self._rest), memoryview(b"")
+        while piece := piece or await self._next_piece():
+            yield piece
+            piece = b""
 
     async def whole(self, limit_bytes: int) -> bytearray:
         data = bytearray(self._rest)

@@ -26,8 +26,9 @@ READ_BUFFER_BYTES = 256 * KIB
 
 
 class HttpTransport:
-    def __init__(self, ca_file: Path | None = None) -> None:
-        self._tls: ssl.SSLContext | bool = _trusting(ca_file) if ca_file else True
+    def __init__(self, ca_file: Path | None = None, own_cert: Path | None = None) -> None:
+        """`own_cert` has a certificate and its key, for servers that ask for one."""
+        self._tls = _tls_context(ca_file, own_cert) if ca_file or own_cert else True
         self._resolver = Resolver()
         self._session: aiohttp.ClientSession | None = None
 
@@ -110,13 +111,15 @@ class _Pieces(aiohttp.Payload):
         return b"".join(self._value).decode(encoding, errors)
 
 
-def _trusting(ca_file: Path) -> ssl.SSLContext:
+def _tls_context(ca_file: Path | None, own_cert: Path | None) -> ssl.SSLContext:
+    loading = ca_file
     try:
-        return ssl.create_default_context(cafile=ca_file)
+        context = ssl.create_default_context(cafile=ca_file)
+        if loading := own_cert:
+            context.load_cert_chain(loading)
     except OSError as error:
-        raise SettingsError(
-            f"Cannot load ca_file {ca_file}: {error.strerror}. Give a file of PEM certificates."
-        ) from None
+        raise SettingsError(f"Cannot load {loading}: {error.strerror}. Give a PEM file.") from None
+    return context
 
 
 def os_reason(error: OSError) -> str:

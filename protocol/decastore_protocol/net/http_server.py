@@ -1,20 +1,24 @@
 """Serves a table of routes over HTTP, on aiohttp."""
 
 import asyncio
+import logging
 import ssl
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, suppress
+from contextlib import aclosing, asynccontextmanager
 from functools import partial
 
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
-from decastore_protocol.errors import CorruptData, SettingsError
+from decastore_protocol.encoding import Bytes
+from decastore_protocol.errors import CorruptData, DecastoreError, SettingsError
 from decastore_protocol.limits import MIB
 from decastore_protocol.net.body import Body
 from decastore_protocol.net.http_client import next_piece, os_reason
 from decastore_protocol.net.routes import Request, Routes, dispatch
 from decastore_protocol.settings import ServerSettings
+
+log = logging.getLogger(__name__)
 
 PEER_STALL_S = 60.0
 SHUTDOWN_TIMEOUT_S = 1.0
@@ -67,20 +71,31 @@ async def _handle(routes: Routes, incoming: web.BaseRequest) -> web.StreamRespon
     request = Request(incoming.headers, body, incoming.rel_url.raw_query_string)
     response = await dispatch(routes, incoming.method, incoming.path, request)
     headers = {"Content-Type": response.content_type, **response.headers}
-    if len(response.body) == 1:
+    if len(response.body) == 1 and response.more is None:
         return web.Response(status=response.status, headers=headers, body=response.body[0])
     outgoing = web.StreamResponse(status=response.status, headers=headers)
-    outgoing.content_length = sum(map(len, response.body))
-    with suppress(ConnectionError):  # A reader that found another source hangs up.
+    if response.more is None:
+        outgoing.content_length = sum(map(len, response.body))
+    try:
         await outgoing.prepare(incoming)
-        try:
-            for piece in response.body:
-                async with asyncio.timeout(PEER_STALL_S):
-                    await outgoing.write(piece)
-        except TimeoutError:
-            if incoming.transport is not None:
-                incoming.transport.abort()
+        for piece in response.body:
+            await send(outgoing, piece)
+        if response.more is not None:
+            async with aclosing(response.more) as more:
+                async for piece in more:
+                    await send(outgoing, piece)
+    except (ConnectionError, TimeoutError, DecastoreError) as error:
+        # A reader that has found another source hangs up, which is no news.
+        if isinstance(error, DecastoreError):
+            log.warning("%s was cut short: %s", incoming.path, error)
+        if incoming.transport is not None:
+            incoming.transport.abort()
     return outgoing
+
+
+async def send(outgoing: web.StreamResponse, piece: Bytes) -> None:
+    async with asyncio.timeout(PEER_STALL_S):
+        await outgoing.write(piece)
 
 
 async def _receive(incoming: web.BaseRequest) -> bytes:

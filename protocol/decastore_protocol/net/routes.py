@@ -3,7 +3,7 @@
 import errno
 import json
 import logging
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import AsyncGenerator, Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from decastore_protocol.encoding import Bytes, R, Record, decode, encode
@@ -38,6 +38,8 @@ class Response:
     content_type: str = "application/octet-stream"
     status: int = 200
     headers: Mapping[str, str] = field(default_factory=dict)
+    more: AsyncGenerator[bytes, None] | None = None
+    """The rest of a body of unknown length. If it raises, the connection is cut."""
 
     @classmethod
     def of(cls, record: Record) -> "Response":

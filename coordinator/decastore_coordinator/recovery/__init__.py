@@ -1,0 +1,1 @@
+"""Getting a catalog back: from a backup, or from the nodes."""

@@ -1,0 +1,119 @@
+"""Writes the catalog as one instant, and replaces it with such a copy. Both work on any engine."""
+
+import asyncio
+from collections.abc import AsyncGenerator
+from contextlib import aclosing
+
+from decastore_coordinator.catalog import schema
+from decastore_coordinator.catalog.tables import Transaction
+from decastore_coordinator.founding import install, require_known_format
+from decastore_coordinator.state import STORE_CACHE_S, State
+from decastore_protocol import catalog_api as api
+from decastore_protocol import world
+from decastore_protocol.errors import Conflict
+from decastore_protocol.limits import KIB
+from decastore_protocol.net.transport import Nothing
+
+MAX_PAGE_BYTES = 256 * KIB
+CLEARED_AT_ONCE = 2000
+
+_OWN = tuple(table.key("") for table in (schema.FORMAT, schema.STORE, schema.PROFILES))
+"""Written when a restore begins, so that a coordinator can start in the middle of one."""
+_FLEETING = tuple(table.key("") for table in schema.FLEETING)
+"""An upload that was open in a backup may have been committed since. It must not be given up."""
+_CREDENTIALS = tuple(table.key("") for table in schema.CREDENTIALS)
+
+
+async def backup(state: State) -> AsyncGenerator[bytes, None]:
+    wrap = api.BACKUP_ENVELOPE.wrap
+    yield wrap(api.BackupHeader(schema.CATALOG_FORMAT, state.shape, world.now()))
+    page: list[tuple[bytes, bytes]] = []
+    number = size_bytes = 0
+    async with aclosing(state.catalog.engine.snapshot()) as snapshot:
+        async for entries in snapshot:
+            for entry in (entry for entry in entries if not entry.key.startswith(_OWN + _FLEETING)):
+                entry_bytes = len(entry.key) + len(entry.value)
+                if page and (
+                    len(page) == api.MAX_PAGE_ENTRIES or size_bytes + entry_bytes > MAX_PAGE_BYTES
+                ):
+                    yield wrap(api.BackupPage(number, tuple(page)))
+                    page, number, size_bytes = [], number + 1, 0
+                page.append((entry.key, entry.value))
+                size_bytes += entry_bytes
+    if page:
+        yield wrap(api.BackupPage(number, tuple(page)))
+    yield wrap(api.BackupPage(number + bool(page), ()))
+
+
+async def begin(state: State, request: api.BeginRestore) -> api.Restore:
+    require_known_format(request.header.catalog_format)
+    charter, phase = request.header.charter, state.store.phase
+    in_use = phase == "serving" and bool(await state.catalog.page(schema.BUCKETS, 1))
+    if charter.id != state.shape.id and (
+        in_use or phase != "serving" or await state.catalog.page(schema.MEMBERS, 1)
+    ):
+        raise Conflict(
+            f"The backup is of store {charter.id}, and this is {state.shape.id}. Nothing was "
+            "changed. Restore it through a coordinator of its own store, or a new one."
+        )
+    if in_use and not request.replace:
+        raise Conflict(
+            "This catalog is in use, and a restore would set it back to the time of the backup. "
+            "Nothing was changed. If that is what you want, add --replace."
+        )
+
+    async def attempt(transaction: Transaction) -> None:
+        install(
+            transaction, charter, "replacing" if in_use or phase == "replacing" else "restoring"
+        )
+
+    await state.catalog.transact(attempt)
+    await asyncio.sleep(2 * STORE_CACHE_S)  # By then no coordinator takes new work.
+    store = await state.catalog.get(schema.STORE, "")
+    return api.Restore(store.epoch if store else "")
+
+
+async def clear(state: State, request: api.Restore) -> api.Cleared:
+    kept, start, cleared = _kept(state), b"", 0
+    while page := await state.catalog.engine.scan(start, b"\xff", api.MAX_PAGE_ENTRIES):
+        doomed = [entry.key for entry in page if not entry.key.startswith(kept)]
+        await _write(state, request.epoch, dict.fromkeys(doomed))
+        start, cleared = page[-1].key + b"\0", cleared + len(doomed)
+        if cleared >= CLEARED_AT_ONCE:
+            return api.Cleared(more=True)
+    return api.Cleared(more=False)
+
+
+async def restore_page(state: State, request: api.RestorePage) -> Nothing:
+    kept = _kept(state)
+    await _write(state, request.epoch, {k: v for k, v in request.entries if not k.startswith(kept)})
+    return Nothing()
+
+
+async def end(state: State, request: api.Restore) -> Nothing:
+    async def attempt(transaction: Transaction) -> None:
+        store = await transaction.get(schema.STORE, "")
+        if store and store.phase != "serving":
+            _require_same(store, request.epoch)
+            install(transaction, store.charter, "serving")
+
+    await state.catalog.transact(attempt)
+    return Nothing()
+
+
+def _kept(state: State) -> tuple[bytes, ...]:
+    """Over a catalog in use, what was revoked stays revoked."""
+    return _OWN + (_CREDENTIALS if state.store.phase == "replacing" else ())
+
+
+async def _write(state: State, epoch: str, writes: dict[bytes, bytes | None]) -> None:
+    async def attempt(transaction: Transaction) -> None:
+        _require_same(await transaction.get(schema.STORE, ""), epoch)
+        transaction.writes.update(writes)
+
+    await state.catalog.transact(attempt)
+
+
+def _require_same(store: schema.Store | None, epoch: str) -> None:
+    if store is None or store.epoch != epoch or store.phase not in ("restoring", "replacing"):
+        raise Conflict("Another restore has begun since this one. Let it finish.")

@@ -1,0 +1,90 @@
+"""From the shards that were found to the segments that they make. No I/O."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+from decastore_coding.elimination import unsolvable
+from decastore_protocol.node_api import ShardEntry
+from decastore_protocol.profiles import code_of
+from decastore_protocol.records import (
+    Manifest,
+    Placement,
+    Profile,
+    Segment,
+    SegmentName,
+    StripeEntry,
+)
+from decastore_protocol.shard import StripeName
+
+_Holders = Mapping[int, set[str]]
+"""For one stripe, the nodes that have each position."""
+
+
+@dataclass(frozen=True)
+class Sighting:
+    """All that was seen of one segment."""
+
+    name: SegmentName
+    size_bytes: int
+    profile: Profile
+    digests: Sequence[bytes]
+    holders: Sequence[_Holders]
+
+    def unseen(self, nodes: Sequence[str]) -> list[frozenset[int]]:
+        """For each stripe, the positions that were not seen where `nodes` would have them."""
+        return [
+            frozenset(p for p, node in enumerate(nodes) if node not in stripe.get(p, ()))
+            for stripe in self.holders
+        ]
+
+    def arranged(self, known: Placement | None = None) -> tuple[Segment, Placement] | None:
+        """With each position at the node that has it for most stripes. None if it cannot decode.
+
+        A position that no node has stays where it is `known` to be. Failing that it goes to a node
+        that does not exist, from which a repair moves it.
+        """
+
+        def holder(position: int) -> str:
+            fallback = (
+                known.nodes[position] if known else f"lost-{self.profile.cluster_of(position)}"
+            )
+            votes = Counter(node for stripe in self.holders for node in stripe.get(position, ()))
+            return max(sorted(votes), key=lambda n: (votes[n], n == fallback), default=fallback)
+
+        placement = Placement(self.profile.id, tuple(map(holder, range(self.profile.length))))
+        missing = self.unseen(placement.nodes)
+        if any(unsolvable(code_of(self.profile), positions) for positions in missing):
+            return None
+        stripes = tuple(map(StripeEntry, self.digests))
+        return Segment(self.name, self.size_bytes, placement.id, stripes).with_missing(
+            missing
+        ), placement
+
+
+def sightings(
+    manifest: Manifest, profiles: Mapping[str, Profile], shards: Iterable[tuple[str, ShardEntry]]
+) -> Iterator[Sighting]:
+    """One for each segment that the manifest calls for."""
+    found: dict[StripeName, list[tuple[str, ShardEntry]]] = defaultdict(list)
+    for node, entry in shards:
+        if entry.positions:
+            found[entry.name].append((node, entry))
+    for part in manifest.parts:
+        profile = profiles[part.profile]
+        for index, offset in enumerate(range(0, part.coded_bytes, profile.segment_data_bytes)):
+            name = SegmentName(manifest.version, part.number, index)
+            size_bytes = min(profile.segment_data_bytes, part.coded_bytes - offset)
+            count = -(-size_bytes // profile.stripe_data_bytes)
+            stripes = [_agreed(found[StripeName.within(name, n)]) for n in range(count)]
+            yield Sighting(name, size_bytes, profile, *zip(*stripes, strict=True))
+
+
+def _agreed(shards: list[tuple[str, ShardEntry]]) -> tuple[bytes, _Holders]:
+    """The digest that most shards of a stripe have, and who has what under it."""
+    [(digest, _)] = Counter(entry.digest for _, entry in shards).most_common(1) or [(b"", 0)]
+    holders: dict[int, set[str]] = defaultdict(set)
+    for node, entry in shards:
+        for position in entry.positions if entry.digest == digest else ():
+            holders[position].add(node)
+    return digest, holders
