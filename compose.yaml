@@ -30,7 +30,7 @@ services:
     labels:
       decastore.role: coordinator
     healthcheck:
-      test: [CMD, is-alive, '7400']
+      test: [CMD, is-alive, '7400', /livez]
       interval: 3s
       start_period: 2m
     restart: unless-stopped
@@ -62,7 +62,7 @@ services:
       decastore.role: node
       decastore.cluster: red
     healthcheck:
-      test: [CMD, is-alive, '7400']
+      test: [CMD, is-alive, '7400', /livez]
       interval: 3s
       start_period: 2m
     restart: unless-stopped
@@ -94,7 +94,7 @@ services:
       decastore.role: node
       decastore.cluster: red
     healthcheck:
-      test: [CMD, is-alive, '7400']
+      test: [CMD, is-alive, '7400', /livez]
       interval: 3s
       start_period: 2m
     restart: unless-stopped
@@ -126,7 +126,7 @@ services:
       decastore.role: node
       decastore.cluster: red
     healthcheck:
-      test: [CMD, is-alive, '7400']
+      test: [CMD, is-alive, '7400', /livez]
       interval: 3s
       start_period: 2m
     restart: unless-stopped
@@ -158,7 +158,7 @@ services:
       decastore.role: node
       decastore.cluster: green
     healthcheck:
-      test: [CMD, is-alive, '7400']
+      test: [CMD, is-alive, '7400', /livez]
       interval: 3s
       start_period: 2m
     restart: unless-stopped
@@ -190,7 +190,7 @@ services:
       decastore.role: node
       decastore.cluster: green
     healthcheck:
-      test: [CMD, is-alive, '7400']
+      test: [CMD, is-alive, '7400', /livez]
       interval: 3s
       start_period: 2m
     restart: unless-stopped
@@ -222,7 +222,7 @@ services:
       decastore.role: node
       decastore.cluster: green
     healthcheck:
-      test: [CMD, is-alive, '7400']
+      test: [CMD, is-alive, '7400', /livez]
       interval: 3s
       start_period: 2m
     restart: unless-stopped
@@ -254,7 +254,7 @@ services:
       decastore.role: node
       decastore.cluster: blue
     healthcheck:
-      test: [CMD, is-alive, '7400']
+      test: [CMD, is-alive, '7400', /livez]
       interval: 3s
       start_period: 2m
     restart: unless-stopped
@@ -286,7 +286,7 @@ services:
       decastore.role: node
       decastore.cluster: blue
     healthcheck:
-      test: [CMD, is-alive, '7400']
+      test: [CMD, is-alive, '7400', /livez]
       interval: 3s
       start_period: 2m
     restart: unless-stopped
@@ -318,7 +318,7 @@ services:
       decastore.role: node
       decastore.cluster: blue
     healthcheck:
-      test: [CMD, is-alive, '7400']
+      test: [CMD, is-alive, '7400', /livez]
       interval: 3s
       start_period: 2m
     restart: unless-stopped
@@ -350,7 +350,7 @@ services:
       decastore.role: node
       decastore.cluster: yellow
     healthcheck:
-      test: [CMD, is-alive, '7400']
+      test: [CMD, is-alive, '7400', /livez]
       interval: 3s
       start_period: 2m
     restart: unless-stopped
@@ -382,7 +382,7 @@ services:
       decastore.role: node
       decastore.cluster: yellow
     healthcheck:
-      test: [CMD, is-alive, '7400']
+      test: [CMD, is-alive, '7400', /livez]
       interval: 3s
       start_period: 2m
     restart: unless-stopped
@@ -414,11 +414,36 @@ services:
       decastore.role: node
       decastore.cluster: yellow
     healthcheck:
-      test: [CMD, is-alive, '7400']
+      test: [CMD, is-alive, '7400', /livez]
       interval: 3s
       start_period: 2m
     restart: unless-stopped
     volumes: ['yellow-3:/data', 'node-secret:/secrets/node:ro']
+    depends_on:
+      coordinator:
+        condition: service_healthy
+  s3:
+    image: ${DECASTORE_IMAGE:-decastore:local}
+    pull_policy: never
+    init: true
+    dns: 127.0.0.1
+    dns_opt: ['timeout:1', 'attempts:1']
+    dns_search: .
+    command:
+    - s3
+    - --host=0.0.0.0
+    - --port=7400
+    - --coordinators=http://coordinator:7400
+    - --token-file=/secrets/client/admin.token
+    ports: ['127.0.0.1:7413:7400']
+    labels:
+      decastore.role: s3
+    healthcheck:
+      test: [CMD, is-alive, '7400', /_livez]
+      interval: 3s
+      start_period: 2m
+    restart: unless-stopped
+    volumes: ['admin-token:/secrets/client:ro']
     depends_on:
       coordinator:
         condition: service_healthy
@@ -433,6 +458,7 @@ services:
       DECASTORE_COORDINATORS: http://coordinator:7400
       DECASTORE_TOKEN_FILE: /secrets/client/admin.token
       DECASTORE_PUBLISHED: http://127.0.0.1:7400
+      DECASTORE_S3_URL: http://127.0.0.1:7413
     volumes: ['admin-token:/secrets/client:ro']
     command: [dashboard]
     depends_on:
@@ -449,6 +475,7 @@ services:
       DECASTORE_COORDINATORS: http://coordinator:7400
       DECASTORE_TOKEN_FILE: /secrets/client/admin.token
       DECASTORE_PUBLISHED: http://127.0.0.1:7400
+      DECASTORE_S3_URL: http://127.0.0.1:7413
     volumes: ['admin-token:/secrets/client:ro']
     command: [repair, --watch, '--grace=${DECASTORE_GRACE:-2m}']
     restart: unless-stopped
@@ -471,6 +498,7 @@ services:
       DECASTORE_COORDINATORS: http://coordinator:7400
       DECASTORE_TOKEN_FILE: /secrets/client/admin.token
       DECASTORE_PUBLISHED: http://127.0.0.1:7400
+      DECASTORE_S3_URL: http://127.0.0.1:7413
     volumes: ['admin-token:/secrets/client:ro', '.:/work']
     profiles: [client]
     working_dir: /work

@@ -8,6 +8,7 @@ from pathlib import Path
 from benchmarks.measuring import Command, Row, Series, alternate, bytes_under, ratio, seconds
 from benchmarks.stores import Decastore
 from benchmarks.swift import Swift
+from tests.support.s3 import s3_client
 
 
 def curl(*arguments: str | Path) -> Command:
@@ -31,17 +32,21 @@ class Large:
         puts = {
             "ours": self._put(store.command("put", source, "large")),
             "swift": self._put(curl("-T", source, swift)),
+            "s3": self._put(curl("-T", source, self._presigned("put_object"))),
             "seaweed": self._put(curl("-T", source, seaweed)),
         }
         gets = {
             "ours": self._get(store.command("get", "large", copy)),
             "swift": self._get(curl("-o", copy, swift)),
+            "s3": self._get(curl("-o", copy, self._presigned("get_object"))),
             "seaweed": self._get(curl("-o", copy, seaweed)),
         }
         put, get = alternate(rounds, puts, "MB/s"), alternate(rounds, gets, "MB/s")
         for name, speeds, least in (("put", put, 3), ("get", get, 1.5)):
             yield ratio(name, speeds["ours"], "Swift", speeds["swift"], least)
             yield ratio(name, speeds["ours"], "SeaweedFS", speeds["seaweed"])
+        yield ratio("put through S3", put["s3"], "Swift", put["swift"], 2)
+        yield ratio("get through S3", get["s3"], "Swift", get["swift"], 1)
         store.ask("gc", "--grace", "0")
         ours, theirs = (
             bytes_under(root) / self._size_bytes
@@ -59,6 +64,11 @@ class Large:
         repair = alternate(rounds, {"ours": self._repair}, "s")["ours"]
         put_s = Series([self._size_bytes / 1e6 / speed for speed in put["ours"].values], "s")
         yield ratio("repair of a cluster", repair, "our put", put_s, most=1)
+
+    def _presigned(self, operation: str) -> str:
+        """So that S3 is measured with the same client as Swift. It takes the MD5, as Swift does."""
+        s3 = s3_client(self._store, signature_version="s3v4")
+        return str(s3.generate_presigned_url(operation, {"Bucket": "default", "Key": "large"}))
 
     def _put(self, command: Command) -> Callable[[], float]:
         return lambda: self._size_bytes / 1e6 / seconds(command)

@@ -124,7 +124,7 @@ services:
       decastore.role: coordinator
       decastore.cluster: red
     healthcheck:
-      test: [CMD, is-alive, '7400']
+      test: [CMD, is-alive, '7400', /livez]
       interval: 3s
       start_period: 2m
     restart: unless-stopped
@@ -156,7 +156,7 @@ services:
       decastore.role: coordinator
       decastore.cluster: green
     healthcheck:
-      test: [CMD, is-alive, '7400']
+      test: [CMD, is-alive, '7400', /livez]
       interval: 3s
       start_period: 2m
     restart: unless-stopped
@@ -188,7 +188,7 @@ services:
       decastore.role: coordinator
       decastore.cluster: blue
     healthcheck:
-      test: [CMD, is-alive, '7400']
+      test: [CMD, is-alive, '7400', /livez]
       interval: 3s
       start_period: 2m
     restart: unless-stopped
@@ -220,7 +220,7 @@ services:
       decastore.role: coordinator
       decastore.cluster: yellow
     healthcheck:
-      test: [CMD, is-alive, '7400']
+      test: [CMD, is-alive, '7400', /livez]
       interval: 3s
       start_period: 2m
     restart: unless-stopped
@@ -252,7 +252,7 @@ services:
       decastore.role: node
       decastore.cluster: red
     healthcheck:
-      test: [CMD, is-alive, '7400']
+      test: [CMD, is-alive, '7400', /livez]
       interval: 3s
       start_period: 2m
     restart: unless-stopped
@@ -290,7 +290,7 @@ services:
       decastore.role: node
       decastore.cluster: red
     healthcheck:
-      test: [CMD, is-alive, '7400']
+      test: [CMD, is-alive, '7400', /livez]
       interval: 3s
       start_period: 2m
     restart: unless-stopped
@@ -328,7 +328,7 @@ services:
       decastore.role: node
       decastore.cluster: red
     healthcheck:
-      test: [CMD, is-alive, '7400']
+      test: [CMD, is-alive, '7400', /livez]
       interval: 3s
       start_period: 2m
     restart: unless-stopped
@@ -366,7 +366,7 @@ services:
       decastore.role: node
       decastore.cluster: green
     healthcheck:
-      test: [CMD, is-alive, '7400']
+      test: [CMD, is-alive, '7400', /livez]
       interval: 3s
       start_period: 2m
     restart: unless-stopped
@@ -404,7 +404,7 @@ services:
       decastore.role: node
       decastore.cluster: green
     healthcheck:
-      test: [CMD, is-alive, '7400']
+      test: [CMD, is-alive, '7400', /livez]
       interval: 3s
       start_period: 2m
     restart: unless-stopped
@@ -442,7 +442,7 @@ services:
       decastore.role: node
       decastore.cluster: green
     healthcheck:
-      test: [CMD, is-alive, '7400']
+      test: [CMD, is-alive, '7400', /livez]
       interval: 3s
       start_period: 2m
     restart: unless-stopped
@@ -480,7 +480,7 @@ services:
       decastore.role: node
       decastore.cluster: blue
     healthcheck:
-      test: [CMD, is-alive, '7400']
+      test: [CMD, is-alive, '7400', /livez]
       interval: 3s
       start_period: 2m
     restart: unless-stopped
@@ -518,7 +518,7 @@ services:
       decastore.role: node
       decastore.cluster: blue
     healthcheck:
-      test: [CMD, is-alive, '7400']
+      test: [CMD, is-alive, '7400', /livez]
       interval: 3s
       start_period: 2m
     restart: unless-stopped
@@ -556,7 +556,7 @@ services:
       decastore.role: node
       decastore.cluster: blue
     healthcheck:
-      test: [CMD, is-alive, '7400']
+      test: [CMD, is-alive, '7400', /livez]
       interval: 3s
       start_period: 2m
     restart: unless-stopped
@@ -594,7 +594,7 @@ services:
       decastore.role: node
       decastore.cluster: yellow
     healthcheck:
-      test: [CMD, is-alive, '7400']
+      test: [CMD, is-alive, '7400', /livez]
       interval: 3s
       start_period: 2m
     restart: unless-stopped
@@ -632,7 +632,7 @@ services:
       decastore.role: node
       decastore.cluster: yellow
     healthcheck:
-      test: [CMD, is-alive, '7400']
+      test: [CMD, is-alive, '7400', /livez]
       interval: 3s
       start_period: 2m
     restart: unless-stopped
@@ -670,11 +670,42 @@ services:
       decastore.role: node
       decastore.cluster: yellow
     healthcheck:
-      test: [CMD, is-alive, '7400']
+      test: [CMD, is-alive, '7400', /livez]
       interval: 3s
       start_period: 2m
     restart: unless-stopped
     volumes: ['yellow-3:/data', 'node-secret:/secrets/node:ro']
+    depends_on:
+      coordinator-red:
+        condition: service_healthy
+      coordinator-green:
+        condition: service_healthy
+      coordinator-blue:
+        condition: service_healthy
+      coordinator-yellow:
+        condition: service_healthy
+  s3:
+    image: ${DECASTORE_IMAGE:-decastore-ha:local}
+    pull_policy: never
+    init: true
+    dns: 127.0.0.1
+    dns_opt: ['timeout:1', 'attempts:1']
+    dns_search: .
+    command:
+    - s3
+    - --host=0.0.0.0
+    - --port=7400
+    - --coordinators=http://coordinator-red:7400,http://coordinator-green:7400,http://coordinator-blue:7400,http://coordinator-yellow:7400
+    - --token-file=/secrets/client/admin.token
+    ports: ['127.0.0.1:7416:7400']
+    labels:
+      decastore.role: s3
+    healthcheck:
+      test: [CMD, is-alive, '7400', /_livez]
+      interval: 3s
+      start_period: 2m
+    restart: unless-stopped
+    volumes: ['admin-token:/secrets/client:ro']
     depends_on:
       coordinator-red:
         condition: service_healthy
@@ -695,6 +726,7 @@ services:
       DECASTORE_COORDINATORS: http://coordinator-red:7400,http://coordinator-green:7400,http://coordinator-blue:7400,http://coordinator-yellow:7400
       DECASTORE_TOKEN_FILE: /secrets/client/admin.token
       DECASTORE_PUBLISHED: http://127.0.0.1:7400,http://127.0.0.1:7401,http://127.0.0.1:7402,http://127.0.0.1:7403
+      DECASTORE_S3_URL: http://127.0.0.1:7416
     volumes: ['admin-token:/secrets/client:ro']
     command: [dashboard]
     depends_on:
@@ -717,6 +749,7 @@ services:
       DECASTORE_COORDINATORS: http://coordinator-red:7400,http://coordinator-green:7400,http://coordinator-blue:7400,http://coordinator-yellow:7400
       DECASTORE_TOKEN_FILE: /secrets/client/admin.token
       DECASTORE_PUBLISHED: http://127.0.0.1:7400,http://127.0.0.1:7401,http://127.0.0.1:7402,http://127.0.0.1:7403
+      DECASTORE_S3_URL: http://127.0.0.1:7416
     volumes: ['admin-token:/secrets/client:ro']
     command: [repair, --watch, '--grace=${DECASTORE_GRACE:-2m}']
     restart: unless-stopped
@@ -745,6 +778,7 @@ services:
       DECASTORE_COORDINATORS: http://coordinator-red:7400,http://coordinator-green:7400,http://coordinator-blue:7400,http://coordinator-yellow:7400
       DECASTORE_TOKEN_FILE: /secrets/client/admin.token
       DECASTORE_PUBLISHED: http://127.0.0.1:7400,http://127.0.0.1:7401,http://127.0.0.1:7402,http://127.0.0.1:7403
+      DECASTORE_S3_URL: http://127.0.0.1:7416
     volumes: ['admin-token:/secrets/client:ro', '..:/work']
     profiles: [client]
     working_dir: /work

@@ -9,6 +9,8 @@ from tests.support.etcd import running_etcd
 from tests.support.grid import running_grid
 from tests.support.processes import running_store
 
+os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 

@@ -26,6 +26,7 @@ COMMANDS = {
     "rebalance": "Spread data onto new nodes.",
     "drain": "Move everything off a node.",
     "token": "Make, list and revoke tokens.",
+    "key": "Make, list and revoke access keys for S3.",
     "catalog": "Back up, restore or rebuild the catalog.",
     "demo": "Lose a cluster and get everything back, on a throw-away store.",
     "up": "Start a local store of real processes.",
@@ -34,6 +35,7 @@ COMMANDS = {
     "deploy": "Write Compose files, and drill what they start.",
     "coordinator": "Run a coordinator.",
     "node": "Run a storage node.",
+    "s3": "Run an S3 gateway.",
     "plan": "Choose a code for your clusters and nodes.",
     "code": "Study product codes and their colorings; needs no store.",
 }

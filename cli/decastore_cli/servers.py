@@ -14,7 +14,10 @@ from decastore_protocol.settings_file import S, load_settings
 
 
 def server_command(
-    kind: type[S], serve: Callable[[S], Coroutine[Any, Any, None]], about: str
+    kind: type[S],
+    serve: Callable[[S], Coroutine[Any, Any, None]],
+    about: str,
+    config_variable: str | None = None,
 ) -> click.Command:
     def start(config: str | None, **flags: str | bool | tuple[str, ...] | None) -> None:
         given = {
@@ -25,7 +28,9 @@ def server_command(
         run(as_service(serve(load_settings(kind, Path(config) if config else None, given))))
         output.result({"stopped": True}, lambda: None)
 
-    config = click.Option(["--config"], metavar="FILE", help="Settings; flags win over them.")
+    config = click.Option(
+        ["--config"], metavar="FILE", envvar=config_variable, help="Settings; flags win over them."
+    )
     command = click.Command(None, callback=start, help=about, params=[config])
     command.params += map(_flag, dataclasses.fields(kind))
     return output.json_option(command)

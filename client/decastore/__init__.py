@@ -23,6 +23,7 @@ from decastore_protocol.errors import (
     WriteRefused,
 )
 from decastore_protocol.reports import (
+    AccessKeyInfo,
     BackupInfo,
     GcReport,
     ObjectSummary,
@@ -35,6 +36,7 @@ from decastore_protocol.reports import (
 
 __all__ = [
     "AccessDenied",
+    "AccessKeyInfo",
     "BackupInfo",
     "BlockingClient",
     "Client",

@@ -15,12 +15,13 @@ from decastore._upkeep.chores import keep_collecting, keep_scrubbing
 from decastore._upkeep.drain import drain
 from decastore._upkeep.gc import collect_garbage
 from decastore._upkeep.scrub import Scrub
+from decastore_protocol import bucket_api, repair_api, upkeep_api, world
 from decastore_protocol import coordinator_api as api
-from decastore_protocol import repair_api, upkeep_api, world
 from decastore_protocol.errors import InvalidRequest
 from decastore_protocol.limits import MAX_PAGE_ITEMS, canonical_name
 from decastore_protocol.net.transport import Nothing
 from decastore_protocol.reports import (
+    AccessKeyInfo,
     BackupInfo,
     GcReport,
     RebuildReport,
@@ -170,6 +171,19 @@ class Administration:
     async def revoke_token(self, name: str) -> None:
         request = upkeep_api.TokenName(canonical_name(name))
         await self._session.coordinators.call(upkeep_api.REVOKE_TOKEN, request)
+
+    async def create_access_key(
+        self, *, read_only: bool = False, bucket: str | None = None
+    ) -> AccessKeyInfo:
+        """A key for S3 clients, with its secret."""
+        request = bucket_api.CreateKey(f"DECA{world.random_hex(8).upper()}", read_only, bucket)
+        return await self._session.coordinators.call(bucket_api.CREATE_KEY, request)
+
+    async def revoke_access_key(self, key_id: str) -> None:
+        await self._session.coordinators.call(bucket_api.REVOKE_KEY, bucket_api.KeyId(key_id[:128]))
+
+    async def access_keys(self) -> Sequence[AccessKeyInfo]:
+        return (await self._session.coordinators.call(bucket_api.LIST_KEYS, Nothing())).keys
 
     async def tokens(self) -> Sequence[TokenInfo]:
         return (await self._session.coordinators.call(upkeep_api.LIST_TOKENS, Nothing())).tokens

@@ -82,6 +82,9 @@ class BlockingClient:
     rebuild_catalog = _blocking(Client.rebuild_catalog)
     create_token = _blocking(Client.create_token)
     revoke_token = _blocking(Client.revoke_token)
+    create_access_key = _blocking(Client.create_access_key)
+    revoke_access_key = _blocking(Client.revoke_access_key)
+    access_keys = _blocking(Client.access_keys)
     tokens = _blocking(Client.tokens)
 
     def close(self) -> None:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import IO, Self
 
 from decastore._administration import Administration
+from decastore._data.deleting import delete_object
 from decastore._data.files import replacing, write_all
 from decastore._data.reading import ObjectReader
 from decastore._data.sources import Data, Source
@@ -15,20 +16,16 @@ from decastore._results import ObjectInfo, Progress, PutResult
 from decastore._session import Session
 from decastore._settings import load_client_settings
 from decastore_protocol import coordinator_api as api
-from decastore_protocol import world
-from decastore_protocol.errors import Conflict
 from decastore_protocol.limits import (
     MIB,
     check_bucket,
     check_prefix,
 )
 from decastore_protocol.net.http_client import HttpTransport
-from decastore_protocol.phrases import quoted
 from decastore_protocol.reports import ObjectSummary
 
 DEFAULT_BUCKET = "default"
 STREAM_PIECE_BYTES = 1 * MIB
-MAX_DELETE_ATTEMPTS = 20
 
 StrPath = str | os.PathLike[str]
 
@@ -89,7 +86,7 @@ class Client(Administration):
         """
         return await put_object(
             self._session,
-            api.ObjectName(bucket, key),
+            api.BeginUpload(bucket, key),
             Source(data),
             metadata or {},
             require_full=require_full,
@@ -179,13 +176,4 @@ class Client(Administration):
 
     async def delete(self, key: str, *, bucket: str = DEFAULT_BUCKET) -> None:
         """Raises NotFound if there is no such object."""
-        # Naming the version keeps a repeated request from deleting a later one.
-        for _ in range(MAX_DELETE_ATTEMPTS):
-            version = (await self.stat(key, bucket=bucket)).version
-            request = api.DeleteObject(bucket, key, version, world.random_hex(16))
-            try:
-                await self._session.coordinators.call(api.DELETE_OBJECT, request)
-            except Conflict:
-                continue
-            return
-        raise Conflict(f"{quoted(key)} keeps being overwritten, and was not deleted. Try again.")
+        await delete_object(self._session, bucket, key)

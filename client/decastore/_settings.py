@@ -22,6 +22,7 @@ class ClientSettings:
     published: tuple[str, ...] = setting(
         parse_url, "The coordinators' URLs from outside this network, for links.", (), many=True
     )
+    s3_url: str | None = setting(parse_url, "Where S3 clients reach a gateway.", None)
 
     def credential(self) -> str:
         if self.token_file is not None and self.token is None:

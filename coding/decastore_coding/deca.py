@@ -41,10 +41,9 @@ def deca(
     """Run DECA on the compact graph. The result may lack double diversity.
 
     A round picks `aleph` random edges of order above 1 and keeps the permutation of their colors
-    with the largest eta, and of those the fewest edges of infinite order. Max Diversity then picks
-    `aleph1` such edges and keeps the permutation that leaves the fewest, and of those the largest
-    eta. An `aleph1` of 0 turns that step off. Without `start`, the first coloring is uniformly
-    random.
+    with the largest eta. Max Diversity breaks ties there by the fewest edges of infinite order. It
+    then picks `aleph1` such edges and keeps the permutation that leaves the fewest, and of those
+    the largest eta. An `aleph1` of 0 turns it off. Without `start`, the first coloring is random.
     """
     check_diversity_possible(code, colors)
     _check_subset_size("aleph", aleph, 1, colors)
@@ -58,7 +57,7 @@ def deca(
         bad = _iterate(matrix == palette)
         if not bad.any():
             break
-        _permute(matrix, _pick(bad, aleph, rng), _count_bad_then_infinite)
+        _permute(matrix, _pick(bad, aleph, rng), _count_bad_then_infinite if aleph1 else _count_bad)
         if aleph1:
             infinite = _stopping_sets(matrix == palette)
             _permute(matrix, _pick(infinite, aleph1, rng), _count_infinite_then_bad)

@@ -20,6 +20,9 @@ class Signer:
         expires_at = int(world.now() + GRANT_LIFETIME_S)
         return self._secret.sign(self._store, Grant(operations, version, expires_at))
 
+    def access_key_secret(self, key_id: str) -> str:
+        return self._secret.access_key_secret(self._store, key_id)
+
     def ticket(self) -> Ticket:
         grant = Grant(Operation.VIEW, "dashboard", int(world.now() + TICKET_LIFETIME_S))
         return Ticket(self._secret.sign(self._store, grant), grant.expires_at)

@@ -6,15 +6,16 @@ from decastore_coordinator import sealing
 from decastore_coordinator.catalog import schema
 from decastore_coordinator.catalog.tables import MAX_TRANSACTION_ATTEMPTS, Transaction
 from decastore_coordinator.holdings import segment_key, unindex_version
+from decastore_coordinator.listing import list_keys
 from decastore_coordinator.state import State
 from decastore_protocol import coordinator_api as api
 from decastore_protocol import world
 from decastore_protocol.errors import Conflict, CorruptData, NoSpace, NotFound, Unreachable
 from decastore_protocol.grants import Operation
-from decastore_protocol.limits import check_bucket, check_key, check_prefix
+from decastore_protocol.limits import check_bucket, check_key
 from decastore_protocol.net.transport import Nothing
 from decastore_protocol.phrases import quoted
-from decastore_protocol.records import Manifest, SegmentName
+from decastore_protocol.records import Manifest, SegmentName, entity_tag
 from decastore_protocol.reports import ObjectSummary
 
 
@@ -52,18 +53,12 @@ async def locate(state: State, name: SegmentName) -> api.Location:
 
 
 async def list_objects(state: State, request: api.ListObjects) -> api.ObjectPage:
-    check_bucket(request.bucket)
-    check_prefix(request.prefix)
-    check_prefix(request.after)
-    root = f"{request.bucket}/"
-    page = await state.catalog.page(
-        schema.OBJECTS, request.limit + 1, root + request.prefix, root + request.after
-    )
+    page = await list_keys(state.catalog, schema.OBJECTS, request)
     objects = tuple(
-        ObjectSummary(key[len(root) :], current.size_bytes, current.version, current.committed_at)
-        for key, current in page[: request.limit]
+        ObjectSummary(key, c.size_bytes, c.version, c.committed_at, entity_tag(c.version, c.etag))
+        for key, c in page.records
     )
-    return api.ObjectPage(objects, more=len(page) > request.limit)
+    return api.ObjectPage(objects, page.more, tuple(page.folders))
 
 
 async def delete(state: State, request: api.DeleteObject) -> Nothing:
@@ -86,6 +81,16 @@ async def delete(state: State, request: api.DeleteObject) -> Nothing:
         await sealing.announce_delete(state, manifest)
     await tidy_after(state, request.version)
     return Nothing()
+
+
+def multipart_key(bucket: str, key: str, version: str) -> str:
+    return f"{bucket}/{key}\0{version}"
+
+
+def close_upload(transaction: Transaction, version: str, upload: schema.OpenUpload) -> None:
+    transaction.delete(schema.UPLOADS, version)
+    if upload.attempts is not None:
+        transaction.delete(schema.MULTIPARTS, multipart_key(upload.bucket, upload.key, version))
 
 
 def end_version(

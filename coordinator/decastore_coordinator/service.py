@@ -4,6 +4,8 @@ from collections.abc import Awaitable, Callable
 from urllib.parse import parse_qsl
 
 from decastore_coordinator import (
+    access_keys,
+    buckets,
     chores,
     claims,
     damage,
@@ -11,6 +13,7 @@ from decastore_coordinator import (
     health,
     history,
     inventory,
+    multiparts,
     objects,
     sealing,
     survey,
@@ -25,7 +28,7 @@ from decastore_coordinator.metrics import store_metrics
 from decastore_coordinator.recovery import backups, rebuild
 from decastore_coordinator.state import STORE_CACHE_S, Current, State
 from decastore_coordinator.tokens import Tokens
-from decastore_protocol import catalog_api, repair_api, upkeep_api
+from decastore_protocol import bucket_api, catalog_api, repair_api, upkeep_api
 from decastore_protocol import coordinator_api as api
 from decastore_protocol.errors import AccessDenied, Conflict
 from decastore_protocol.metrics import METRICS, ServerMetrics
@@ -137,6 +140,20 @@ def _calls(current: Current, tokens: Tokens) -> Routes:
     route(upkeep_api.SET_ROLE, draining.set_role)
     route(upkeep_api.TAKE_CHORE, chores.take)
 
+    route(bucket_api.CREATE_BUCKET, buckets.create)
+    route(bucket_api.DELETE_BUCKET, buckets.delete)
+    route(bucket_api.GET_BUCKET, buckets.get)
+    route(bucket_api.LIST_BUCKETS, buckets.list_buckets)
+    route(bucket_api.BEGIN_MULTIPART, multiparts.begin)
+    route(bucket_api.BEGIN_PART, multiparts.begin_part)
+    route(bucket_api.ADD_PART, multiparts.add_part)
+    route(bucket_api.LIST_PARTS, multiparts.list_parts)
+    route(bucket_api.LIST_MULTIPARTS, multiparts.list_multiparts)
+
+    route(bucket_api.CREATE_KEY, access_keys.create)
+    route(bucket_api.GET_KEY, access_keys.get)
+    route(bucket_api.REVOKE_KEY, access_keys.revoke)
+    route(bucket_api.LIST_KEYS, access_keys.list_keys)
     route(upkeep_api.CREATE_TOKEN, token_calls.create)
     route(upkeep_api.REVOKE_TOKEN, token_calls.revoke)
     route(upkeep_api.LIST_TOKENS, token_calls.list_tokens)

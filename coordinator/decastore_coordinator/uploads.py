@@ -3,60 +3,85 @@
 from msgspec.structs import replace
 
 from decastore_coordinator import sealing
+from decastore_coordinator.buckets import existing_bucket
 from decastore_coordinator.catalog import schema
 from decastore_coordinator.catalog.tables import Transaction
 from decastore_coordinator.holdings import save_segment, segment_key
-from decastore_coordinator.objects import end_version, object_key, tidy_after
+from decastore_coordinator.objects import close_upload, end_version, object_key, tidy_after
 from decastore_coordinator.sequences import next_sequence
 from decastore_coordinator.state import State
 from decastore_protocol import coordinator_api as api
 from decastore_protocol import world
-from decastore_protocol.errors import InvalidRequest, LeaseExpired, WriteRefused
+from decastore_protocol.errors import (
+    InvalidRequest,
+    LeaseExpired,
+    NotFound,
+    PreconditionFailed,
+    WriteRefused,
+)
 from decastore_protocol.grants import Operation
 from decastore_protocol.limits import check_metadata
 from decastore_protocol.net.transport import Nothing
 from decastore_protocol.profiles import code_of
-from decastore_protocol.records import Manifest, Segment
+from decastore_protocol.records import ETAG, Manifest, Segment, SegmentName, entity_tag
 
 
-async def begin(state: State, name: api.ObjectName) -> api.Upload:
-    object_key(name.bucket, name.key)
+async def begin(state: State, request: api.BeginUpload) -> api.Upload:
+    object_key(request.bucket, request.key)
+    if request.existing_bucket:
+        await existing_bucket(state.catalog, request.bucket)
     await state.catalog.engine.require_room()
-    upload = await _terms(state, world.random_hex(16))
-    record = schema.OpenUpload(name.bucket, name.key, world.now() + upload.lease_s)
+    upload = await terms(state, world.random_hex(16))
+    expires_at = world.now() + upload.lease_s
+    record = schema.OpenUpload(request.bucket, request.key, expires_at, request.existing_bucket)
     # So that a write which timed out cannot land later, and open a finished upload again.
-    stages = (schema.UPLOADS, schema.MANIFESTS, schema.ENDED)
-    await state.catalog.create(schema.UPLOADS, upload.version, record, unless_in=stages)
+    await state.catalog.create(schema.UPLOADS, upload.version, record, unless_in=schema.STAGES)
     return upload
 
 
 async def extend(state: State, request: api.ExtendUpload) -> api.Upload:
     async def attempt(transaction: Transaction) -> None:
-        upload = _leased(await transaction.get(schema.UPLOADS, request.version))
-        renewed = replace(upload, expires_at=world.now() + state.settings.upload_lease)
-        transaction.put(schema.UPLOADS, request.version, renewed)
-        await _record(state, transaction, request.version, request.segment)
+        await renew(state, transaction, request.version)
+        await record_segment(state, transaction, request.version, request.segment)
 
     await state.catalog.transact(attempt)
-    return await _terms(state, request.version)
+    return await terms(state, request.version)
+
+
+async def renew(
+    state: State, transaction: Transaction, version: str, new_attempts: int = 0
+) -> schema.OpenUpload:
+    upload, settings = _leased(await transaction.get(schema.UPLOADS, version)), state.settings
+    if upload.attempts is None:
+        upload = replace(upload, expires_at=world.now() + settings.upload_lease)
+    else:
+        expires_at = world.now() + settings.multipart_lease
+        upload = replace(upload, expires_at=expires_at, attempts=upload.attempts + new_attempts)
+    transaction.put(schema.UPLOADS, version, upload)
+    return upload
 
 
 async def commit(state: State, request: api.CommitUpload) -> api.Committed:
     """Point the key at the new version. The order of commits is the order of versions."""
     check_metadata(request.metadata)
+    check_metadata(request.attributes)
     version = request.version
 
     async def attempt(transaction: Transaction) -> tuple[Manifest | float, str | None]:
         upload = await transaction.get(schema.UPLOADS, version)
         if upload is None:  # A repeat of a commit whose reply was lost gets the same answer.
             if manifest := await transaction.get(schema.MANIFESTS, version):
+                if manifest.parts != request.parts:
+                    raise LeaseExpired("The upload has been committed, with other parts.")
                 return manifest, None
             ended = await transaction.get(schema.ENDED, version)
             if ended and ended.committed_at is not None:
                 return ended.committed_at, None
         upload = _leased(upload)
-        await _record(state, transaction, version, request.last_segment)
+        await record_segment(state, transaction, version, request.last_segment)
         await _require_whole(state, request)
+        await _require_conditions(transaction, upload, request.condition)
+        close_upload(transaction, version, upload)
         manifest = Manifest(
             bucket=upload.bucket,
             key=upload.key,
@@ -65,11 +90,14 @@ async def commit(state: State, request: api.CommitUpload) -> api.Committed:
             committed_at=world.now(),
             sequence=await next_sequence(transaction, object_key(upload.bucket, upload.key)),
             metadata=request.metadata,
+            attributes=request.attributes,
         )
         return manifest, await publish(transaction, manifest)
 
     outcome, overwritten = await state.catalog.transact(attempt)
     await tidy_after(state, overwritten)
+    if request.parts[0].number:  # Only the parts of a multipart upload are numbered from 1.
+        await state.catalog.clear(schema.PARTS, f"{version}/")
     if not isinstance(outcome, Manifest):  # Only its time is left: a later version has ended it.
         return api.Committed(outcome)
     return api.Committed(outcome.committed_at, await sealing.announce_commit(state, outcome))
@@ -79,8 +107,9 @@ async def abort(state: State, request: api.AbortUpload) -> Nothing:
     """Give an upload up. If it was committed after all, it stays so."""
 
     async def attempt(transaction: Transaction) -> str | None:
-        if await transaction.get(schema.UPLOADS, request.version) is None:
+        if (upload := await transaction.get(schema.UPLOADS, request.version)) is None:
             return None
+        close_upload(transaction, request.version, upload)
         end_version(transaction, request.version, committed_at=None)
         return request.version
 
@@ -88,7 +117,7 @@ async def abort(state: State, request: api.AbortUpload) -> Nothing:
     return Nothing()
 
 
-async def _terms(state: State, version: str) -> api.Upload:
+async def terms(state: State, version: str) -> api.Upload:
     roster = await state.membership.roster()
     return api.Upload(
         store=state.shape.id,
@@ -110,7 +139,7 @@ def _leased(upload: schema.OpenUpload | None) -> schema.OpenUpload:
     return upload
 
 
-async def _record(
+async def record_segment(
     state: State, transaction: Transaction, version: str, segment: Segment | None
 ) -> None:
     if segment is None:
@@ -131,15 +160,14 @@ async def _record(
 async def _require_whole(state: State, request: api.CommitUpload) -> None:
     """Refuse a manifest that promises a byte for which no segment was recorded."""
     last = request.last_segment
+    segments = {last.name: last} if last else {}
+    if sum(part.coded_bytes for part in request.parts) > (last.size_bytes if last else 0):
+        async for _, segment in state.catalog.walk(schema.SEGMENTS, f"{request.version}/"):
+            segments[segment.name] = segment
     for part in request.parts:
         segment_bytes = (await state.sites.profile(part.profile)).segment_data_bytes
-        segments = {last.name.index: last} if last and last.name.part == part.number else {}
-        if part.coded_bytes > sum(segment.size_bytes for segment in segments.values()):
-            prefix = f"{request.version}/{part.number:08x}/"
-            async for _, segment in state.catalog.walk(schema.SEGMENTS, prefix):
-                segments[segment.name.index] = segment
         for index, offset in enumerate(range(0, part.coded_bytes, segment_bytes)):
-            found = segments.get(index)
+            found = segments.get(SegmentName(request.version, part.number, index))
             if (
                 found is None
                 or found.size_bytes != min(segment_bytes, part.coded_bytes - offset)
@@ -148,15 +176,36 @@ async def _require_whole(state: State, request: api.CommitUpload) -> None:
                 raise InvalidRequest(f"Segment {index} of part {part.number} was not recorded.")
 
 
+async def _require_conditions(
+    transaction: Transaction, upload: schema.OpenUpload, condition: api.Condition
+) -> None:
+    if upload.existing_bucket:
+        await existing_bucket(transaction, upload.bucket)
+    if condition.match or condition.none_match:
+        current = await transaction.get(schema.OBJECTS, object_key(upload.bucket, upload.key))
+        if condition.match and current is None:
+            raise NotFound("There is no object for the condition to match. Nothing was committed.")
+        tags = {"*", entity_tag(current.version, current.etag)} if current else set()
+        unmatched = condition.match and tags.isdisjoint(condition.match)
+        if unmatched or tags.intersection(condition.none_match):
+            raise PreconditionFailed(
+                "The object is not as the condition asks. Nothing was committed."
+            )
+
+
 async def publish(transaction: Transaction, manifest: Manifest) -> str | None:
     """Make a version current, and return the one that it overwrites."""
-    if await transaction.get(schema.BUCKETS, manifest.bucket) is None:
-        transaction.put(schema.BUCKETS, manifest.bucket, schema.Bucket(manifest.committed_at))
+    bucket = await transaction.get(schema.BUCKETS, manifest.bucket)
+    if bucket is None or bucket.closing:
+        opened = replace(bucket or schema.Bucket(manifest.committed_at), closing=False)
+        transaction.put(schema.BUCKETS, manifest.bucket, opened)
     key = object_key(manifest.bucket, manifest.key)
     previous = await transaction.get(schema.OBJECTS, key)
     if previous:
         end_version(transaction, previous.version, previous.committed_at)
-    current = schema.CurrentVersion(manifest.version, manifest.size_bytes, manifest.committed_at)
+    current = schema.CurrentVersion(
+        manifest.version, manifest.size_bytes, manifest.committed_at, manifest.attributes.get(ETAG)
+    )
     transaction.delete(schema.UPLOADS, manifest.version)
     transaction.put(schema.MANIFESTS, manifest.version, manifest)
     transaction.put(schema.OBJECTS, key, current)

@@ -21,6 +21,11 @@ def is_free(port: int) -> bool:
     return True
 
 
+def is_listening(port: int) -> bool:
+    with socket.socket() as probe:
+        return probe.connect_ex((LOOPBACK, port)) == 0
+
+
 def free_ports(count: int, taken: Collection[int] = ()) -> range:
     """A run of consecutive ports."""
     for _ in range(_MAX_TRIES):

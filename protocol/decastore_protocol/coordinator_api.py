@@ -87,9 +87,11 @@ class Location(Record, frozen=True):
     grant: str
 
 
-class ObjectName(Record, frozen=True):
+class BeginUpload(Record, frozen=True):
     bucket: str
     key: str
+    existing_bucket: bool = False
+    """Refuse if there is no such bucket, instead of making it."""
 
 
 class Upload(Record, frozen=True):
@@ -111,11 +113,20 @@ class ExtendUpload(Record, frozen=True):
     segment: Segment | None = None
 
 
+class Condition(Record, frozen=True):
+    """Entity tags, or `*` for any, that the key must have and must not have at the commit."""
+
+    match: tuple[str, ...] = ()
+    none_match: tuple[str, ...] = ()
+
+
 class CommitUpload(Record, frozen=True):
     version: Id
     parts: Parts
     last_segment: Segment | None
     metadata: dict[str, str] = {}
+    attributes: dict[str, str] = {}
+    condition: Condition = Condition()
 
 
 class Committed(Record, frozen=True):
@@ -146,11 +157,14 @@ class ListObjects(Record, frozen=True):
     prefix: str = ""
     after: str = ""
     limit: PageSize = MAX_PAGE_ITEMS
+    delimiter: str = ""
+    """Keys that have it after the prefix are rolled up into one entry, which ends with it."""
 
 
 class ObjectPage(Record, frozen=True):
     objects: tuple[ObjectSummary, ...]
     more: bool
+    folders: tuple[str, ...] = ()
 
 
 class DeleteObject(Record, frozen=True):
@@ -189,7 +203,7 @@ HEARTBEAT = Call("/v1/nodes/heartbeat", Heartbeat, Welcome, Permission.HEARTBEAT
 PING = Call("/v1/ping", Nothing, Nothing, Permission.READ)
 """Answered only by a coordinator that can reach its catalog."""
 
-BEGIN_UPLOAD = Call("/v1/uploads/begin", ObjectName, Upload, Permission.WRITE)
+BEGIN_UPLOAD = Call("/v1/uploads/begin", BeginUpload, Upload, Permission.WRITE)
 EXTEND_UPLOAD = Call("/v1/uploads/extend", ExtendUpload, Upload, Permission.WRITE)
 COMMIT_UPLOAD = Call("/v1/uploads/commit", CommitUpload, Committed, Permission.WRITE)
 ABORT_UPLOAD = Call("/v1/uploads/abort", AbortUpload, Nothing, Permission.WRITE)

@@ -40,6 +40,12 @@ class NotFound(DecastoreError):
     http_status = 404
 
 
+class NoSuchBucket(NotFound):
+    """The bucket does not exist, and the caller did not want it made."""
+
+    code = "no-such-bucket"
+
+
 class AccessDenied(DecastoreError):
     """The token or grant is missing, wrong, expired or too weak."""
 
@@ -52,6 +58,12 @@ class Conflict(DecastoreError):
 
     code = "conflict"
     http_status = 409
+
+
+class PreconditionFailed(Conflict):
+    """The key is not in the state that a conditional write asked for."""
+
+    code = "precondition-failed"
 
 
 class LeaseExpired(Conflict):

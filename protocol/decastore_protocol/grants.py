@@ -42,8 +42,13 @@ class NodeSecret:
 
     def __init__(self, secret: str) -> None:
         self._grant_key = hmac.digest(secret.encode(), b"grants", "sha256")
+        self._access_key = hmac.digest(secret.encode(), b"access keys", "sha256")
         self.heartbeat_token = hmac.digest(secret.encode(), b"heartbeats", "sha256").hex()
         self.metrics_token = hmac.digest(secret.encode(), b"metrics", "sha256").hex()
+
+    def access_key_secret(self, store: str, key_id: str) -> str:
+        """Derived, so that neither the catalog nor a backup of it holds one."""
+        return hmac.digest(self._access_key, f"{store}.{key_id}".encode(), "sha256").hex()[:40]
 
     def sign(self, store: str, grant: Grant) -> str:
         claims = f"1.{grant.operations.value}.{grant.version}.{grant.expires_at}"
@@ -66,6 +71,24 @@ class NodeSecret:
 
     def _signature(self, store: str, claims: str) -> str:
         return hmac.digest(self._grant_key, f"{store}.{claims}".encode(), "sha256").hex()
+
+
+def first_access_key(admin_token: str) -> tuple[str, str]:
+    """The id and the secret of the S3 key that goes with a gateway's own token."""
+    key_id, secret = (
+        hmac.digest(admin_token.encode(), use, "sha256").hex() for use in (b"id", b"secret")
+    )
+    return f"DECA{key_id[:16].upper()}", secret[:40]
+
+
+def s3_environment(endpoint_url: str, admin_token: str) -> dict[str, str]:
+    key_id, secret = first_access_key(admin_token)
+    return {
+        "AWS_ENDPOINT_URL": endpoint_url,
+        "AWS_ACCESS_KEY_ID": key_id,
+        "AWS_SECRET_ACCESS_KEY": secret,
+        "AWS_DEFAULT_REGION": "us-east-1",
+    }
 
 
 def same_secret(given: str, expected: str) -> bool:

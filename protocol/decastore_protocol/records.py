@@ -20,6 +20,7 @@ from decastore_protocol.limits import (
 )
 
 CHECKSUM_BYTES = 16
+ETAG = "etag"
 
 Id = Annotated[str, Meta(pattern=r"\A[0-9a-f]{32}\Z")]
 ShortId = Annotated[str, Meta(pattern=r"\A[0-9a-f]{16}\Z")]
@@ -172,6 +173,8 @@ class Manifest(Record, frozen=True):
     sequence: Size
     """Larger for each later version of the key. It orders them where there is no catalog."""
     metadata: dict[str, str] = {}
+    attributes: dict[str, str] = {}
+    """What S3 keeps beside a user's metadata: content headers, a checksum and the ETAG."""
 
     @property
     def size_bytes(self) -> int:
@@ -180,6 +183,11 @@ class Manifest(Record, frozen=True):
     @property
     def first_segment(self) -> SegmentName:
         return SegmentName(self.version, self.parts[0].number, 0)
+
+
+def entity_tag(version: str, given: str | None) -> str:
+    """For an object that was put with no MD5, a tag with a dash, which no client takes for one."""
+    return given or f"{version}-1"
 
 
 class Seal(Record, frozen=True):

@@ -18,6 +18,8 @@ class ObjectSummary(Record, frozen=True):
     version: str
     modified: float
     """When the version was committed, in seconds since the epoch."""
+    etag: str
+    """As S3 shows it. An MD5 unless it has a dash."""
 
 
 class Tolerance(Record, frozen=True):
@@ -187,3 +189,13 @@ class BackupInfo(Record, frozen=True):
     made_at: float
     objects: int
     entries: int
+
+
+class AccessKeyInfo(Record, frozen=True):
+    id: str
+    read_only: bool
+    bucket: str | None
+    """The only one that it may use."""
+    created: float
+    secret: str | None = None
+    """Left out of listings."""

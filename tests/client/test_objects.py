@@ -32,7 +32,7 @@ async def test_sizes_around_every_boundary_round_trip_from_every_kind_of_source(
 async def test_small_objects_are_copied_and_larger_ones_coded(grid):
     await grid.put_all([0, SMALL_BYTES - 1, SMALL_BYTES])
     infos = [await grid.client.stat(f"object-{n}") for n in (0, SMALL_BYTES - 1, SMALL_BYTES)]
-    assert [info.profile for info in infos] == ["none", "4 copies", "12,10x12,10"]
+    assert [info.profile for info in infos] == ["4 copies", "4 copies", "12,10x12,10"]
     assert infos[1].stored_bytes == 4 * (SMALL_BYTES - 1)
 
 
@@ -176,6 +176,6 @@ async def test_the_blocking_client_does_the_same(grid, tmp_path):
 
 def test_the_blocking_client_has_every_method_of_the_other():
     def public(kind):
-        return {name for name in vars(kind) if not name.startswith("_")}
+        return {name for name in dir(kind) if not name.startswith("_")}
 
     assert public(BlockingClient) == public(Client)

@@ -212,7 +212,8 @@ def test_balancing_any_table_is_safe_and_settles(seed):
     grid = grid_of(code, colors, spread)
     table = grid.by_position([draw.choice(old[color]) for color in grid.colors])
     nodes = clusters(*(draw.randint(1, 4 if spread else 11) for _ in range(4)))
-    pinned = frozenset(draw.sample(sorted(set(table)), seed % 2))
+    sole_receivers = {cluster[0] for cluster in nodes if len(cluster) == 1}
+    pinned = frozenset(draw.sample(sorted(set(table) - sole_receivers), seed % 2))
     needed = reassign(code, colors, table, nodes, spread, pinned=pinned)
     assert all(node not in sum(nodes, tuple(pinned)) for node in moved_from(table, needed))
 

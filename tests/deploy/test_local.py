@@ -49,7 +49,7 @@ def test_in_the_foreground_ctrl_c_stops_everything(tmp_path):
     with subprocess.Popen(arguments, stdout=subprocess.PIPE) as up:
         try:
             assert b"healthy" in up.stdout.readline()
-            assert len(LocalStore(tmp_path / "store").running()) == 4
+            assert len(LocalStore(tmp_path / "store").running()) == 5
         finally:
             up.send_signal(signal.SIGINT)
         assert up.wait() == 0

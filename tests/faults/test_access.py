@@ -7,7 +7,7 @@ import msgspec
 import pytest
 
 from decastore import AccessDenied, Client, Conflict, NotFound
-from decastore_protocol import catalog_api, node_api, repair_api, upkeep_api
+from decastore_protocol import bucket_api, catalog_api, node_api, repair_api, upkeep_api
 from decastore_protocol import coordinator_api as api
 from decastore_protocol.encoding import encode
 from decastore_protocol.grants import ANY_VERSION, Operation
@@ -19,7 +19,7 @@ from tests.support.grid import SECRET, STRIPE_BYTES, TOKEN, intercept
 
 CALLS = {
     call.path: call
-    for module in (api, catalog_api, repair_api, upkeep_api, node_api)
+    for module in (api, bucket_api, catalog_api, repair_api, upkeep_api, node_api)
     for call in vars(module).values()
     if isinstance(call, Call)
 }

@@ -8,7 +8,14 @@ import xxhash
 from hypothesis import given
 from hypothesis import strategies as st
 
-from decastore_protocol import catalog_api, coordinator_api, node_api, repair_api, upkeep_api
+from decastore_protocol import (
+    bucket_api,
+    catalog_api,
+    coordinator_api,
+    node_api,
+    repair_api,
+    upkeep_api,
+)
 from decastore_protocol.encoding import decode, encode
 from decastore_protocol.envelope import PREFIX_BYTES
 from decastore_protocol.errors import CorruptData, UnknownFormat
@@ -27,7 +34,7 @@ HEADER = ShardHeader(stripe(), (0, 3), "w")
 HEAD = encode_head(HEADER)
 MESSAGES = [
     kind
-    for api in (catalog_api, coordinator_api, node_api, repair_api, upkeep_api)
+    for api in (bucket_api, catalog_api, coordinator_api, node_api, repair_api, upkeep_api)
     for call in vars(api).values()
     if isinstance(call, Call)
     for kind in (call.question, call.answer)

@@ -9,6 +9,7 @@ import click
 
 from decastore_cli import output
 from decastore_cli.shapes import dir_option, shape_options, wishes
+from decastore_deploy.local.programs import S3_ENVIRONMENT
 from decastore_deploy.local.store import LocalStore
 from decastore_protocol.phrases import counted
 from decastore_protocol.process import run
@@ -55,6 +56,7 @@ async def _announce(store: LocalStore, how_to_stop: str) -> None:
         f"{len(shape.clusters)} clusters, code {shape.code}. {how_to_stop}",
         *status.notes,
         f"  export DECASTORE_CONFIG={shlex.quote(str(store.config))}",
+        f"  For S3 clients: set -a; . {shlex.quote(str(store.root / S3_ENVIRONMENT))}; set +a",
         f"  Dashboard: {link}",
     ]
     output.result(document, "\n".join(lines))

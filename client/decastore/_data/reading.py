@@ -39,6 +39,7 @@ class ObjectReader:
         self._clock = asyncio.get_running_loop().time
         self._location = opened.location
         self._located_at = self._clock()
+        self.manifest = opened.manifest
         self.info: ObjectInfo = describe(opened.manifest, opened.profiles)
 
     @classmethod

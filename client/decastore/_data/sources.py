@@ -11,7 +11,7 @@ from decastore._data.files import read_into
 from decastore_protocol.encoding import Bytes
 from decastore_protocol.errors import InvalidRequest
 
-Data = Bytes | IO[bytes] | AsyncIterable[bytes]
+Data = Bytes | IO[bytes] | AsyncIterable[Bytes]
 
 
 class Source:

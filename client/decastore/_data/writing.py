@@ -1,7 +1,7 @@
 """Puts an object: takes a lease, stores stripes in a bounded pipeline, and commits."""
 
 import asyncio
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import aclosing, suppress
 from dataclasses import dataclass
 from functools import partial
@@ -38,13 +38,16 @@ class _Filled:
 
 async def put_object(
     session: Session,
-    name: api.ObjectName,
+    name: api.BeginUpload,
     source: Source,
     metadata: Mapping[str, str],
     *,
     require_full: bool,
     progress: Progress | None,
+    attributes: Callable[[], dict[str, str]] = dict,
+    condition: api.Condition | None = None,
 ) -> PutResult:
+    """`attributes` is called once all of `source` has been read, so it can tell of its sums."""
     check_bucket(name.bucket)
     check_key(name.key)
     check_metadata(metadata)
@@ -52,7 +55,14 @@ async def put_object(
     writer = PartWriter(session, name, upload, require_full=require_full, progress=progress)
     try:
         part, last_segment = await writer.write(0, source)
-        commit = api.CommitUpload(upload.version, (part,), last_segment, dict(metadata))
+        commit = api.CommitUpload(
+            upload.version,
+            (part,),
+            last_segment,
+            dict(metadata),
+            attributes(),
+            condition or api.Condition(),
+        )
         committed = await session.coordinators.call(api.COMMIT_UPLOAD, commit)
     except BaseException:
         with suppress(DecastoreError, TimeoutError):  # If this fails, the lease runs out instead.
@@ -77,7 +87,7 @@ class PartWriter:
     def __init__(
         self,
         session: Session,
-        name: api.ObjectName,
+        name: api.BeginUpload,
         upload: api.Upload,
         *,
         require_full: bool = False,

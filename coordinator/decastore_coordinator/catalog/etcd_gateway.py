@@ -15,7 +15,12 @@ MAX_REPLY_BYTES = 512 * MIB
 
 # A member with no leader then refuses at once, where it would otherwise wait for one.
 _HEADERS = {"Grpc-Metadata-hasleader": "true"}
-_SIGN_IN_AGAIN = ("invalid auth token", "user name is empty", "revision of auth store is old")
+_SIGN_IN_AGAIN = (
+    "invalid auth token",
+    "user name is empty",
+    "permission denied",
+    "revision of auth store is old",
+)
 
 
 class Refused(Unreachable):

@@ -7,6 +7,7 @@ forward through them.
 from typing import Literal
 
 from decastore_coordinator.catalog.tables import Table
+from decastore_protocol.bucket_api import Multipart, StoredPart
 from decastore_protocol.encoding import Record
 from decastore_protocol.records import Charter, Manifest, Placement, Profile, Segment, SegmentName
 from decastore_protocol.reports import RepairReport, Role
@@ -49,6 +50,9 @@ class NameOwner(Record, frozen=True):
 
 class Bucket(Record, frozen=True):
     created_at: float
+    location: str = ""
+    closing: bool = False
+    """A delete is checking that it is empty. A commit clears this, which fails the delete."""
 
 
 class CurrentVersion(Record, frozen=True):
@@ -57,12 +61,16 @@ class CurrentVersion(Record, frozen=True):
     version: str
     size_bytes: int
     committed_at: float
+    etag: str | None = None
 
 
 class OpenUpload(Record, frozen=True):
     bucket: str
     key: str
     expires_at: float
+    existing_bucket: bool = False
+    attempts: int | None = None
+    """For a multipart upload, how many parts have been begun."""
 
 
 class Deletion(Record, frozen=True):
@@ -119,6 +127,12 @@ class Token(Record, frozen=True):
     created_at: float
 
 
+class AccessKey(Record, frozen=True):
+    read_only: bool
+    bucket: str | None
+    created_at: float
+
+
 class Chore(Record, frozen=True):
     done_at: float = 0.0
     worker: str = ""
@@ -146,6 +160,10 @@ CLOCKS = Table("clock", Clock)  # by a hash of bucket/key
 TOKENS = Table("token", Token)  # by name
 CHORES = Table("chore", Chore)  # by name
 LATEST = Table("latest", Clock)  # by bucket/key, and only during a rebuild
+MULTIPARTS = Table("multipart", Multipart)  # by bucket/key, a zero byte and version
+PARTS = Table("part", StoredPart)  # by version/number
+ACCESS_KEYS = Table("access-key", AccessKey)  # by id
 
-FLEETING = (UPLOADS, CLAIMS, LATEST)
-CREDENTIALS = (TOKENS,)
+STAGES = (UPLOADS, MANIFESTS, ENDED)
+FLEETING = (UPLOADS, MULTIPARTS, PARTS, CLAIMS, LATEST)
+CREDENTIALS = (TOKENS, ACCESS_KEYS)

@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, Generic, Protocol, TypeVar
 
-from decastore_coordinator.catalog.engine import ABSENT, Change, Engine
+from decastore_coordinator.catalog.engine import ABSENT, MAX_TRANSACTION_OPERATIONS, Change, Engine
 from decastore_protocol.encoding import R, decode, encode
 from decastore_protocol.errors import DecastoreError, Unreachable
 
@@ -78,6 +78,11 @@ class Catalog:
                 transaction.delete(table, name)
 
         await self.transact(attempt)
+
+    async def clear(self, table: Table[Any], prefix: str) -> None:
+        """Delete all under a prefix that nothing will be written under again."""
+        while page := await self.page(table, MAX_TRANSACTION_OPERATIONS, prefix):
+            await self.engine.commit(Change({}, {table.key(name): None for name, _ in page}))
 
     async def page(
         self, table: Table[R], limit: int, prefix: str = "", after: str = "", skip: bool = False

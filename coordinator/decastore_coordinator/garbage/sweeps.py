@@ -2,10 +2,10 @@
 
 from msgspec.structs import replace
 
-from decastore_coordinator.catalog.schema import CLAIMS, ENDED, UPLOADS, Ended
+from decastore_coordinator.catalog.schema import CLAIMS, ENDED, PARTS, UPLOADS, Ended
 from decastore_coordinator.catalog.tables import Transaction
 from decastore_coordinator.holdings import drop_segments
-from decastore_coordinator.objects import end_version, tidy_after
+from decastore_coordinator.objects import close_upload, end_version, tidy_after
 from decastore_coordinator.roster import Node, Roster
 from decastore_coordinator.state import State
 from decastore_protocol import upkeep_api as api
@@ -45,6 +45,7 @@ async def end(state: State, request: api.EndSweep) -> api.Cursor:
             return
         if not ended.collected:
             await drop_segments(state.catalog, f"{version}/")
+            await state.catalog.clear(PARTS, f"{version}/")
         if request.all_swept and ended.ended_at < sweep.began_at - REMEMBER_ENDED_S:
             await state.catalog.delete(ENDED, version)
         elif not ended.collected:
@@ -87,9 +88,8 @@ async def _give_up(state: State, version: str, roster: Roster) -> None:
         upload = await transaction.get(UPLOADS, version)
         if upload is None or upload.expires_at >= world.now():
             return False
-        if sealed:
-            transaction.delete(UPLOADS, version)
-        else:
+        close_upload(transaction, version, upload)
+        if not sealed:
             end_version(transaction, version, committed_at=None)
         return True
 

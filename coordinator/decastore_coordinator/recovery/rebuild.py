@@ -159,11 +159,8 @@ class _Step:
                 await self._end(evidence.version, None)
 
     async def _end(self, version: str, committed_at: float | None) -> None:
-        ended, stages = (
-            schema.Ended(world.now(), committed_at),
-            (schema.UPLOADS, schema.MANIFESTS, schema.ENDED),
-        )
-        await self._catalog.create(schema.ENDED, version, ended, unless_in=stages)
+        ended = schema.Ended(world.now(), committed_at)
+        await self._catalog.create(schema.ENDED, version, ended, unless_in=schema.STAGES)
         self._counts["ended"] += 1
 
     async def _restore(self, manifest: Manifest, seen: list[Sighting]) -> None:
@@ -189,7 +186,7 @@ class _Step:
 
         restored, ended = await self._catalog.transact(attempt)
         await tidy_after(self._state, ended)
-        self._counts.update({"objects": restored, "restored": restored})
+        self._counts.update(["objects", "restored"] * restored)
 
     async def _place(self, seen: Sighting) -> None:
         """Write a segment that the catalog lacks, or has where less of it was seen."""

@@ -11,11 +11,13 @@ from typing import Literal
 from decastore_deploy.local.description import Description
 from decastore_deploy.ports import LOOPBACK
 from decastore_deploy.shape import etcd_flags
+from decastore_protocol.grants import s3_environment
 
 NODE_SECRET = "secrets/node.secret"
 ADMIN_TOKEN = "secrets/admin.token"
 ETCD_PASSWORD = "secrets/etcd.password"
 CLIENT_SETTINGS = "client.yaml"
+S3_ENVIRONMENT = "s3.env"
 COORDINATOR_SETTINGS = "coordinator.yaml"
 WORKER_GRACE = "1m"
 
@@ -25,7 +27,7 @@ _DECASTORE = (sys.executable, "-P", "-m", "decastore_cli")
 @dataclass(frozen=True)
 class Program:
     name: str
-    role: Literal["etcd", "coordinator", "node", "worker"]
+    role: Literal["etcd", "coordinator", "node", "gateway", "worker"]
     cluster: str | None
     """The cluster that takes it down with it."""
     arguments: tuple[str, ...]
@@ -34,7 +36,7 @@ class Program:
 def port_owners(description: Description) -> dict[str, str]:
     """For each port that must stay put, the program that listens on it. Nodes take any."""
     members = description.shape.etcd_members()
-    names = [*description.shape.coordinators(), *members]
+    names = [*description.shape.coordinators(), *members, "s3"]
     return {name: name for name in names} | {f"{name}.peer": name for name in members}
 
 
@@ -48,8 +50,14 @@ def coordinator_urls(description: Description) -> list[str]:
 
 def client_settings(description: Description) -> str:
     return (
-        f"coordinators: [{', '.join(coordinator_urls(description))}]\ntoken_file: {ADMIN_TOKEN}\n"
+        f"coordinators: [{', '.join(coordinator_urls(description))}]\n"
+        f"token_file: {ADMIN_TOKEN}\ns3_url: {url_of(description, 's3')}\n"
     )
+
+
+def s3_variables(description: Description, admin_token: str) -> str:
+    variables = s3_environment(url_of(description, "s3"), admin_token)
+    return "".join(f"{name}={value}\n" for name, value in variables.items())
 
 
 def programs(description: Description) -> Iterator[Program]:
@@ -60,6 +68,8 @@ def programs(description: Description) -> Iterator[Program]:
         yield Program(name, "coordinator", home, _coordinator_arguments(description, name, home))
     for name, cluster in shape.members():
         yield Program(name, "node", cluster, _node_arguments(description, name, cluster))
+    flags: tuple[str, ...] = (f"--config={CLIENT_SETTINGS}", f"--port={description.ports['s3']}")
+    yield Program("s3", "gateway", None, (*_DECASTORE, "s3", *flags))
     if description.worker:
         flags = ("--watch", f"--grace={WORKER_GRACE}", f"--config={CLIENT_SETTINGS}")
         yield Program("worker", "worker", None, (*_DECASTORE, "repair", *flags))

@@ -153,6 +153,10 @@ class LocalStore:
         for secret in (programs.NODE_SECRET, programs.ADMIN_TOKEN):
             ensure_secret(self.root / secret)
         write_private(self.config, programs.client_settings(self.description))
+        token = read_secret(self.root / programs.ADMIN_TOKEN)
+        write_private(
+            self.root / programs.S3_ENVIRONMENT, programs.s3_variables(self.description, token)
+        )
         if not (extra := self.root / programs.COORDINATOR_SETTINGS).exists():
             extra.write_text("# More settings for the coordinator, such as small_object_size: 0\n")
 
@@ -179,6 +183,9 @@ class LocalStore:
         token = read_secret(self.root / programs.ADMIN_TOKEN)
         try:
             async with asyncio.timeout(timeout_s):
+                while "s3" in running and not ports.is_listening(self.description.ports["s3"]):
+                    self._process("s3").require_running()
+                    await asyncio.sleep(POLL_S)
                 for name in filter(running.__contains__, self.description.shape.coordinators()):
                     async with Client(programs.url_of(self.description, name), token) as client:
                         while not await _has_heard(client, nodes):

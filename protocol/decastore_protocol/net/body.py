@@ -27,6 +27,19 @@ class Body:
     async def exactly(self, size_bytes: int) -> bytes:
         return b"".join(await self.pieces(size_bytes))
 
+    async def line(self, limit_bytes: int) -> bytes | None:
+        """Up to the next newline, without it or its carriage return. None at the end."""
+        line = b""
+        while len(line) <= limit_bytes:
+            self._rest = self._rest or memoryview(await self._next_piece())
+            if not self._rest:
+                return line or None
+            text, newline, _ = bytes(self._rest[:limit_bytes]).partition(b"\n")
+            line, self._rest = line + text, self._rest[len(text) + len(newline) :]
+            if newline:
+                return line.removesuffix(b"\r")
+        raise CorruptData("A line of the body is too long.")
+
     async def fill(self, target: memoryview) -> None:
         offset = 0
         for piece in await self.pieces(len(target)):

@@ -3,8 +3,8 @@
 import asyncio
 import logging
 import ssl
-from collections.abc import AsyncIterator
-from contextlib import aclosing, asynccontextmanager
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import AbstractAsyncContextManager, aclosing, asynccontextmanager
 from functools import partial
 
 from aiohttp import web
@@ -29,11 +29,18 @@ MAX_REQUESTS_AT_ONCE = 256
 """The rest wait their turn, and hold no more than a read buffer each."""
 
 
+Handle = Callable[[web.BaseRequest], Awaitable[web.StreamResponse]]
+
+
+def serving(routes: Routes, settings: ServerSettings) -> AbstractAsyncContextManager[str]:
+    return listening(partial(_handle, routes), settings)
+
+
 @asynccontextmanager
-async def serving(routes: Routes, settings: ServerSettings) -> AsyncIterator[str]:
+async def listening(handle: Handle, settings: ServerSettings) -> AsyncIterator[str]:
     """Listen while the block runs, and give it the server's URL."""
     server = web.Server(
-        partial(_admit, routes, asyncio.Semaphore(MAX_REQUESTS_AT_ONCE)),
+        partial(_admit, handle, asyncio.Semaphore(MAX_REQUESTS_AT_ONCE)),
         keepalive_timeout=IDLE_CONNECTION_S,
         access_log=None,
         auto_decompress=False,
@@ -60,14 +67,14 @@ async def serving(routes: Routes, settings: ServerSettings) -> AsyncIterator[str
 
 
 async def _admit(
-    routes: Routes, places: asyncio.Semaphore, incoming: web.BaseRequest
+    handle: Handle, places: asyncio.Semaphore, incoming: web.BaseRequest
 ) -> web.StreamResponse:
     async with places:
-        return await _handle(routes, incoming)
+        return await handle(incoming)
 
 
 async def _handle(routes: Routes, incoming: web.BaseRequest) -> web.StreamResponse:
-    body = Body(partial(_receive, incoming))
+    body = Body(partial(receive, incoming))
     request = Request(incoming.headers, body, incoming.rel_url.raw_query_string)
     response = await dispatch(routes, incoming.method, incoming.path, request)
     headers = {"Content-Type": response.content_type, **response.headers}
@@ -98,7 +105,7 @@ async def send(outgoing: web.StreamResponse, piece: Bytes) -> None:
         await outgoing.write(piece)
 
 
-async def _receive(incoming: web.BaseRequest) -> bytes:
+async def receive(incoming: web.BaseRequest) -> bytes:
     try:
         async with asyncio.timeout(PEER_STALL_S):
             return await next_piece(incoming.content)

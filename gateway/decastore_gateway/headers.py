@@ -1,0 +1,120 @@
+"""Between HTTP headers and what a manifest keeps; and the conditions that headers set."""
+
+import re
+from base64 import b64encode
+from collections.abc import Mapping
+from contextlib import suppress
+from email.utils import formatdate, parsedate_to_datetime
+from urllib.parse import quote
+
+from decastore_gateway.errors import S3Error
+from decastore_gateway.signing import Headers
+from decastore_protocol.coordinator_api import Condition
+from decastore_protocol.errors import InvalidRequest
+from decastore_protocol.limits import check_metadata
+from decastore_protocol.records import ETAG, Manifest, entity_tag
+
+CONTENT_HEADERS = (
+    "cache-control",
+    "content-disposition",
+    "content-encoding",
+    "content-language",
+    "content-type",
+    "expires",
+)
+META_PREFIX = "x-amz-meta-"
+
+_TOKEN = re.compile(r"[!#$%&'*+.^_`|~0-9A-Za-z-]+")
+
+
+def metadata_in(headers: Headers) -> dict[str, str]:
+    names = dict.fromkeys(name.lower() for name in headers if name.lower().startswith(META_PREFIX))
+    metadata = {name.removeprefix(META_PREFIX): ",".join(headers.getall(name)) for name in names}
+    return _within_limits(metadata)
+
+
+def content_headers_in(headers: Headers) -> dict[str, str]:
+    found = {name: headers[name] for name in CONTENT_HEADERS if name in headers}
+    # aws-chunked tells how this request was framed, and nothing about the object.
+    encodings = [
+        each
+        for each in found.pop("content-encoding", "").split(",")
+        if each.strip() != "aws-chunked"
+    ]
+    if encoding := ",".join(encodings).strip():
+        found["content-encoding"] = encoding
+    return _within_limits(found)
+
+
+def etag_of(manifest: Manifest) -> str:
+    return entity_tag(manifest.version, manifest.attributes.get(ETAG))
+
+
+def validators(manifest: Manifest) -> dict[str, str]:
+    modified = formatdate(int(manifest.committed_at), usegmt=True)
+    return {"ETag": f'"{etag_of(manifest)}"', "Last-Modified": modified}
+
+
+def describing(manifest: Manifest, overrides: Mapping[str, str]) -> dict[str, str]:
+    """The headers of a get. Metadata from the command line may be unfit for them as it is."""
+    stored = {"content-type": "binary/octet-stream"} | manifest.attributes
+    values = {name: overrides.get(f"response-{name}", stored.get(name)) for name in CONTENT_HEADERS}
+    headers = {
+        name.title(): v if v.isprintable() else quote(v)
+        for name, v in values.items()
+        if v is not None
+    }
+    fit = {name: value for name, value in manifest.metadata.items() if _TOKEN.fullmatch(name)}
+    for name, value in fit.items():
+        plain = value.isascii() and value.isprintable()
+        headers[META_PREFIX + name.lower()] = (
+            value if plain else f"=?UTF-8?B?{b64encode(value.encode()).decode()}?="
+        )
+    if unfit := len(manifest.metadata) - len(fit):
+        headers["x-amz-missing-meta"] = str(unfit)
+    return headers | validators(manifest) | {"Accept-Ranges": "bytes"}
+
+
+def write_condition(headers: Headers) -> Condition:
+    return Condition(_tags(headers.get("If-Match")), _tags(headers.get("If-None-Match")))
+
+
+def require_conditions(headers: Headers, manifest: Manifest, prefix: str = "") -> None:
+    """As in RFC 9110: a test of the tag, if there is one, takes the place of a test of the date."""
+    own, modified = {"*", etag_of(manifest)}, int(manifest.committed_at)
+    match, none_match = (
+        _tags(headers.get(f"{prefix}if-{name}")) for name in ("match", "none-match")
+    )
+    not_after, after = (_time(headers.get(f"{prefix}if-{un}modified-since")) for un in ("un", ""))
+    changed = own.isdisjoint(match) if match else not_after is not None and modified > not_after
+    unchanged = (
+        own.intersection(none_match) if none_match else after is not None and modified <= after
+    )
+    if changed or (unchanged and prefix):
+        raise S3Error("PreconditionFailed", "A condition of the request does not hold.")
+    if unchanged:
+        raise S3Error("NotModified", "", validators(manifest))
+
+
+def _within_limits(values: dict[str, str]) -> dict[str, str]:
+    try:
+        check_metadata(values)
+    except InvalidRequest as error:
+        raise S3Error(
+            "MetadataTooLarge" if "at most" in str(error) else "InvalidArgument", str(error)
+        ) from None
+    return values
+
+
+def _tags(header: str | None) -> tuple[str, ...]:
+    tags = header.split(",") if header is not None else ()
+    return tuple(
+        tag.strip().removeprefix("W/").strip('"').encode(errors="replace").decode() for tag in tags
+    )
+
+
+def _time(header: str | None) -> float | None:
+    """A date that cannot be read is no condition."""
+    with suppress(ValueError, OverflowError):
+        return parsedate_to_datetime(header).timestamp() if header else None
+    return None

@@ -1,0 +1,81 @@
+"""Buckets."""
+
+import re
+
+from aiohttp import web
+
+from decastore_gateway.documents import OWNER, Field, document, parse, timestamp
+from decastore_gateway.errors import S3Error, unsupported
+from decastore_gateway.request import Request
+from decastore_protocol import bucket_api as api
+from decastore_protocol.errors import Conflict
+from decastore_protocol.limits import MAX_PAGE_ITEMS
+
+DEFAULT_REGION = "us-east-1"
+MAX_LISTED_BUCKETS = 10_000
+
+_NAME = re.compile(r"(?!.*\.\.)(?![0-9]+(\.[0-9]+){3}\Z)[a-z0-9][a-z0-9.-]{1,61}[a-z0-9]")
+
+
+async def create(request: Request) -> web.Response:
+    """As in S3's first region, making one's own bucket again changes nothing."""
+    if not _NAME.fullmatch(request.bucket):
+        raise S3Error(
+            "InvalidBucketName", "Use 3 to 63 lower-case letters, digits, dots and dashes."
+        )
+    location = ""
+    if body := await request.payload().whole():
+        for element in parse(body, "CreateBucketConfiguration"):
+            if element.tag != "LocationConstraint":
+                raise unsupported(f"{element.tag} for a bucket")
+            location = element.text or ""
+    if not re.fullmatch(r"[\w:.-]{0,64}", location, re.ASCII):
+        raise S3Error("InvalidLocationConstraint", "That cannot name a region.")
+    await request.call(api.CREATE_BUCKET, api.CreateBucket(request.bucket, location))
+    return web.Response(headers={"Location": f"/{request.bucket}"})
+
+
+async def head(request: Request) -> web.Response:
+    bucket = await request.call(api.GET_BUCKET, api.BucketName(request.bucket))
+    return web.Response(headers={"x-amz-bucket-region": bucket.location or DEFAULT_REGION})
+
+
+async def location(request: Request) -> web.Response:
+    bucket = await request.call(api.GET_BUCKET, api.BucketName(request.bucket))
+    return document(
+        "LocationConstraint", "" if bucket.location == DEFAULT_REGION else bucket.location
+    )
+
+
+async def versioning(request: Request) -> web.Response:
+    await request.require_bucket()
+    return document("VersioningConfiguration", [])
+
+
+async def delete(request: Request) -> web.Response:
+    try:
+        await request.call(api.DELETE_BUCKET, api.BucketName(request.bucket))
+    except Conflict as error:
+        raise S3Error("BucketNotEmpty", str(error)) from None
+    return web.Response(status=204)
+
+
+async def list_buckets(request: Request) -> web.Response:
+    limit = request.number("max-buckets", MAX_LISTED_BUCKETS, 1, MAX_LISTED_BUCKETS)
+    prefix, after = (request.query.get(name, "")[:128] for name in ("prefix", "continuation-token"))
+    found: list[api.BucketInfo] = []
+    more = True
+    while more and len(found) < limit:
+        page_items = min(MAX_PAGE_ITEMS, limit - len(found))
+        page = await request.call(api.LIST_BUCKETS, api.ListBuckets(prefix, after, page_items))
+        found += (bucket for bucket in page.buckets if request.caller.bucket in (None, bucket.name))
+        more, after = page.more, page.buckets[-1].name if page.buckets else after
+    buckets: list[Field] = [
+        ("Bucket", [("Name", bucket.name), ("CreationDate", timestamp(bucket.created_at))])
+        for bucket in found
+    ]
+    paging: list[Field] = [
+        ("Prefix", request.query.get("prefix")),
+        ("ContinuationToken", after if more else None),
+    ]
+    return document("ListAllMyBucketsResult", [("Owner", OWNER), ("Buckets", buckets), *paging])

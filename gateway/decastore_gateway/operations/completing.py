@@ -1,0 +1,160 @@
+"""CompleteMultipartUpload: a manifest that names parts already stored. No byte is read again."""
+
+import re
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import pairwise
+from urllib.parse import quote
+
+from aiohttp import web
+
+from decastore._data.reading import ObjectReader
+from decastore_gateway import checksums, headers
+from decastore_gateway.documents import Field, document, malformed, parse
+from decastore_gateway.errors import S3Error
+from decastore_gateway.operations.multipart import algorithm_of, name_in
+from decastore_gateway.request import Request
+from decastore_protocol import bucket_api as api
+from decastore_protocol.coordinator_api import COMMIT_UPLOAD, CommitUpload
+from decastore_protocol.errors import LeaseExpired, NotFound
+from decastore_protocol.limits import MIB
+from decastore_protocol.records import ETAG
+
+MIN_PART_BYTES = 5 * MIB
+
+
+@dataclass(frozen=True)
+class _Wanted:
+    number: int
+    etag: str
+    checksums: dict[str, str]
+
+
+async def complete(request: Request) -> web.Response:
+    name = name_in(request)
+    wanted = _parse(await request.payload(checksum_headers=False).whole())
+    try:
+        commit = _commit(request, *await _stored_parts(request, name), wanted)
+    except LeaseExpired:
+        if (commit_again := await _earlier_commit(request, name, wanted)) is None:
+            raise
+        commit = commit_again
+    await request.call(COMMIT_UPLOAD, commit)
+    attributes = commit.attributes
+    fields: list[Field] = [
+        ("Location", quote(f"/{name.bucket}/{name.key}")),
+        ("Bucket", name.bucket),
+        ("Key", name.key),
+        ("ETag", f'"{attributes[ETAG]}"'),
+        *(
+            (checksums.element_name(each), value)
+            for each, value in checksums.among(attributes).items()
+        ),
+        ("ChecksumType", attributes.get(checksums.TYPE_HEADER)),
+    ]
+    return document("CompleteMultipartUploadResult", fields)
+
+
+def _parse(body: bytes) -> list[_Wanted]:
+    wanted = []
+    for part in parse(body, "CompleteMultipartUpload").findall("Part"):
+        number, etag = (
+            part.findtext("PartNumber", "").strip(),
+            part.findtext("ETag", "").strip().strip('"'),
+        )
+        if not re.fullmatch("[0-9]{1,5}", number):
+            raise malformed("each part needs a number")
+        if not re.fullmatch("[0-9a-f]{32}", etag):
+            raise _invalid(int(number))
+        given = {name: part.findtext(checksums.element_name(name)) for name in checksums.ALGORITHMS}
+        wanted.append(
+            _Wanted(int(number), etag, {name: text for name, text in given.items() if text})
+        )
+    if not wanted:
+        raise malformed("it must name a part")
+    if any(first.number >= second.number for first, second in pairwise(wanted)):
+        raise S3Error("InvalidPartOrder", "List each part once, in the order of their numbers.")
+    return wanted
+
+
+async def _stored_parts(
+    request: Request, name: api.MultipartName
+) -> tuple[api.Multipart, dict[int, api.StoredPart]]:
+    stored: dict[int, api.StoredPart] = {}
+    while True:
+        page = await request.call(api.LIST_PARTS, api.ListParts(name, max(stored, default=0)))
+        stored |= {part.number: part for part in page.parts}
+        if not page.more:
+            return page.multipart, stored
+
+
+def _commit(
+    request: Request,
+    upload: api.Multipart,
+    stored: dict[int, api.StoredPart],
+    wanted: list[_Wanted],
+) -> CommitUpload:
+    for want in wanted:
+        found = stored.get(want.number)
+        if not (
+            found and found.etag == want.etag and want.checksums.items() <= found.checksums.items()
+        ):
+            raise _invalid(want.number)
+    chosen = [stored[want.number] for want in wanted]
+    parts = tuple(each.part for each in chosen)
+    if any(part.size_bytes < MIN_PART_BYTES for part in parts[:-1]):
+        raise S3Error("EntityTooSmall", "Every part but the last must have at least 5 MiB.")
+    size = str(sum(part.size_bytes for part in parts))
+    if request.headers.get("x-amz-mp-object-size", size) != size:
+        raise S3Error(
+            "InvalidRequest", f"The parts have {size} bytes, and not x-amz-mp-object-size."
+        )
+    attributes = {
+        name: value for name, value in upload.attributes.items() if name in headers.CONTENT_HEADERS
+    }
+    attributes |= {ETAG: checksums.multipart_etag(each.etag for each in chosen)}
+    attributes |= _checksum(request, upload, chosen)
+    condition = headers.write_condition(request.headers)
+    return CommitUpload(upload.version, parts, None, upload.metadata, attributes, condition)
+
+
+def _checksum(
+    request: Request, upload: api.Multipart, parts: list[api.StoredPart]
+) -> dict[str, str]:
+    given, asked_kind = checksums.among(request.headers), request.headers.get(checksums.TYPE_HEADER)
+    if (algorithm := algorithm_of(upload) or min(given, default=None)) is None:
+        return {}
+    kind = upload.attributes.get(checksums.TYPE_HEADER) or checksums.multipart_type(
+        algorithm, asked_kind
+    )
+    if (asked_kind or kind).upper() != kind or any(
+        algorithm not in each.checksums for each in parts
+    ):
+        raise S3Error("InvalidRequest", "The upload was made with another kind of checksum.")
+    value = checksums.of_parts(
+        algorithm, kind, [(p.checksums[algorithm], p.part.size_bytes) for p in parts]
+    )
+    if any(
+        name != algorithm or text not in (value, value.partition("-")[0])
+        for name, text in given.items()
+    ):
+        raise S3Error("BadDigest", f"The parts do not add up to that {algorithm.upper()}.")
+    return {checksums.HEADER_PREFIX + algorithm: value, checksums.TYPE_HEADER: kind}
+
+
+async def _earlier_commit(
+    request: Request, name: api.MultipartName, wanted: list[_Wanted]
+) -> CommitUpload | None:
+    """If this very upload was completed with these parts, the repeat gets the same answer."""
+    with suppress(NotFound):
+        found = (await ObjectReader.open(request.session, name.bucket, name.key)).manifest
+        etag = checksums.multipart_etag(want.etag for want in wanted)
+        if (found.version, found.attributes.get(ETAG)) == (name.version, etag):
+            return CommitUpload(found.version, found.parts, None, found.metadata, found.attributes)
+    return None
+
+
+def _invalid(number: int) -> S3Error:
+    return S3Error(
+        "InvalidPart", f"Part {number} was not uploaded, or has another ETag or checksum."
+    )

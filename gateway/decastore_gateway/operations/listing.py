@@ -1,0 +1,129 @@
+"""The three listings of a bucket's objects, which differ only in their words."""
+
+from base64 import urlsafe_b64decode, urlsafe_b64encode
+from dataclasses import dataclass
+from urllib.parse import quote
+
+from aiohttp import web
+
+from decastore_gateway.documents import OWNER, Field, document, timestamp
+from decastore_gateway.errors import S3Error
+from decastore_gateway.request import Request
+from decastore_protocol.coordinator_api import LIST_OBJECTS, ListObjects, ObjectPage
+from decastore_protocol.limits import MAX_PAGE_ITEMS
+from decastore_protocol.reports import ObjectSummary
+
+
+@dataclass(frozen=True)
+class Terms:
+    """What every listing of keys is asked."""
+
+    bucket: str
+    prefix: str
+    delimiter: str
+    limit: int
+    url_encoded: bool
+
+    @classmethod
+    def of(cls, request: Request, limit_name: str = "max-keys") -> "Terms":
+        query = request.query
+        if query.get("encoding-type", "url") != "url":
+            raise S3Error("InvalidArgument", "The only encoding-type is url.")
+        limit = request.number(limit_name, MAX_PAGE_ITEMS)
+        return cls(
+            request.bucket,
+            query.get("prefix", ""),
+            query.get("delimiter", ""),
+            limit,
+            "encoding-type" in query,
+        )
+
+    def question(self, after: str) -> ListObjects:
+        limit = max(1, min(self.limit, MAX_PAGE_ITEMS))
+        return ListObjects(self.bucket, self.prefix, after, limit, self.delimiter)
+
+    def shown(self, key: str | None) -> str | None:
+        return quote(key) if key and self.url_encoded else key
+
+    def echoed(self, folders: tuple[str, ...]) -> list[Field]:
+        return [
+            ("Delimiter", self.shown(self.delimiter or None)),
+            ("EncodingType", "url" if self.url_encoded else None),
+            *(("CommonPrefixes", [("Prefix", self.shown(folder))]) for folder in folders),
+        ]
+
+
+async def list_objects(request: Request) -> web.Response:
+    terms, marker = Terms.of(request), request.query.get("marker", "")
+    page, last = await _page(request, terms, marker)
+    fields: list[Field] = [
+        ("Marker", terms.shown(marker)),
+        ("NextMarker", terms.shown(last) if terms.delimiter else None),
+        *(("Contents", _entry(terms, found, owner=True)) for found in page.objects),
+    ]
+    return document("ListBucketResult", _common(terms, page, terms.prefix) + fields)
+
+
+async def list_objects_v2(request: Request) -> web.Response:
+    terms, query = Terms.of(request), request.query
+    token, start_after = query.get("continuation-token"), query.get("start-after")
+    try:
+        after = urlsafe_b64decode(token).decode() if token else start_after or ""
+    except ValueError:
+        raise S3Error("InvalidArgument", "The continuation token is not one from here.") from None
+    if query["list-type"] != "2":
+        raise S3Error("InvalidArgument", "The only list-type is 2.")
+    page, last = await _page(request, terms, after)
+    owner = query.get("fetch-owner", "").lower() == "true"
+    fields: list[Field] = [
+        ("KeyCount", len(page.objects) + len(page.folders)),
+        ("StartAfter", terms.shown(start_after)),
+        ("ContinuationToken", token),
+        ("NextContinuationToken", last and urlsafe_b64encode(last.encode()).decode()),
+        *(("Contents", _entry(terms, found, owner=owner)) for found in page.objects),
+    ]
+    return document("ListBucketResult", _common(terms, page, terms.shown(terms.prefix)) + fields)
+
+
+async def list_versions(request: Request) -> web.Response:
+    terms, marker = Terms.of(request), request.query.get("key-marker", "")
+    page, last = await _page(request, terms, marker)
+    latest: list[Field] = [("VersionId", "null"), ("IsLatest", True)]
+    fields: list[Field] = [
+        ("KeyMarker", terms.shown(marker)),
+        ("VersionIdMarker", request.query.get("version-id-marker", "")),
+        ("NextKeyMarker", terms.shown(last)),
+        ("NextVersionIdMarker", last and "null"),
+        *(("Version", _entry(terms, found, owner=True) + latest) for found in page.objects),
+    ]
+    return document("ListVersionsResult", _common(terms, page, terms.shown(terms.prefix)) + fields)
+
+
+async def _page(request: Request, terms: Terms, after: str) -> tuple[ObjectPage, str | None]:
+    """With the last key or folder, if more follow."""
+    page = (
+        await request.call(LIST_OBJECTS, terms.question(after))
+        if terms.limit
+        else ObjectPage((), False)
+    )
+    names = [*page.folders, *(found.key for found in page.objects)]
+    if not names:
+        await request.require_bucket()
+    return page, max(names) if page.more else None
+
+
+def _common(terms: Terms, page: ObjectPage, prefix: str | None) -> list[Field]:
+    """Clients do not decode the prefix of the first listing, so it is given as it should show."""
+    fields: list[Field] = [("Name", terms.bucket), ("Prefix", prefix), ("MaxKeys", terms.limit)]
+    return [*fields, ("IsTruncated", page.more), *terms.echoed(page.folders)]
+
+
+def _entry(terms: Terms, found: ObjectSummary, *, owner: bool) -> list[Field]:
+    return [
+        ("Key", terms.shown(found.key)),
+        ("LastModified", timestamp(found.modified)),
+        ("ETag", f'"{found.etag}"'),
+        ("Size", found.size),
+        ("StorageClass", "STANDARD"),
+        ("Owner", OWNER if owner else None),
+    ]

@@ -1,0 +1,189 @@
+"""Multipart uploads: beginning one, storing its parts, listing, and giving up."""
+
+import re
+from contextlib import aclosing
+
+from aiohttp import web
+
+from decastore._data.sources import Source
+from decastore._data.writing import PartWriter
+from decastore_gateway import checksums, headers
+from decastore_gateway.documents import OWNER, Field, document, timestamp
+from decastore_gateway.errors import S3Error
+from decastore_gateway.operations.listing import Terms
+from decastore_gateway.operations.reading import pieces_of
+from decastore_gateway.operations.writing import (
+    COPY_SOURCE,
+    copy_result,
+    open_source,
+    sized_payload,
+)
+from decastore_gateway.payload import Summed
+from decastore_gateway.request import Request
+from decastore_protocol import bucket_api as api
+from decastore_protocol import world
+from decastore_protocol.coordinator_api import ABORT_UPLOAD, AbortUpload, BeginUpload
+from decastore_protocol.limits import MAX_PAGE_ITEMS, MAX_PARTS
+
+
+async def create(request: Request) -> web.Response:
+    asked, kind = (
+        request.headers.get(name) for name in (checksums.ALGORITHM_HEADER, checksums.TYPE_HEADER)
+    )
+    sums = {}
+    if asked:
+        algorithm = checksums.algorithm_named(asked)
+        sums = {
+            checksums.ALGORITHM_HEADER: algorithm.upper(),
+            checksums.TYPE_HEADER: checksums.multipart_type(algorithm, kind),
+        }
+    elif kind:
+        raise S3Error("InvalidRequest", "A checksum type needs a checksum algorithm.")
+    metadata, content = (
+        headers.metadata_in(request.headers),
+        headers.content_headers_in(request.headers),
+    )
+    upload = api.Multipart(
+        request.bucket, request.key, world.random_hex(16), metadata, content | sums
+    )
+    await request.call(api.BEGIN_MULTIPART, upload)
+    return document("InitiateMultipartUploadResult", _naming(upload), headers=sums)
+
+
+async def upload_part(request: Request) -> web.Response:
+    number, begun = await _begin_part(request)
+    payload = sized_payload(request, also=algorithm_of(begun.multipart))
+    async with request.budget.reserve(payload.declared_bytes):
+        sums = await _store_part(request, number, begun, payload, payload.algorithms)
+    named = {checksums.HEADER_PREFIX + name: value for name, value in sums.items()}
+    return web.Response(headers={"ETag": f'"{payload.etag}"', **named})
+
+
+async def copy_part(request: Request) -> web.Response:
+    reader = await open_source(request)
+    selected = _source_range(request, reader.info.size)
+    number, begun = await _begin_part(request)
+    algorithms = list(filter(None, [algorithm_of(begun.multipart)]))
+    async with (
+        request.budget.reserve(len(selected), pipelines=2),
+        aclosing(pieces_of(reader, selected)) as pieces,
+    ):
+        stream = Summed(pieces, algorithms)
+        await _store_part(request, number, begun, stream, algorithms)
+    return document("CopyPartResult", copy_result(stream, algorithms))
+
+
+async def abort(request: Request) -> web.Response:
+    name = name_in(request)
+    await request.call(api.LIST_PARTS, api.ListParts(name, limit=1))  # It must be this key's.
+    await request.call(ABORT_UPLOAD, AbortUpload(name.version))
+    return web.Response(status=204)
+
+
+async def list_parts(request: Request) -> web.Response:
+    after, limit = (
+        request.number("part-number-marker", 0),
+        request.number("max-parts", MAX_PAGE_ITEMS),
+    )
+    question = api.ListParts(name_in(request), after, max(1, min(limit, MAX_PAGE_ITEMS)))
+    page = await request.call(api.LIST_PARTS, question)
+    parts = page.parts[:limit]
+    fields: list[Field] = [
+        ("PartNumberMarker", after),
+        ("NextPartNumberMarker", parts[-1].number if parts else after),
+        ("MaxParts", limit),
+        ("IsTruncated", page.more or len(parts) < len(page.parts)),
+        *(("Part", _part_entry(stored)) for stored in parts),
+    ]
+    return document("ListPartsResult", [*_naming(page.multipart), *_about(page.multipart), *fields])
+
+
+async def list_uploads(request: Request) -> web.Response:
+    terms = Terms.of(request, "max-uploads")
+    after, after_version = (
+        request.query.get(name, "") for name in ("key-marker", "upload-id-marker")
+    )
+    page = await request.call(
+        api.LIST_MULTIPARTS, api.ListMultiparts(terms.question(after), after_version[:128])
+    )
+    names = [
+        *((folder, "") for folder in page.folders),
+        *((each.key, each.version) for each in page.uploads),
+    ]
+    last_key, last_version = max(names, default=("", ""))
+    fields: list[Field] = [
+        ("Bucket", request.bucket),
+        ("Prefix", terms.shown(terms.prefix)),
+        ("KeyMarker", terms.shown(after)),
+        ("UploadIdMarker", after_version),
+        ("NextKeyMarker", terms.shown(last_key)),
+        ("NextUploadIdMarker", last_version),
+        ("MaxUploads", terms.limit),
+        ("IsTruncated", page.more),
+    ]
+    for each in page.uploads:
+        begun: list[Field] = [("UploadId", each.version), ("Initiated", timestamp(each.began_at))]
+        fields.append(("Upload", [("Key", terms.shown(each.key)), *begun, *_about(each)]))
+    return document("ListMultipartUploadsResult", fields + terms.echoed(page.folders))
+
+
+def name_in(request: Request) -> api.MultipartName:
+    if not re.fullmatch("[0-9a-f]{32}", request.query["uploadId"]):
+        raise S3Error("NoSuchUpload", "There is no such upload.")
+    return api.MultipartName(request.bucket, request.key, request.query["uploadId"])
+
+
+def algorithm_of(upload: api.Multipart) -> str | None:
+    return upload.attributes.get(checksums.ALGORITHM_HEADER, "").lower() or None
+
+
+async def _begin_part(request: Request) -> tuple[int, api.PartBegun]:
+    number = request.number("partNumber", 0, 1, MAX_PARTS)
+    return number, await request.call(api.BEGIN_PART, name_in(request))
+
+
+async def _store_part(
+    request: Request, number: int, begun: api.PartBegun, stream: Summed, algorithms: list[str]
+) -> dict[str, str]:
+    writer = PartWriter(request.session, BeginUpload(request.bucket, request.key), begun.upload)
+    part, last_segment = await writer.write(begun.attempt, Source(stream))
+    stored = api.StoredPart(
+        number, part, stream.etag, {name: stream.checksum(name) for name in algorithms}
+    )
+    await request.call(api.ADD_PART, api.AddPart(begun.upload.version, stored, last_segment))
+    return stored.checksums
+
+
+def _source_range(request: Request, size_bytes: int) -> range:
+    if (text := request.headers.get(f"{COPY_SOURCE}-range")) is None:
+        return range(size_bytes)
+    match = re.fullmatch("bytes=([0-9]{1,19})-([0-9]{1,19})", text)
+    if not match or int(match[1]) > int(match[2]):
+        raise S3Error("InvalidArgument", "The source's range must be bytes=first-last.")
+    if int(match[2]) >= size_bytes:
+        raise S3Error("InvalidRange", f"The source has only {size_bytes} bytes.")
+    return range(int(match[1]), int(match[2]) + 1)
+
+
+def _naming(upload: api.Multipart) -> list[Field]:
+    return [("Bucket", upload.bucket), ("Key", upload.key), ("UploadId", upload.version)]
+
+
+def _about(upload: api.Multipart) -> list[Field]:
+    return [
+        ("Initiator", OWNER),
+        ("Owner", OWNER),
+        ("StorageClass", "STANDARD"),
+        ("ChecksumAlgorithm", upload.attributes.get(checksums.ALGORITHM_HEADER)),
+        ("ChecksumType", upload.attributes.get(checksums.TYPE_HEADER)),
+    ]
+
+
+def _part_entry(stored: api.StoredPart) -> list[Field]:
+    return [
+        ("PartNumber", stored.number),
+        ("LastModified", timestamp(stored.stored_at)),
+        ("ETag", f'"{stored.etag}"'),
+        ("Size", stored.part.size_bytes),
+        *((checksums.element_name(name), value) for name, value in stored.checksums.items()),
+    ]

@@ -1,0 +1,115 @@
+"""GetObject and HeadObject."""
+
+import logging
+import re
+from collections.abc import AsyncGenerator
+from contextlib import aclosing
+
+from aiohttp import web
+
+from decastore._data.reading import ObjectReader
+from decastore_gateway import checksums, headers
+from decastore_gateway.documents import document
+from decastore_gateway.errors import S3Error
+from decastore_gateway.request import Request
+from decastore_protocol.errors import DecastoreError
+from decastore_protocol.limits import MAX_PARTS, MIB
+from decastore_protocol.net.http_server import send
+from decastore_protocol.phrases import printable
+from decastore_protocol.records import Manifest
+
+log = logging.getLogger(__name__)
+
+PIECE_BYTES = 1 * MIB
+
+_RANGE = re.compile(r"bytes=([0-9]{0,19})-([0-9]{0,19})")
+
+
+async def get(request: Request) -> web.StreamResponse:
+    wants_body = request.http.method == "GET"
+    reader = await request.open(request.bucket, request.key, 0 if wants_body else None)
+    manifest = reader.manifest
+    headers.require_conditions(request.headers, manifest)
+    reply = headers.describing(manifest, request.query) | {"x-amz-request-id": request.id}
+    if "partNumber" in request.query:
+        selected: range | None = _part(request, manifest)
+        reply |= (
+            {"x-amz-mp-parts-count": str(len(manifest.parts))} if manifest.parts[0].number else {}
+        )
+    else:
+        selected = _range(request, manifest)
+    if selected:
+        reply["Content-Range"] = f"bytes {selected[0]}-{selected[-1]}/{manifest.size_bytes}"
+    elif request.headers.get("x-amz-checksum-mode", "").upper() == "ENABLED":
+        reply |= {
+            n: v for n, v in manifest.attributes.items() if n.startswith(checksums.HEADER_PREFIX)
+        }
+    response = web.StreamResponse(status=206 if selected else 200, headers=reply)
+    selected = range(manifest.size_bytes) if selected is None else selected
+    response.content_length = len(selected)
+    if wants_body:
+        async with request.budget.reserve(len(selected)):
+            await _send(request, response, pieces_of(reader, selected))
+    return response
+
+
+async def tagging(request: Request) -> web.Response:
+    """No object has a tag, and tools ask before they copy one."""
+    await request.open(request.bucket, request.key)
+    return document("Tagging", [("TagSet", [])])
+
+
+async def pieces_of(reader: ObjectReader, selected: range) -> AsyncGenerator[bytes, None]:
+    """Copies, since a socket may hold on to one after its buffer has gone to another stripe."""
+    async with aclosing(reader.views(selected)) as views:
+        async for view in views:
+            for start in range(0, len(view), PIECE_BYTES):
+                yield bytes(view[start : start + PIECE_BYTES])
+
+
+async def _send(
+    request: Request, response: web.StreamResponse, pieces: AsyncGenerator[bytes, None]
+) -> None:
+    """A failure before the first byte is an error reply. After it, the connection is cut."""
+    async with aclosing(pieces):
+        first = await anext(pieces, b"")
+        try:
+            await response.prepare(request.http)
+            await send(response, first)
+            async for piece in pieces:
+                await send(response, piece)
+        except (DecastoreError, ConnectionError, TimeoutError) as error:
+            if isinstance(error, DecastoreError):
+                log.warning("Request %s was cut short: %s", request.id, printable(str(error)))
+            if request.http.transport:
+                request.http.transport.abort()
+
+
+def _range(request: Request, manifest: Manifest) -> range | None:
+    """As in HTTP, a range that cannot be read, or one for another version, means the whole."""
+    match, size = _RANGE.fullmatch(request.headers.get("Range", "").strip()), manifest.size_bytes
+    first, last = match.groups() if match else ("", "")
+    current = request.headers.get("If-Range") in (None, *headers.validators(manifest).values())
+    if not (current and (first or last)) or (first and last and int(last) < int(first)):
+        return None
+    if first:
+        selected = range(int(first), min(size, int(last) + 1) if last else size)
+    else:
+        selected = range(max(0, size - int(last)), size)
+    if not selected:
+        raise S3Error(
+            "InvalidRange",
+            "The range lies outside the object.",
+            {"Content-Range": f"bytes */{size}"},
+        )
+    return selected
+
+
+def _part(request: Request, manifest: Manifest) -> range:
+    number = request.number("partNumber", 1, 1, MAX_PARTS)
+    if "Range" in request.headers:
+        raise S3Error("InvalidRequest", "Ask for a range or for a part, not both.")
+    if number > len(manifest.parts):
+        raise S3Error("InvalidPart", f"The object has {len(manifest.parts)} parts.")
+    start = sum(part.size_bytes for part in manifest.parts[: number - 1])
+    return range(start, start + manifest.parts[number - 1].size_bytes)

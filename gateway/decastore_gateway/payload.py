@@ -1,0 +1,170 @@
+"""A request's body as plain bytes, summed on the way.
+
+Whatever was promised about it is checked before the stream ends. A put commits only after that, so
+a body that is cut short or has a wrong sum stores nothing.
+"""
+
+import asyncio
+import hashlib
+import re
+from base64 import b64decode
+from collections.abc import AsyncIterator, Iterable
+from contextlib import suppress
+from functools import partial
+
+from aiohttp import web
+
+from decastore_gateway import checksums
+from decastore_gateway.chunked import unframed
+from decastore_gateway.errors import S3Error, unsupported
+from decastore_gateway.signing import UNSIGNED_PAYLOAD, Chain
+from decastore_protocol.encoding import Bytes
+from decastore_protocol.errors import CorruptData
+from decastore_protocol.limits import MIB
+from decastore_protocol.net.body import Body
+from decastore_protocol.net.http_server import receive
+
+BATCH_BYTES = 4 * MIB
+MAX_DOCUMENT_BYTES = 8 * MIB
+
+_SIGNED_CHUNKS = (
+    "STREAMING-AWS4-HMAC-SHA256-PAYLOAD",
+    "STREAMING-AWS4-HMAC-SHA256-PAYLOAD-TRAILER",
+)
+_CHUNKED = (*_SIGNED_CHUNKS, "STREAMING-UNSIGNED-PAYLOAD-TRAILER")
+
+
+class Summed:
+    """Passes a stream on, and takes its MD5 and other sums in a thread as it goes."""
+
+    def __init__(self, pieces: AsyncIterator[Bytes], algorithms: Iterable[str]) -> None:
+        self._pieces = pieces
+        self._md5 = hashlib.md5(usedforsecurity=False)
+        self._sums = {name: checksums.ALGORITHMS[name]() for name in algorithms}
+        self.size_bytes = 0
+
+    @property
+    def etag(self) -> str:
+        return self._md5.hexdigest()
+
+    def checksum(self, algorithm: str) -> str:
+        return checksums.text_of(self._sums[algorithm].digest())
+
+    async def __aiter__(self) -> AsyncIterator[Bytes]:
+        batch: list[Bytes] = []
+        summing, full_at = None, BATCH_BYTES
+        async for piece in self._pieces:
+            batch.append(piece)
+            self.size_bytes += len(piece)
+            if self.size_bytes >= full_at:
+                if summing:
+                    await summing
+                summing = asyncio.get_running_loop().run_in_executor(None, self._add, batch)
+                batch, full_at = [], self.size_bytes + BATCH_BYTES
+            yield piece
+        if summing:
+            await summing
+        self._add(batch)
+        self._finished()
+
+    def _add(self, batch: list[Bytes]) -> None:
+        joined = b"".join(batch)  # One long call lets go of the interpreter's lock only once.
+        self._md5.update(joined)
+        for each in self._sums.values():
+            each.update(joined)
+
+    def _finished(self) -> None:
+        pass
+
+
+class Payload(Summed):
+    def __init__(
+        self,
+        http: web.BaseRequest,
+        protection: str,
+        chain: Chain,
+        *,
+        also: str | None = None,
+        checksum_headers: bool = True,
+    ) -> None:
+        """`also` is an algorithm to sum with, even if the request gives no such checksum."""
+        self._http, self._protection = http, protection
+        self._trailers: dict[str, str] = {}
+        self._given = checksums.among(http.headers) if checksum_headers else {}
+        trailing = [
+            checksums.algorithm_named(n)
+            for n in http.headers.get("x-amz-trailer", "").split(",")
+            if n
+        ]
+        self.algorithms = list(dict.fromkeys([*self._given, *trailing, *filter(None, [also])]))
+        self._promised = [*self._given, *trailing]
+        if len(self.algorithms) > 1:
+            raise S3Error(
+                "InvalidRequest", "Give one checksum, of the upload's algorithm if it has one."
+            )
+        self._given_md5 = _content_md5(http)
+        self._hashed = bool(re.fullmatch("[0-9a-fA-F]{64}", protection))
+        if not (self._hashed or protection in (UNSIGNED_PAYLOAD, *_CHUNKED)):
+            raise unsupported(f"an x-amz-content-sha256 of {protection[:80]}")
+        self.declared_bytes = _declared_bytes(http, chunked=protection in _CHUNKED)
+        super().__init__(self._decoded(chain), self.algorithms + ["sha256"] * self._hashed)
+
+    async def whole(self) -> bytes:
+        """For a document, and not for an object."""
+        data = bytearray()
+        async for piece in self:
+            data += piece
+            if len(data) > MAX_DOCUMENT_BYTES:
+                raise S3Error("MaxMessageLengthExceeded", "The document is over 8 MiB.")
+        return bytes(data)
+
+    async def _decoded(self, chain: Chain) -> AsyncIterator[Bytes]:
+        body = Body(partial(receive, self._http))
+        try:
+            if self._http.headers.get("Expect", "").lower() == "100-continue":
+                await self._http.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+            signed = chain if self._protection in _SIGNED_CHUNKS else None
+            async for piece in (
+                unframed(body, signed, self._trailers)
+                if self._protection in _CHUNKED
+                else body.rest()
+            ):
+                yield piece
+        except (CorruptData, ConnectionError) as error:
+            raise S3Error("IncompleteBody", str(error)) from None
+
+    def _finished(self) -> None:
+        if self.declared_bytes not in (None, self.size_bytes):
+            raise S3Error("IncompleteBody", "The body does not have the length that was declared.")
+        if self._hashed and self._sums["sha256"].digest().hex() != self._protection.lower():
+            raise S3Error(
+                "XAmzContentSHA256Mismatch", "The body does not match x-amz-content-sha256."
+            )
+        if self._given_md5 not in (None, self._md5.digest()):
+            raise S3Error("BadDigest", "The body does not match its Content-MD5.")
+        given = self._given | checksums.among(self._trailers)
+        for algorithm in {*self._promised, *given}:
+            if algorithm not in self._promised or given.get(algorithm) != self.checksum(algorithm):
+                raise S3Error("BadDigest", f"The body does not match its {algorithm.upper()}.")
+
+
+def _content_md5(http: web.BaseRequest) -> bytes | None:
+    if (text := http.headers.get("Content-MD5")) is None:
+        return None
+    with suppress(ValueError):
+        if len(digest := b64decode(text, validate=True)) == 16:
+            return digest
+    raise S3Error("InvalidDigest", "Content-MD5 is not the base64 of an MD5.")
+
+
+def _declared_bytes(http: web.BaseRequest, *, chunked: bool) -> int | None:
+    text = http.headers.get("x-amz-decoded-content-length")
+    if not chunked:
+        if text is not None:
+            raise S3Error(
+                "InvalidRequest", "An aws-chunked body needs a STREAMING x-amz-content-sha256."
+            )
+        return http.content_length
+    if text is not None and not re.fullmatch("[0-9]{1,18}", text):
+        raise S3Error("InvalidArgument", "x-amz-decoded-content-length is not a length.")
+    return None if text is None else int(text)

@@ -1,0 +1,75 @@
+"""A request whose signature has been checked, with all that an operation needs."""
+
+import re
+from dataclasses import dataclass
+
+from aiohttp import web
+
+from decastore._data.reading import ObjectReader
+from decastore._session import Session
+from decastore_gateway.budget import Budget
+from decastore_gateway.errors import S3Error
+from decastore_gateway.payload import Payload
+from decastore_gateway.signing import Chain, Headers
+from decastore_protocol.bucket_api import GET_BUCKET, BucketName
+from decastore_protocol.coordinator_api import Permission
+from decastore_protocol.errors import NotFound
+from decastore_protocol.net.transport import A, Call, Q
+from decastore_protocol.reports import AccessKeyInfo
+
+
+@dataclass(frozen=True)
+class Request:
+    id: str
+    http: web.BaseRequest
+    bucket: str
+    key: str
+    query: dict[str, str]
+    caller: AccessKeyInfo
+    protection: str
+    """The x-amz-content-sha256 that was signed."""
+    chain: Chain
+    session: Session
+    budget: Budget
+
+    @property
+    def headers(self) -> Headers:
+        return self.http.headers
+
+    def payload(self, *, also: str | None = None, checksum_headers: bool = True) -> Payload:
+        return Payload(
+            self.http, self.protection, self.chain, also=also, checksum_headers=checksum_headers
+        )
+
+    async def call(self, call: Call[Q, A, Permission], question: Q) -> A:
+        return await self.session.coordinators.call(call, question)
+
+    async def require_bucket(self, bucket: str | None = None) -> None:
+        await self.call(GET_BUCKET, BucketName(bucket or self.bucket))
+
+    async def open(self, bucket: str, key: str, first_byte: int | None = None) -> ObjectReader:
+        try:
+            return await ObjectReader.open(self.session, bucket, key, first_byte)
+        except NotFound:
+            await self.require_bucket(bucket)
+            raise S3Error("NoSuchKey", "There is no such key.") from None
+
+    def number(self, name: str, default: int, least: int = 0, most: int = 2**31 - 1) -> int:
+        text = self.query.get(name, str(default))
+        if not (re.fullmatch("[0-9]{1,10}", text) and least <= int(text) <= most):
+            raise S3Error(
+                "InvalidArgument", f"{name} must be a whole number from {least} to {most}."
+            )
+        return int(text)
+
+
+def require_access(caller: AccessKeyInfo, bucket: str, *, writing: bool) -> None:
+    if writing and caller.read_only:
+        raise S3Error("AccessDenied", "This key may only read.")
+    if bucket and caller.bucket not in (None, bucket):
+        raise S3Error("AccessDenied", f"This key may only use bucket {caller.bucket}.")
+
+
+def require_null_version(version: str | None) -> None:
+    if version not in (None, "null"):
+        raise S3Error("InvalidArgument", "Buckets are not versioned, so the only version is null.")

@@ -1,0 +1,17 @@
+"""What the fixture of every format version holds."""
+
+from decastore_coding.codes import ProductCode
+
+SETTINGS = {
+    "code": ProductCode(4, 2, 4, 2),
+    "clusters": ("red", "blue"),
+    "chunk_size": 64,
+    "small_object_size": 32,
+}
+OBJECTS = {
+    "empty": b"",
+    "small": b"one copy in each cluster",
+    "coded/\N{SNOWMAN}": bytes(range(256)) * 2 + b"and a short last stripe",
+    "overwritten": b"the later version",
+}
+METADATA = {"origin": "fixture"}

@@ -1,0 +1,62 @@
+"""python -m tests.formats.make_fixture vN: a tiny store in today's formats, to keep for good."""
+
+import asyncio
+import hashlib
+import sys
+import tarfile
+import tempfile
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from decastore._data.sources import Source
+from decastore._data.writing import put_object
+from decastore_coordinator.catalog.schema import MEMBERS
+from decastore_protocol.coordinator_api import BeginUpload
+from tests.formats.contents import METADATA, OBJECTS, SETTINGS
+from tests.support.grid import running_grid
+
+NOWHERE = "http://127.0.0.1:0"
+
+
+async def fill(root):
+    async with running_grid(root, 1, **SETTINGS) as grid:
+        client = grid.client
+        for key in ("overwritten", "deleted"):
+            await client.put(key, b"an earlier version")
+        await client.delete("deleted")
+        for key, data in OBJECTS.items():
+            await client.put(key, data, metadata=METADATA)
+        attributes = {"etag": hashlib.md5(b"s3").hexdigest(), "content-type": "text/plain"}
+        name, source = BeginUpload("other", "from-s3"), Source(b"s3")
+        await put_object(
+            client._session,
+            name,
+            source,
+            {},
+            require_full=True,
+            progress=None,
+            attributes=lambda: attributes,
+        )
+        for path in grid.nodes["red-1"].shard_files():
+            path.unlink()
+        await client.scrub()
+        await client.create_token("reader", "read-only")
+        await client.create_access_key(bucket="other")
+        await grid.stop(*grid.clusters)
+        async for node_id, member in grid.state.catalog.walk(MEMBERS):
+            await grid.state.catalog.put(
+                MEMBERS, node_id, replace(member, url=NOWHERE, external_url=NOWHERE)
+            )
+        await client.backup_catalog(root / "catalog.backup")
+    (root / "catalog.reserve").unlink()
+
+
+def anonymous(member):
+    return member.replace(uid=0, gid=0, uname="", gname="", mtime=0)
+
+
+with tempfile.TemporaryDirectory() as folder:
+    asyncio.run(fill(Path(folder)))
+    with tarfile.open(Path(__file__).with_name(f"{sys.argv[1]}.tar.gz"), "x:gz") as archive:
+        archive.add(folder, ".", filter=anonymous)

@@ -1,0 +1,49 @@
+"""What any release stored still opens whole."""
+
+import hashlib
+import tarfile
+from pathlib import Path
+
+import pytest
+
+from decastore_coordinator.recovery import backups, rebuild
+from tests.formats.contents import METADATA, OBJECTS, SETTINGS
+from tests.support.grid import eventually, running_grid
+
+
+@pytest.mark.parametrize("fixture", ["v1"])
+@pytest.mark.parametrize("catalog", ["as it is", "from its backup", "from its nodes"])
+async def test_a_store_of_each_format_reads_and_repairs(tmp_path, monkeypatch, fixture, catalog):
+    monkeypatch.setattr(rebuild, "ROLL_CALL_S", 0)
+    monkeypatch.setattr(backups, "STORE_CACHE_S", 0)
+    with tarfile.open(Path(__file__).with_name(f"{fixture}.tar.gz")) as archive:
+        archive.extractall(tmp_path, filter="data")
+    if catalog != "as it is":
+        (tmp_path / "catalog.sqlite").unlink()
+    async with running_grid(tmp_path, 1, **SETTINGS) as grid:
+        client = grid.client
+        if catalog == "from its nodes":
+            await client.rebuild_catalog()
+        else:
+            if catalog == "from its backup":
+                await client.restore_catalog(tmp_path / "catalog.backup")
+            assert (
+                len(await client.traffic())
+                == len(await client.tokens())
+                == len(await client.access_keys())
+                == 1
+            )
+
+        async def healthy():
+            return (await client.status()).health == "healthy"
+
+        await eventually(healthy)
+        assert [found.key async for found in client.list()] == sorted(OBJECTS)
+        assert (await client.stat("small")).metadata == METADATA
+        assert (await anext(client.list(bucket="other"))).etag == hashlib.md5(b"s3").hexdigest()
+        found = await client.scrub()
+        assert (found.corrupt, found.missing) == (0, 0)
+        await grid.cluster_check(OBJECTS)
+        await grid.wipe("blue")
+        await client.repair()
+        await grid.cluster_check(OBJECTS)
