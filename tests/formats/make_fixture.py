@@ -53,7 +53,7 @@ async def fill(root):
 
 
 def anonymous(member):
-    return member.replace(uid=0, gid=0, uname="", gname="", mtime=0)
+    return member.replace(uid=0, gid=0, uname="", gname="", mtime=0, deep=False)
 
 
 with tempfile.TemporaryDirectory() as folder:

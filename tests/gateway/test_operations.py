@@ -3,6 +3,7 @@
 import hashlib
 import io
 import os
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
@@ -257,7 +258,8 @@ def test_a_presigned_url_does_what_was_signed_and_no_more(store, bucket):
     )
     assert http.request("PUT", put, body=DATA).status == 200
     assert http.request("GET", get).data == DATA
-    expired = signer.generate_presigned_url("get_object", {"Bucket": bucket, "Key": "a b+c"}, -1)
+    expired = signer.generate_presigned_url("get_object", {"Bucket": bucket, "Key": "a b+c"}, 1)
+    time.sleep(1.1)
     for method, url, headers in (
         ("DELETE", get, {}),
         ("GET", get.replace("a%20b", "a%21b"), {}),

@@ -1,4 +1,4 @@
-"""The aws command, rclone, restic and boto3's transfers, unmodified, with a cluster killed midway."""
+"""aws, rclone, restic and boto3's transfers, unmodified, with a cluster killed midway."""
 
 import shutil
 import subprocess

@@ -4,7 +4,7 @@ A version of an object is in exactly one of UPLOADS, MANIFESTS and ENDED, and on
 forward through them.
 """
 
-from typing import Literal
+from typing import Any, Literal
 
 from decastore_coordinator.catalog.tables import Table
 from decastore_protocol.bucket_api import Multipart, StoredPart
@@ -164,6 +164,6 @@ MULTIPARTS = Table("multipart", Multipart)  # by bucket/key, a zero byte and ver
 PARTS = Table("part", StoredPart)  # by version/number
 ACCESS_KEYS = Table("access-key", AccessKey)  # by id
 
-STAGES = (UPLOADS, MANIFESTS, ENDED)
+STAGES: tuple[Table[Any], ...] = (UPLOADS, MANIFESTS, ENDED)
 FLEETING = (UPLOADS, MULTIPARTS, PARTS, CLAIMS, LATEST)
 CREDENTIALS = (TOKENS, ACCESS_KEYS)
