@@ -38,6 +38,9 @@ def test_an_emptied_data_folder_is_not_taken_for_a_new_node(tmp_path):
         folder.mkdir()
         refusal = decastore("chaos", "start", "--dir", store.root, "--node", "no-1", exits=1)
         assert "not mounted" in refusal.stderr
+        store.down()
+        assert "not mounted" in decastore("up", "--detach", "--dir", store.root).stderr
+        assert store.get("kept") == bytes(100_000)
         assert not os.listdir(folder)
         (tmp_path / "unmounted").rename(folder)
         store.chaos("start", "no-1")

@@ -29,7 +29,8 @@ def command(root: Path, worker: bool | None, detach: bool, **shape: Any) -> None
 
 
 async def _up(store: LocalStore, worker: bool | None, detach: bool) -> None:
-    await store.up(worker=worker)
+    for refusal in await store.up(worker=worker):
+        output.warn(refusal)
     try:
         await _announce(store, "Stop it with " + ("decastore down." if detach else "Ctrl-C."))
         if not detach:

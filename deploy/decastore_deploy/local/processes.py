@@ -58,12 +58,12 @@ class Process:
             )
             pid_file.write(str(self._child.pid))
 
-    def require_running(self) -> None:
-        if self.pid is None:
-            with self.log_file.open("rb") as log:
-                log.seek(max(self._log_start, self.log_file.stat().st_size - _LOG_TAIL_BYTES))
-                tail = log.read().decode(errors="replace").strip()
-            raise DecastoreError(f"{self.name} did not start. From {self.log_file}:\n{tail}")
+    def last_words(self) -> str:
+        """For one that has ended as it started."""
+        with self.log_file.open("rb") as log:
+            log.seek(max(self._log_start, self.log_file.stat().st_size - _LOG_TAIL_BYTES))
+            tail = log.read().decode(errors="replace").strip()
+        return f"{self.name} did not start. From {self.log_file}:\n{tail}"
 
     def send(self, number: signal.Signals) -> None:
         if pid := self.pid:

@@ -5,6 +5,7 @@ import fcntl
 import os
 import shutil
 import signal
+import time
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -72,8 +73,12 @@ class LocalStore:
         names = (path.stem for path in sorted(self.root.glob("run/*.pid")))
         return {name: pid for name in names if (pid := self._process(name).pid)}
 
-    async def up(self, *, worker: bool | None = None) -> None:
-        """Start whatever is not running. Returns when every node has registered."""
+    async def up(self, *, worker: bool | None = None) -> list[str]:
+        """Start whatever is not running, and return when the nodes have registered.
+
+        A store can do without some of its nodes, so one that ran before and now refuses to start
+        holds nothing up. Returns what those said.
+        """
         with self._alone():
             if worker is not None:
                 self.description.worker = worker
@@ -81,7 +86,8 @@ class LocalStore:
                 await self._end(["worker"], signal.SIGTERM)
             await self._settle_ports()
             self._write_files()
-            await self._start(list(programs.programs(self.description)))
+            everything = list(programs.programs(self.description))
+            return await self._start(everything, dispensable=frozenset(self.description.formatted))
 
     async def down(self) -> list[str]:
         """Returns the names of what was running."""
@@ -160,42 +166,49 @@ class LocalStore:
         if not (extra := self.root / programs.COORDINATOR_SETTINGS).exists():
             extra.write_text("# More settings for the coordinator, such as small_object_size: 0\n")
 
-    async def _start(self, chosen: Sequence[Program]) -> None:
-        """If one does not start, those that this call started are stopped again."""
+    async def _start(
+        self, chosen: Sequence[Program], dispensable: Collection[str] = ()
+    ) -> list[str]:
+        """If one that is needed does not start, those that this call started are stopped again."""
         self._require_coordinator(chosen)
         await self.resume(chosen)
         stopped = [program for program in chosen if not self._process(program.name).pid]
+        timeout_s = START_TIMEOUT_S + START_TIMEOUT_PER_PROGRAM_S * len(chosen)
+        processes = [self._process(program.name) for program in chosen]
         try:
             for program in stopped:
                 self._process(program.name).start(program.arguments)
-            await self._await_ready(chosen)
+            deadline = time.monotonic() + timeout_s
+            while True:
+                failed = {
+                    process.name: process.last_words() for process in processes if not process.pid
+                }
+                for name in failed.keys() - set(dispensable):
+                    raise DecastoreError(failed[name])
+                if await self._serves({p.name for p in chosen if p.role == "node"} - failed.keys()):
+                    break
+                if time.monotonic() > deadline:
+                    raise DecastoreError(
+                        f"The store did not come up in {timeout_s:.0f} s. See {self.root / 'logs'}."
+                    )
+                await asyncio.sleep(POLL_S)
         except BaseException:
             await self._end([program.name for program in stopped], signal.SIGTERM)
             raise
         self.description.formatted |= {p.name for p in chosen if p.role == "node"}
         self.description.save(self.root)
+        return list(failed.values())
 
-    async def _await_ready(self, chosen: Sequence[Program]) -> None:
-        """Until every running coordinator answers, and has heard from each of the chosen nodes."""
-        nodes = {program.name for program in chosen if program.role == "node"}
-        running = self.running()
-        timeout_s = START_TIMEOUT_S + START_TIMEOUT_PER_PROGRAM_S * len(chosen)
-        token = read_secret(self.root / programs.ADMIN_TOKEN)
-        try:
-            async with asyncio.timeout(timeout_s):
-                while "s3" in running and not ports.is_listening(self.description.ports["s3"]):
-                    self._process("s3").require_running()
-                    await asyncio.sleep(POLL_S)
-                for name in filter(running.__contains__, self.description.shape.coordinators()):
-                    async with Client(programs.url_of(self.description, name), token) as client:
-                        while not await _has_heard(client, nodes):
-                            for program in chosen:
-                                self._process(program.name).require_running()
-                            await asyncio.sleep(POLL_S)
-        except TimeoutError:
-            raise DecastoreError(
-                f"The store did not come up in {timeout_s:.0f} s. See why in {self.root / 'logs'}."
-            ) from None
+    async def _serves(self, nodes: set[str]) -> bool:
+        """Whether the gateway listens, and each running coordinator has heard from these nodes."""
+        running, token = self.running(), read_secret(self.root / programs.ADMIN_TOKEN)
+        if "s3" in running and not ports.is_listening(self.description.ports["s3"]):
+            return False
+        for name in filter(running.__contains__, self.description.shape.coordinators()):
+            async with Client(programs.url_of(self.description, name), token) as client:
+                if not await _has_heard(client, nodes):
+                    return False
+        return True
 
     def _require_coordinator(self, chosen: Sequence[Program]) -> None:
         expected = {*self.running(), *(program.name for program in chosen)}
