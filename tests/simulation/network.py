@@ -5,6 +5,7 @@ import hashlib
 from contextlib import asynccontextmanager
 
 from decastore_protocol import node_api
+from decastore_protocol.coordinator_api import HEARTBEAT
 from decastore_protocol.errors import NoAnswer
 from decastore_protocol.net.body import Body
 from decastore_protocol.net.routes import Request, dispatch
@@ -46,7 +47,7 @@ class Host:
     async def post(self, url, headers, body, stall_s):
         """A host is also the Transport of what runs on it."""
         await self.awake.wait()
-        reply = await self._network.exchange(url, headers, b"".join(body), stall_s)
+        reply = await self._network.exchange(self, url, headers, b"".join(body), stall_s)
         await self.awake.wait()
         yield reply
 
@@ -62,12 +63,13 @@ class Network:
         """What a server raised that was not meant for its caller."""
         self.trace = hashlib.sha256()
 
-    async def exchange(self, url, headers, body, stall_s):
+    async def exchange(self, sender, url, headers, body, stall_s):
         _, _, name, path = url.split("/", 3)
         host, path, rng = self.hosts[name], "/" + path, self._rng
         self.trace.update(url.encode() + body)
         mishap = None
-        if rng.random() < host.flakiness:
+        # A node that is not heard counts as down, so only a victim may lose its heartbeats.
+        if rng.random() < (sender if path == HEARTBEAT.path else host).flakiness:
             mishap = rng.choice(["lose request", "lose reply", "repeat", "delay", "damage"])
         if host.routes is None or mishap == "lose request":
             await asyncio.sleep(0.001)
