@@ -31,7 +31,7 @@ services:
       decastore.role: coordinator
     healthcheck:
       test: [CMD, is-alive, '7400', /livez]
-      interval: 3s
+      interval: 5s
       start_period: 2m
     restart: unless-stopped
     volumes:
@@ -63,7 +63,7 @@ services:
       decastore.cluster: red
     healthcheck:
       test: [CMD, is-alive, '7400', /livez]
-      interval: 3s
+      interval: 5s
       start_period: 2m
     restart: unless-stopped
     volumes: ['red-1:/data', 'node-secret:/secrets/node:ro']
@@ -95,7 +95,7 @@ services:
       decastore.cluster: red
     healthcheck:
       test: [CMD, is-alive, '7400', /livez]
-      interval: 3s
+      interval: 5s
       start_period: 2m
     restart: unless-stopped
     volumes: ['red-2:/data', 'node-secret:/secrets/node:ro']
@@ -127,7 +127,7 @@ services:
       decastore.cluster: red
     healthcheck:
       test: [CMD, is-alive, '7400', /livez]
-      interval: 3s
+      interval: 5s
       start_period: 2m
     restart: unless-stopped
     volumes: ['red-3:/data', 'node-secret:/secrets/node:ro']
@@ -159,7 +159,7 @@ services:
       decastore.cluster: green
     healthcheck:
       test: [CMD, is-alive, '7400', /livez]
-      interval: 3s
+      interval: 5s
       start_period: 2m
     restart: unless-stopped
     volumes: ['green-1:/data', 'node-secret:/secrets/node:ro']
@@ -191,7 +191,7 @@ services:
       decastore.cluster: green
     healthcheck:
       test: [CMD, is-alive, '7400', /livez]
-      interval: 3s
+      interval: 5s
       start_period: 2m
     restart: unless-stopped
     volumes: ['green-2:/data', 'node-secret:/secrets/node:ro']
@@ -223,7 +223,7 @@ services:
       decastore.cluster: green
     healthcheck:
       test: [CMD, is-alive, '7400', /livez]
-      interval: 3s
+      interval: 5s
       start_period: 2m
     restart: unless-stopped
     volumes: ['green-3:/data', 'node-secret:/secrets/node:ro']
@@ -255,7 +255,7 @@ services:
       decastore.cluster: blue
     healthcheck:
       test: [CMD, is-alive, '7400', /livez]
-      interval: 3s
+      interval: 5s
       start_period: 2m
     restart: unless-stopped
     volumes: ['blue-1:/data', 'node-secret:/secrets/node:ro']
@@ -287,7 +287,7 @@ services:
       decastore.cluster: blue
     healthcheck:
       test: [CMD, is-alive, '7400', /livez]
-      interval: 3s
+      interval: 5s
       start_period: 2m
     restart: unless-stopped
     volumes: ['blue-2:/data', 'node-secret:/secrets/node:ro']
@@ -319,7 +319,7 @@ services:
       decastore.cluster: blue
     healthcheck:
       test: [CMD, is-alive, '7400', /livez]
-      interval: 3s
+      interval: 5s
       start_period: 2m
     restart: unless-stopped
     volumes: ['blue-3:/data', 'node-secret:/secrets/node:ro']
@@ -351,7 +351,7 @@ services:
       decastore.cluster: yellow
     healthcheck:
       test: [CMD, is-alive, '7400', /livez]
-      interval: 3s
+      interval: 5s
       start_period: 2m
     restart: unless-stopped
     volumes: ['yellow-1:/data', 'node-secret:/secrets/node:ro']
@@ -383,7 +383,7 @@ services:
       decastore.cluster: yellow
     healthcheck:
       test: [CMD, is-alive, '7400', /livez]
-      interval: 3s
+      interval: 5s
       start_period: 2m
     restart: unless-stopped
     volumes: ['yellow-2:/data', 'node-secret:/secrets/node:ro']
@@ -415,7 +415,7 @@ services:
       decastore.cluster: yellow
     healthcheck:
       test: [CMD, is-alive, '7400', /livez]
-      interval: 3s
+      interval: 5s
       start_period: 2m
     restart: unless-stopped
     volumes: ['yellow-3:/data', 'node-secret:/secrets/node:ro']
@@ -440,7 +440,7 @@ services:
       decastore.role: s3
     healthcheck:
       test: [CMD, is-alive, '7400', /_livez]
-      interval: 3s
+      interval: 5s
       start_period: 2m
     restart: unless-stopped
     volumes: ['admin-token:/secrets/client:ro']
@@ -481,7 +481,7 @@ services:
     restart: unless-stopped
     healthcheck:
       test: [CMD, decastore, ls, --limit=1]
-      interval: 10s
+      interval: 15s
     depends_on:
       coordinator:
         condition: service_healthy

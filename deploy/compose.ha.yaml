@@ -36,7 +36,7 @@ services:
       decastore.cluster: red
     healthcheck:
       test: [CMD, is-alive, '2379', /version]
-      interval: 3s
+      interval: 5s
       start_period: 2m
     restart: unless-stopped
     volumes: ['etcd-red:/data']
@@ -66,7 +66,7 @@ services:
       decastore.cluster: green
     healthcheck:
       test: [CMD, is-alive, '2379', /version]
-      interval: 3s
+      interval: 5s
       start_period: 2m
     restart: unless-stopped
     volumes: ['etcd-green:/data']
@@ -96,7 +96,7 @@ services:
       decastore.cluster: blue
     healthcheck:
       test: [CMD, is-alive, '2379', /version]
-      interval: 3s
+      interval: 5s
       start_period: 2m
     restart: unless-stopped
     volumes: ['etcd-blue:/data']
@@ -125,7 +125,7 @@ services:
       decastore.cluster: red
     healthcheck:
       test: [CMD, is-alive, '7400', /livez]
-      interval: 3s
+      interval: 5s
       start_period: 2m
     restart: unless-stopped
     volumes:
@@ -157,7 +157,7 @@ services:
       decastore.cluster: green
     healthcheck:
       test: [CMD, is-alive, '7400', /livez]
-      interval: 3s
+      interval: 5s
       start_period: 2m
     restart: unless-stopped
     volumes:
@@ -189,7 +189,7 @@ services:
       decastore.cluster: blue
     healthcheck:
       test: [CMD, is-alive, '7400', /livez]
-      interval: 3s
+      interval: 5s
       start_period: 2m
     restart: unless-stopped
     volumes:
@@ -221,7 +221,7 @@ services:
       decastore.cluster: yellow
     healthcheck:
       test: [CMD, is-alive, '7400', /livez]
-      interval: 3s
+      interval: 5s
       start_period: 2m
     restart: unless-stopped
     volumes:
@@ -253,7 +253,7 @@ services:
       decastore.cluster: red
     healthcheck:
       test: [CMD, is-alive, '7400', /livez]
-      interval: 3s
+      interval: 5s
       start_period: 2m
     restart: unless-stopped
     volumes: ['red-1:/data', 'node-secret:/secrets/node:ro']
@@ -291,7 +291,7 @@ services:
       decastore.cluster: red
     healthcheck:
       test: [CMD, is-alive, '7400', /livez]
-      interval: 3s
+      interval: 5s
       start_period: 2m
     restart: unless-stopped
     volumes: ['red-2:/data', 'node-secret:/secrets/node:ro']
@@ -329,7 +329,7 @@ services:
       decastore.cluster: red
     healthcheck:
       test: [CMD, is-alive, '7400', /livez]
-      interval: 3s
+      interval: 5s
       start_period: 2m
     restart: unless-stopped
     volumes: ['red-3:/data', 'node-secret:/secrets/node:ro']
@@ -367,7 +367,7 @@ services:
       decastore.cluster: green
     healthcheck:
       test: [CMD, is-alive, '7400', /livez]
-      interval: 3s
+      interval: 5s
       start_period: 2m
     restart: unless-stopped
     volumes: ['green-1:/data', 'node-secret:/secrets/node:ro']
@@ -405,7 +405,7 @@ services:
       decastore.cluster: green
     healthcheck:
       test: [CMD, is-alive, '7400', /livez]
-      interval: 3s
+      interval: 5s
       start_period: 2m
     restart: unless-stopped
     volumes: ['green-2:/data', 'node-secret:/secrets/node:ro']
@@ -443,7 +443,7 @@ services:
       decastore.cluster: green
     healthcheck:
       test: [CMD, is-alive, '7400', /livez]
-      interval: 3s
+      interval: 5s
       start_period: 2m
     restart: unless-stopped
     volumes: ['green-3:/data', 'node-secret:/secrets/node:ro']
@@ -481,7 +481,7 @@ services:
       decastore.cluster: blue
     healthcheck:
       test: [CMD, is-alive, '7400', /livez]
-      interval: 3s
+      interval: 5s
       start_period: 2m
     restart: unless-stopped
     volumes: ['blue-1:/data', 'node-secret:/secrets/node:ro']
@@ -519,7 +519,7 @@ services:
       decastore.cluster: blue
     healthcheck:
       test: [CMD, is-alive, '7400', /livez]
-      interval: 3s
+      interval: 5s
       start_period: 2m
     restart: unless-stopped
     volumes: ['blue-2:/data', 'node-secret:/secrets/node:ro']
@@ -557,7 +557,7 @@ services:
       decastore.cluster: blue
     healthcheck:
       test: [CMD, is-alive, '7400', /livez]
-      interval: 3s
+      interval: 5s
       start_period: 2m
     restart: unless-stopped
     volumes: ['blue-3:/data', 'node-secret:/secrets/node:ro']
@@ -595,7 +595,7 @@ services:
       decastore.cluster: yellow
     healthcheck:
       test: [CMD, is-alive, '7400', /livez]
-      interval: 3s
+      interval: 5s
       start_period: 2m
     restart: unless-stopped
     volumes: ['yellow-1:/data', 'node-secret:/secrets/node:ro']
@@ -633,7 +633,7 @@ services:
       decastore.cluster: yellow
     healthcheck:
       test: [CMD, is-alive, '7400', /livez]
-      interval: 3s
+      interval: 5s
       start_period: 2m
     restart: unless-stopped
     volumes: ['yellow-2:/data', 'node-secret:/secrets/node:ro']
@@ -671,7 +671,7 @@ services:
       decastore.cluster: yellow
     healthcheck:
       test: [CMD, is-alive, '7400', /livez]
-      interval: 3s
+      interval: 5s
       start_period: 2m
     restart: unless-stopped
     volumes: ['yellow-3:/data', 'node-secret:/secrets/node:ro']
@@ -702,7 +702,7 @@ services:
       decastore.role: s3
     healthcheck:
       test: [CMD, is-alive, '7400', /_livez]
-      interval: 3s
+      interval: 5s
       start_period: 2m
     restart: unless-stopped
     volumes: ['admin-token:/secrets/client:ro']
@@ -755,7 +755,7 @@ services:
     restart: unless-stopped
     healthcheck:
       test: [CMD, decastore, ls, --limit=1]
-      interval: 10s
+      interval: 15s
     depends_on:
       coordinator-red:
         condition: service_healthy

@@ -21,12 +21,14 @@ from decastore_deploy.shape import Shape
 from decastore_protocol.errors import DecastoreError, SettingsError
 from decastore_protocol.units import format_size
 
-FIRST_OBJECT_BYTES = 120_000_000
+FIRST_OBJECT_BYTES = 20_000_000
 """More stripes than a get reads ahead, so that some are still to come when a cluster dies."""
 MAX_PAUSE_S = 10.0
 HEALING_TIMEOUT_S = 300.0
 POLL_S = 0.5
 
+_SHORT_STRIPES = "--chunk-size=32KiB"
+"""So that objects of many stripes are small, and the drill takes minutes."""
 _CLUSTER_SCRIPT = "deploy/cluster"
 
 
@@ -39,7 +41,7 @@ async def drill(shape: Shape, tell: Callable[[str], None]) -> list[dict[str, obj
     with tempfile.TemporaryDirectory(prefix=name) as scratch:
         folder = Path(scratch)
         file = folder / "compose.yaml"
-        file.write_text(ComposeFile(shape, ports[0], str(Path.cwd())).text())
+        file.write_text(ComposeFile(shape, ports[0], str(Path.cwd()), (_SHORT_STRIPES,)).text())
         # A long grace keeps what is only killed, cut off or paused out of the repairs' figures.
         project = Project(file, name, {"DECASTORE_IMAGE": name, "DECASTORE_GRACE": "1h"})
         await project.find_compose()

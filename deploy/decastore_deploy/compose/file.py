@@ -41,6 +41,7 @@ class ComposeFile:
     """The first of the ports on the host, of which there is one for each server."""
     context: str = "."
     """The path from the file to the root of the repository."""
+    coordinator_flags: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         for name in self.shape.clusters:
@@ -121,7 +122,7 @@ class ComposeFile:
             labels={"decastore.role": "etcd", "decastore.cluster": cluster},
             healthcheck={
                 "test": ["CMD", "is-alive", "2379", "/version"],
-                "interval": "3s",
+                "interval": "5s",
                 "start_period": "2m",
             },
             restart="unless-stopped",
@@ -130,7 +131,7 @@ class ComposeFile:
 
     def _coordinator(self, name: str, cluster: str | None, port: int) -> Service:
         flags = [f"--secret-file={_NODE_SECRET}", f"--admin-token-file={_ADMIN_TOKEN}"]
-        flags += self.shape.coordinator_flags()
+        flags += [*self.shape.coordinator_flags(), *self.coordinator_flags]
         if members := self.shape.etcd_members(cluster):
             flags.append("--etcd=" + ",".join(f"http://{each}:2379" for each in members))
             flags += ["--etcd-password-file=/secrets/client/etcd.password", "--etcd-enable-auth"]
@@ -175,7 +176,7 @@ class ComposeFile:
         worker = {
             "command": ["repair", "--watch", f"--grace=${{DECASTORE_GRACE:-{WORKER_GRACE}}}"],
             "restart": "unless-stopped",
-            "healthcheck": {"test": ["CMD", "decastore", "ls", "--limit=1"], "interval": "10s"},
+            "healthcheck": {"test": ["CMD", "decastore", "ls", "--limit=1"], "interval": "15s"},
             "depends_on": self._once_serving | {"link": {"condition": _COMPLETED}},
         }
         yield (
@@ -215,7 +216,7 @@ def _server(role: str, cluster: str | None, port: int, flags: list[str], **more:
         labels={"decastore.role": role} | ({"decastore.cluster": cluster} if cluster else {}),
         healthcheck={
             "test": ["CMD", "is-alive", str(_PORT), liveness],
-            "interval": "3s",
+            "interval": "5s",
             "start_period": "2m",
         },
         restart="unless-stopped",

@@ -10,8 +10,8 @@ from decastore import Client
 from decastore_protocol.errors import DecastoreError
 from decastore_protocol.tasks import cancel_all, together
 
-SIZES_BYTES = (1_500_000, 700, 300_000)
-TWO_STRIPES_BYTES = 51_500_000
+SIZES_BYTES = (1_000_000, 700, 300_000)
+TWO_STRIPES_BYTES = 7_000_000
 RECENT_KEYS = 20
 PAUSE_S = 0.2
 
