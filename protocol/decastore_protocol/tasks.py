@@ -55,7 +55,8 @@ async def in_order(
     try:
         async for item in items:
             running.append(asyncio.ensure_future(act(item)))
-            while running and (len(running) >= ahead or running[0].done()):
+            # One at a time: handing over all that are done would leave nothing under way meanwhile.
+            if len(running) >= ahead or running[0].done():
                 yield await running.popleft()
         while running:
             yield await running.popleft()
