@@ -16,7 +16,7 @@ def rows(folder: Path) -> Iterator[Row]:
     (source := folder / "source").write_bytes(os.urandom(SIZE_BYTES))
     with decastore(folder / "36", "--nodes=9") as store:
         store.ask("put", source)
-        tolerated, reads = store.ask("status")["tolerates"]["nodes"], []
+        tolerated, reads = store.ask("status")["profiles"][0]["tolerates"]["nodes"], []
         for target in ("--node=red-1", "--cluster=blue"):
             store.chaos("wipe", target)
             reads.append(store.ask("repair")["reads_per_chunk"])
@@ -27,7 +27,7 @@ def rows(folder: Path) -> Iterator[Row]:
 async def _in_one_process(root: Path, source: Path) -> Row:
     async with running_grid(root, 36, spread=True, chunk_size=None) as grid:
         await grid.client.put_file("source", source)
-        tolerated, reads = (await grid.client.status()).tolerates.nodes, []
+        tolerated, reads = (await grid.client.status()).profiles[0].tolerates.nodes, []
         for target in ("red-1", "blue"):
             await grid.wipe(target)
             reads.append((await grid.client.repair()).reads_per_chunk)
@@ -36,4 +36,6 @@ async def _in_one_process(root: Path, source: Path) -> Row:
 
 def _row(shape: str, tolerated: int, reads: list[float]) -> Row:
     ours = f"{reads[0]:.2f} for a node, {reads[1]:.2f} for a cluster"
-    return Row(f"reads per rebuilt chunk, {shape}", ours, f"survives any {tolerated} nodes")
+    return Row(
+        f"reads per rebuilt chunk, {shape}", ours, f"the code survives any {tolerated} nodes"
+    )

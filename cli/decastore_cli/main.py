@@ -68,6 +68,7 @@ def main() -> None:
         from decastore_cli.failures import report
 
         exit_code = report(error)
+    gc.freeze()  # Or the interpreter takes all that apart, piece by piece, as it ends.
     sys.exit(exit_code)
 
 

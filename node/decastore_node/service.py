@@ -97,11 +97,12 @@ class NodeService:
         grant.require_version(asked.name.version)
         if list(asked.positions) != sorted(set(asked.positions)):
             raise InvalidRequest("Ask for each position once, in ascending order.")
-        table, chunks = await asyncio.to_thread(self._shards.read, asked.name, asked.positions)
-        self._tally.chunks_served += len(chunks)
-        self._tally.bytes_served += sum(map(len, chunks.values()))
-        present = bytes(position in chunks for position in asked.positions)
-        return Response([present + table, *chunks.values()])
+        table, runs = await asyncio.to_thread(self._shards.read, asked.name, asked.positions)
+        found = {position for run in runs for position in run}
+        self._tally.chunks_served += len(found)
+        self._tally.bytes_served += sum(map(len, runs.values()))
+        present = bytes(position in found for position in asked.positions)
+        return Response([present + table, *runs.values()])
 
     def _identify(self, _: Nothing) -> node_api.Identity:
         self._folder.require_present()

@@ -8,7 +8,7 @@ import errno
 import logging
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from itertools import chain, islice
+from itertools import chain, groupby, islice
 
 from decastore_node.disk import File
 from decastore_node.folder import DataFolder, path_past
@@ -32,7 +32,10 @@ log = logging.getLogger(__name__)
 
 Chunks = Mapping[int, Sequence[Bytes]]
 """For each position, the pieces that make up its chunk."""
+Runs = dict[tuple[int, ...], bytes]
+"""For each run of ascending positions, their chunks end to end."""
 
+_MAX_RUN_CHUNKS = 12
 _SHARDS = "shards"
 _QUARANTINE = "quarantine"
 
@@ -46,17 +49,23 @@ class _Shard:
         self.header = decode_head(self._read(0, self._chunks_offset))
         if (self.header.stripe.name, self.header.stripe.store) != (name, store):
             raise CorruptData(f"The file of shard {name} holds another shard.")
+        self._slots = {position: slot for slot, position in enumerate(self.header.positions)}
 
     def chunks(self, positions: Sequence[int]) -> dict[int, bytes]:
         """Those of `positions` that are there in full, unchecked."""
-        size = self.header.stripe.chunk_bytes
-        slots = {position: slot for slot, position in enumerate(self.header.positions)}
-        found = {
-            position: self._read(self._chunks_offset + slots[position] * size, size)
-            for position in positions
-            if position in slots
-        }
-        return {position: chunk for position, chunk in found.items() if len(chunk) == size}
+        found = {p: self._read_run((p,)) for p in positions if p in self._slots}
+        return {position: chunk for position, chunk in found.items() if chunk}
+
+    def runs(self, positions: Sequence[int]) -> Runs:
+        """As `chunks`, with those that lie side by side in one piece."""
+        wanted, runs = set(positions), {}
+        for is_wanted, neighbours in groupby(self.header.positions, wanted.__contains__):
+            while is_wanted and (run := tuple(islice(neighbours, _MAX_RUN_CHUNKS))):
+                if piece := self._read_run(run):
+                    runs[run] = piece
+                else:
+                    runs |= {(position,): chunk for position, chunk in self.chunks(run).items()}
+        return runs
 
     def intact_chunks(self) -> dict[int, Sequence[Bytes]]:
         stripe = self.header.stripe
@@ -65,6 +74,12 @@ class _Shard:
             for position, chunk in self.chunks(self.header.positions).items()
             if chunk_is_intact(stripe.name, stripe.checksums, position, [chunk])
         }
+
+    def _read_run(self, run: tuple[int, ...]) -> bytes:
+        """Whole, or empty."""
+        size = self.header.stripe.chunk_bytes
+        piece = self._read(self._chunks_offset + self._slots[run[0]] * size, len(run) * size)
+        return piece if len(piece) == len(run) * size else b""
 
     def _read(self, offset: int, size_bytes: int) -> bytes:
         try:
@@ -91,11 +106,11 @@ class Shards:
             self._folder.require_present()
         return tuple(sorted(merged))
 
-    def read(self, name: StripeName, positions: Sequence[int]) -> tuple[bytes, dict[int, bytes]]:
+    def read(self, name: StripeName, positions: Sequence[int]) -> tuple[bytes, Runs]:
         """The checksum table, and those of the chunks that are here. The reader checks them."""
         self._folder.require_present()
         with self._open(name) as shard:
-            return shard.header.stripe.checksums, shard.chunks(positions)
+            return shard.header.stripe.checksums, shard.runs(positions)
 
     def check(self, name: StripeName, quarantine: bool) -> Checked:
         """Read a shard back and check every chunk. With `quarantine`, set aside what is bad."""

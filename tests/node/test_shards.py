@@ -36,7 +36,24 @@ def write(shards, *positions, header=STRIPE):
 def test_writes_merge_and_reads_choose(shards):
     assert write(shards, 3) == (3,)
     assert write(shards, 0, 1) == write(shards, 1) == (0, 1, 3)
-    assert shards.read(STRIPE.name, [1, 2, 3]) == (STRIPE.checksums, {1: CHUNKS[1], 3: CHUNKS[3]})
+    assert shards.read(STRIPE.name, [1, 2, 3]) == (
+        STRIPE.checksums,
+        {(1, 3): CHUNKS[1] + CHUNKS[3]},
+    )
+    assert shards.read(STRIPE.name, [0, 3])[1] == {(0,): CHUNKS[0], (3,): CHUNKS[3]}
+
+
+def test_a_bad_sector_costs_one_chunk_of_a_run(shards, monkeypatch):
+    write(shards, 0, 1, 3)
+    read = File.read
+
+    def failing(file, offset, size_bytes):
+        if CHUNKS[1] in (data := read(file, offset, size_bytes)):
+            raise OSError(errno.EIO, "bad sector")
+        return data
+
+    monkeypatch.setattr(File, "read", failing)
+    assert shards.read(STRIPE.name, [0, 1, 3])[1] == {(0,): CHUNKS[0], (3,): CHUNKS[3]}
 
 
 def test_a_chunk_damaged_on_the_way_is_not_stored(shards):
@@ -102,7 +119,7 @@ def test_a_check_finds_rot_and_can_set_it_aside(shards, root):
     for quarantine in (False, True):
         checked = shards.check(STRIPE.name, quarantine=quarantine)
         assert (checked.intact, checked.corrupt) == ((0,), (1,))
-    assert shards.read(STRIPE.name, [0, 1])[1] == {0: CHUNKS[0]}
+    assert shards.read(STRIPE.name, [0, 1])[1] == {(0,): CHUNKS[0]}
     assert [path.read_bytes() for path in root.glob("quarantine/*/*")] == [rotten]
 
 

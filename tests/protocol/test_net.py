@@ -95,6 +95,23 @@ async def test_a_pipeline_keeps_its_order_and_its_limit():
     assert most == 3
 
 
+async def test_a_pipeline_is_refilled_while_results_are_used():
+    begun = []
+
+    async def numbers():
+        for number in range(6):
+            yield number
+
+    async def act(number):
+        begun.append(number)
+
+    seen = []
+    async for _ in in_order(numbers(), act, 3):
+        await asyncio.sleep(0)
+        seen.append(len(begun))
+    assert seen == [3, 4, 5, 6, 6, 6]
+
+
 async def test_a_name_that_hangs_holds_up_no_other(monkeypatch):
     released, real = threading.Event(), socket.getaddrinfo
 
