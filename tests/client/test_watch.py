@@ -6,9 +6,11 @@ from contextlib import asynccontextmanager
 import pytest
 
 from decastore import AccessDenied, Client
-from decastore._repair import run, watch
+from decastore._repair import watch
+from decastore_coordinator.catalog.schema import CLAIMS
 from decastore_protocol import node_api
 from decastore_protocol.envelope import PREFIX_BYTES
+from decastore_protocol.repair_api import MAX_CLAIMED_SEGMENTS
 from decastore_protocol.shard import decode_head, head_size
 from decastore_protocol.tasks import cancel_all
 from tests.support.grid import STRIPE_BYTES, TOKEN, eventually, payload, running_grid
@@ -107,20 +109,33 @@ async def test_a_second_worker_finishes_what_a_crashed_one_held(tmp_path):
         await grid.cluster_check(objects)
 
 
-async def test_workers_share_the_work_and_do_none_twice(grid, monkeypatch):
-    monkeypatch.setattr(run, "RESURVEY_EVERY_S", 0.0)
-    await grid.put_all(range(3000, 3064))
+async def test_workers_share_the_work_and_do_none_twice(grid):
+    """One claim cannot hold everything, and no write goes through until all is claimed."""
+    count, all_claimed = MAX_CLAIMED_SEGMENTS + 4, asyncio.Event()
+    await grid.put_all(range(3000, 3000 + count))
     await grid.wipe("blue")
+
+    async def hold(request, real):
+        await all_claimed.wait()
+        return await real(request)
+
+    async def two_leases():
+        claims = await grid.state.catalog.page(CLAIMS, count)
+        return len(claims) == count and len({claim.lease for _, claim in claims}) == 2
+
+    async def all_recorded():
+        reports = await grid.client.traffic()
+        return sum(report.chunks_rebuilt for report in reports if report.finished) >= count * 36
+
+    for node in grid.pick("blue"):
+        node.intercept(node_api.WRITE_PATH, hold)
     async with worker(grid), worker(grid):
+        await eventually(two_leases)
+        all_claimed.set()
         await healed(grid)
-
-        async def all_recorded():
-            return sum(report.finished for report in await grid.client.traffic()) == 2
-
         await eventually(all_recorded)
     rebuilt = [report.chunks_rebuilt for report in await grid.client.traffic()]
-    assert sum(rebuilt) == 64 * 36
-    assert min(rebuilt) > 0
+    assert sum(rebuilt) == count * 36 > max(rebuilt)
 
 
 async def test_a_worker_outlasts_too_many_failures_and_a_coordinator_restart(grid, caplog):

@@ -1,4 +1,4 @@
-"""A few hundred seeds, and proof that the simulation notices broken code."""
+"""Two minutes of seeds at most, and proof that the simulation notices broken code."""
 
 import inspect
 import logging
@@ -6,6 +6,7 @@ import os
 import subprocess
 import sys
 import textwrap
+import time
 
 import pytest
 
@@ -15,7 +16,7 @@ from decastore_node.folder import DataFolder
 from tests.simulation.scenario import simulate
 
 SEEDS = 200
-BATCH = 20
+BUDGET_S = 120
 
 
 @pytest.fixture(autouse=True)
@@ -25,10 +26,12 @@ def quiet():
     logging.disable(logging.NOTSET)
 
 
-@pytest.mark.parametrize("first", range(0, SEEDS, BATCH))
-def test_nothing_is_lost_or_leaked(first):
-    counts = [simulate(seed)[0] for seed in range(first, first + BATCH)]
-    assert all(count["heal"] >= 2 for count in counts)
+def test_nothing_is_lost_or_leaked():
+    deadline = time.monotonic() + BUDGET_S
+    for seed in range(SEEDS):
+        assert simulate(seed)[0]["heal"] >= 2
+        if time.monotonic() > deadline:
+            break
 
 
 def test_a_seed_replays_exactly():

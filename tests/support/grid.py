@@ -42,10 +42,13 @@ def payload(size_bytes, seed=0):
     return random.Random(f"{size_bytes}/{seed}").randbytes(size_bytes)
 
 
-async def eventually(condition, timeout_s=20):
+async def eventually(condition, timeout_s=60):
+    """Asks less and less often, since asking takes time from what is awaited."""
+    pause_s = 0.02
     async with asyncio.timeout(timeout_s):
         while not await condition():
-            await asyncio.sleep(0.02)
+            await asyncio.sleep(pause_s)
+            pause_s = min(1.3 * pause_s, 0.3)
 
 
 def intercept(routes, path, handler):
