@@ -52,7 +52,7 @@ async def drill(shape: Shape, tell: Callable[[str], None]) -> list[dict[str, obj
                 await project.compose("run", "--rm", "-T", "client", "settings")
             )
             async with Client.from_config(folder / "client.yaml") as client:
-                return await _Drill(project, client, Load(client), tell).run(shape)
+                return await _Drill(shape, project, client, Load(client), tell).run()
         except DecastoreError:
             tell(await project.compose("logs", "--tail=8"))
             raise
@@ -64,13 +64,15 @@ async def drill(shape: Shape, tell: Callable[[str], None]) -> list[dict[str, obj
 
 @dataclass
 class _Drill:
+    shape: Shape
     project: Project
     client: Client
     load: Load
     tell: Callable[[str], None]
     steps: list[dict[str, object]] = field(default_factory=list)
 
-    async def run(self, shape: Shape) -> list[dict[str, object]]:
+    async def run(self) -> list[dict[str, object]]:
+        shape = self.shape
         await self._healed()
         await self._use_the_client_container()
         await self.load.put(FIRST_OBJECT_BYTES)
@@ -146,9 +148,21 @@ class _Drill:
         clock = asyncio.get_running_loop().time
         deadline = clock() + HEALING_TIMEOUT_S
         while True:
-            status, reports = await self.client.status(), await self.client.traffic(1)
-            if status.health == "healthy" and all(report.finished for report in reports):
+            if not (trouble := await self._trouble()):
                 return
             if clock() > deadline:
-                raise DecastoreError(f"The store did not heal. {' '.join(status.notes)}")
+                raise DecastoreError(f"The store did not heal. {trouble}")
             await asyncio.sleep(POLL_S)
+
+    async def _trouble(self) -> str:
+        status = await self.client.status()
+        if status.health != "healthy":
+            return " ".join((f"It is {status.health}.", *status.notes))
+        if not all(report.finished for report in await self.client.traffic(1)):
+            return "A repair has not finished."
+        # A member returns later than its nodes, and to break another before that is to lose two.
+        members = self.shape.etcd_members()
+        for member in members:
+            if await self.project.etcd_peers(member) < len(members) - 1:
+                return f"{member} has not rejoined the others."
+        return ""

@@ -3,6 +3,7 @@
 import asyncio
 import json
 import os
+import re
 import shutil
 from asyncio.subprocess import DEVNULL, PIPE
 from collections.abc import Mapping
@@ -11,6 +12,11 @@ from pathlib import Path
 from decastore_protocol.errors import DecastoreError, SettingsError
 
 COMMAND_TIMEOUT_S = 900.0
+
+_ETCD_METRICS = (
+    "is-alive 2379 /health && exec 3<>/dev/tcp/127.0.0.1/2379 && "
+    r"printf 'GET /metrics HTTP/1.0\r\n\r\n' >&3 && cat <&3"
+)
 
 
 class Project:
@@ -59,6 +65,14 @@ class Project:
         network = f"{self.name}_default"
         for service, container in (await self.containers(cluster)).items():
             await self.run("docker", "network", "connect", f"--alias={service}", network, container)
+
+    async def etcd_peers(self, member: str) -> int:
+        """How many others it is connected to; none, unless it can read with a quorum."""
+        try:
+            metrics = await self.compose("exec", "-T", member, "bash", "-c", _ETCD_METRICS)
+        except DecastoreError:
+            return 0
+        return len(re.findall(r"^etcd_network_active_peers\S* 1$", metrics, re.MULTILINE))
 
     async def exit_codes(self) -> dict[str, int]:
         lines = (await self.compose("ps", "--all", "--format=json")).splitlines()
