@@ -81,8 +81,9 @@ class _Drill:
             await self._survive(f"kill {cluster}", partial(script, "kill", cluster))
             await self._replace(cluster)
             if shape.ha or cluster == shape.clusters[0]:
+                addresses = await self.project.addresses(cluster)
                 await self._survive(f"cut off {cluster}", partial(self.project.cut_off, cluster))
-                await self.project.reconnect(cluster)
+                await self.project.reconnect(cluster, addresses)
                 await self._healed()
         paused = await self.project.containers(shape.clusters[1])
         await self._survive(

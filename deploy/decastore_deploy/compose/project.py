@@ -7,6 +7,7 @@ import re
 import shutil
 from asyncio.subprocess import DEVNULL, PIPE
 from collections.abc import Mapping
+from ipaddress import IPv4Address
 from pathlib import Path
 
 from decastore_protocol.errors import DecastoreError, SettingsError
@@ -57,14 +58,27 @@ class Project:
         )
         return dict(line.split() for line in listing.splitlines())
 
+    async def addresses(self, cluster: str) -> dict[str, IPv4Address]:
+        """That of each of the cluster's containers, by its service."""
+        containers = await self.containers(cluster)
+        template = "--format={{range .NetworkSettings.Networks}}{{.IPAddress}}{{end}}"
+        found = await self.run("docker", "inspect", template, *containers.values())
+        return dict(zip(containers, map(IPv4Address, found.split()), strict=True))
+
     async def cut_off(self, cluster: str) -> None:
         for container in (await self.containers(cluster)).values():
             await self.run("docker", "network", "disconnect", f"{self.name}_default", container)
 
-    async def reconnect(self, cluster: str) -> None:
-        network = f"{self.name}_default"
-        for service, container in (await self.containers(cluster)).items():
-            await self.run("docker", "network", "connect", f"--alias={service}", network, container)
+    async def reconnect(self, cluster: str, former: Mapping[str, IPv4Address]) -> None:
+        """Docker gives out the lowest free address, so in this order each gets its former one.
+
+        That is how a real partition ends. At a new address, a member of etcd can stay deaf for the
+        five minutes that TCP takes to give up its old connections.
+        """
+        network, containers = f"{self.name}_default", await self.containers(cluster)
+        for service in sorted(former, key=former.__getitem__):
+            alias = f"--alias={service}"
+            await self.run("docker", "network", "connect", alias, network, containers[service])
 
     async def etcd_peers(self, member: str) -> int:
         """How many others it is connected to; none, unless it can read with a quorum."""
