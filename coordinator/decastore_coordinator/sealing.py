@@ -10,6 +10,7 @@ from collections.abc import Collection
 from decastore_coordinator import damage
 from decastore_coordinator.catalog.schema import MANIFESTS, SEGMENTS
 from decastore_coordinator.holdings import segment_key
+from decastore_coordinator.node_calls import STALL_S
 from decastore_coordinator.roster import Roster
 from decastore_coordinator.state import State
 from decastore_protocol.coordinator_api import Damage
@@ -21,6 +22,8 @@ from decastore_protocol.tasks import for_each, together
 from decastore_protocol.upkeep_api import CheckSeals, SealFindings
 
 CHECKS_AT_ONCE = 8
+DOUBTFUL_STALL_S = 1.0
+"""For a keeper that has missed its shard. The put has already waited for it once."""
 
 
 async def keepers_of(state: State, segment: Segment) -> dict[int, str]:
@@ -36,7 +39,8 @@ async def announce_commit(state: State, manifest: Manifest) -> tuple[str, ...]:
     if segment is None:
         return ()
     keepers, roster = await keepers_of(state, segment), await state.membership.roster()
-    deaf = await _tell(state, roster, keepers, PutSeal(Seal(state.shape.id, manifest)))
+    order = PutSeal(Seal(state.shape.id, manifest))
+    deaf = await _tell(state, roster, keepers, order, doubtful=segment.stripes[0].missing)
     if len(deaf) == len(keepers):
         raise Unreachable("The object is committed, but none of its nodes could be told so.")
     await damage.note(state, Damage(segment.name, segment.placement, 0, deaf))
@@ -99,15 +103,20 @@ async def _first_segment(state: State, manifest: Manifest) -> Segment | None:
 
 
 async def _tell(
-    state: State, roster: Roster, keepers: dict[int, str], order: PutSeal
+    state: State,
+    roster: Roster,
+    keepers: dict[int, str],
+    order: PutSeal,
+    doubtful: Collection[int] = (),
 ) -> tuple[int, ...]:
     """Returns the positions of the keepers that did not take it."""
 
-    async def took(node_id: str) -> bool:
-        if not roster.is_up(node_id):
+    async def took(position: int) -> bool:
+        if not roster.is_up(node_id := keepers[position]):
             return False
         node, version = roster.nodes[node_id].member, order.seal.manifest.version
-        return await state.nodes.attempt(node, PUT_SEAL, order, version) is not None
+        stall_s = DOUBTFUL_STALL_S if position in doubtful else STALL_S
+        return await state.nodes.attempt(node, PUT_SEAL, order, version, stall_s) is not None
 
-    answers = await together(map(took, keepers.values()))
+    answers = await together(map(took, keepers))
     return tuple(position for position, taken in zip(keepers, answers, strict=True) if not taken)
