@@ -20,13 +20,14 @@ async def pieces_of(data, size):
         yield b""
 
 
-async def test_sizes_around_every_boundary_round_trip_from_every_kind_of_source(grid):
-    for size in SIZES:
-        data = payload(size)
-        for source in (data, io.BytesIO(data), pieces_of(data, 7001)):
-            result = await grid.client.put("k", source)
-            assert (result.size, result.degraded) == (size, False)
-            assert await grid.client.get("k") == data
+async def test_sizes_around_every_boundary_round_trip_from_every_kind_of_source(tmp_path):
+    async with running_grid(tmp_path, nodes=1) as grid:
+        for size in SIZES:
+            data = payload(size)
+            for source in (data, io.BytesIO(data), pieces_of(data, 7001)):
+                result = await grid.client.put("k", source)
+                assert (result.size, result.degraded) == (size, False)
+                assert await grid.client.get("k") == data
 
 
 async def test_small_objects_are_copied_and_larger_ones_coded(grid):

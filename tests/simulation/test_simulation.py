@@ -6,7 +6,6 @@ import os
 import subprocess
 import sys
 import textwrap
-import time
 
 import pytest
 
@@ -26,21 +25,21 @@ def quiet():
     logging.disable(logging.NOTSET)
 
 
+def run_seeds(*arguments, hash_seed="random"):
+    """In a process of their own, as a replay is, so that no other test can affect them."""
+    command = [sys.executable, "-m", "tests.simulation", *map(str, arguments)]
+    environment = os.environ | {"PYTHONHASHSEED": hash_seed}
+    return subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True).stdout
+
+
 def test_nothing_is_lost_or_leaked():
-    deadline = time.monotonic() + BUDGET_S
-    for seed in range(SEEDS):
-        assert simulate(seed)[0]["heal"] >= 2
-        if time.monotonic() > deadline:
-            break
+    assert run_seeds(0, SEEDS, BUDGET_S).endswith("failed: []\n")
 
 
-def test_a_seed_replays_exactly():
-    def digest(hash_seed):
-        command = [sys.executable, "-m", "tests.simulation", "7"]
-        printed = subprocess.check_output(command, env=os.environ | {"PYTHONHASHSEED": hash_seed})
-        return printed.splitlines()[0].split()[-1].decode()
-
-    assert digest("1") == digest("2") == simulate(7)[1]
+def test_a_seed_replays_exactly_whatever_ran_before():
+    alone, after_others = run_seeds(7, hash_seed="1"), run_seeds(5, 3, hash_seed="2")
+    assert alone.endswith("failed: []\n")
+    assert alone.splitlines()[0] == after_others.splitlines()[0]
 
 
 @pytest.mark.parametrize(
