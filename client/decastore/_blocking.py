@@ -2,7 +2,7 @@
 
 import asyncio
 import threading
-from collections.abc import AsyncIterator, Callable, Coroutine, Iterator, Sequence
+from collections.abc import AsyncGenerator, Callable, Coroutine, Iterator, Sequence
 from functools import wraps
 from typing import Any, Concatenate, ParamSpec, Self, TypeVar
 
@@ -24,7 +24,7 @@ def _blocking(
 
 
 def _iterating(
-    method: Callable[Concatenate[Client, P], AsyncIterator[T]],
+    method: Callable[Concatenate[Client, P], AsyncGenerator[T, None]],
 ) -> Callable[Concatenate["BlockingClient", P], Iterator[T]]:
     @wraps(method)
     def call(self: "BlockingClient", /, *args: P.args, **kwargs: P.kwargs) -> Iterator[T]:
@@ -33,8 +33,14 @@ def _iterating(
         async def following() -> T | None:
             return await anext(items, None)
 
-        while (item := self._wait(following())) is not None:
-            yield item
+        self._iterations.add(items)
+        try:
+            while (item := self._wait(following())) is not None:
+                yield item
+            if items not in self._iterations:
+                raise RuntimeError("The client was closed before this iteration had ended.")
+        finally:
+            self._end(items)
 
     return call
 
@@ -89,6 +95,8 @@ class BlockingClient:
 
     def close(self) -> None:
         if not self._loop.is_closed():
+            for items in list(self._iterations):
+                self._end(items)
             self._wait(self._loop.shutdown_asyncgens())
             self._wait(self._client.close())
             self._loop.call_soon_threadsafe(self._loop.stop)
@@ -103,9 +111,22 @@ class BlockingClient:
 
     def _start(self, client: Client) -> None:
         self._client = client
+        self._iterations: set[AsyncGenerator[Any, None]] = set()
         self._loop = new_event_loop()
         self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
         self._thread.start()
+
+    def _end(self, items: AsyncGenerator[Any, None]) -> None:
+        """From the outside in. Left to the loop, it and those under it would be closed at once."""
+
+        async def close() -> None:
+            if not items.ag_running:  # type: ignore[attr-defined]
+                await items.aclose()
+
+        # The garbage collector can call this on the loop's own thread, which must not wait.
+        if items in self._iterations and threading.current_thread() is not self._thread:
+            self._iterations.discard(items)
+            self._wait(close())
 
     def _wait(self, work: Coroutine[Any, Any, T]) -> T:
         future = asyncio.run_coroutine_threadsafe(work, self._loop)

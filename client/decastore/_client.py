@@ -1,7 +1,7 @@
 """The asynchronous client."""
 
 import os
-from collections.abc import AsyncGenerator, AsyncIterator, Mapping, Sequence
+from collections.abc import AsyncGenerator, Mapping, Sequence
 from contextlib import ExitStack, aclosing
 from pathlib import Path
 from typing import IO, Self
@@ -160,7 +160,7 @@ class Client(Administration):
 
     async def list(
         self, prefix: str = "", *, bucket: str = DEFAULT_BUCKET, after: str = ""
-    ) -> AsyncIterator[ObjectSummary]:
+    ) -> AsyncGenerator[ObjectSummary, None]:
         """The objects whose keys have `prefix` and follow `after`, in the order of their UTF-8."""
         check_bucket(bucket)
         check_prefix(prefix)

@@ -2,11 +2,13 @@
 
 import asyncio
 import io
+from functools import partial
 
 import pytest
 
 from decastore import BlockingClient, Client, InvalidRange, InvalidRequest, NotFound, Unreachable
-from decastore_protocol.limits import MAX_PAGE_ITEMS, SEGMENT_STRIPES
+from decastore_protocol import coordinator_api as api
+from decastore_protocol.limits import SEGMENT_STRIPES
 from tests.support.grid import CHUNK_BYTES, SMALL_BYTES, STRIPE_BYTES, TOKEN, payload, running_grid
 
 SEGMENT_BYTES = SEGMENT_STRIPES * STRIPE_BYTES
@@ -90,10 +92,10 @@ async def test_bad_arguments_are_refused_before_any_request(arguments, cause):
             await client.put(**{"key": "k", "data": b""} | arguments)
 
 
-async def test_listing_pages_filters_and_keeps_buckets_apart(grid):
-    keys = [f"p/{number:04}" for number in range(MAX_PAGE_ITEMS + 2)]
-    for start in range(0, len(keys), 50):
-        await asyncio.gather(*(grid.client.put(key, b"") for key in keys[start : start + 50]))
+async def test_listing_pages_filters_and_keeps_buckets_apart(grid, monkeypatch):
+    monkeypatch.setattr(api, "ListObjects", partial(api.ListObjects, limit=10))
+    keys = [f"p/{number:04}" for number in range(32)]
+    await asyncio.gather(*(grid.client.put(key, b"") for key in keys))
     await grid.client.put("q", b"1", metadata={"owner": "me"})
     await grid.client.put("p/other", b"22", bucket="default2")
     assert [o.key async for o in grid.client.list("p/")] == keys
@@ -180,3 +182,16 @@ def test_the_blocking_client_has_every_method_of_the_other():
         return {name for name in dir(kind) if not name.startswith("_")}
 
     assert public(BlockingClient) == public(Client)
+
+
+async def test_a_blocking_stream_can_be_left_half_read(grid, caplog):
+    await grid.client.put("k", payload(8 * STRIPE_BYTES))
+
+    def use():
+        with BlockingClient(grid.url, TOKEN) as client:
+            kept = client.stream("k")
+            assert next(kept) == next(client.stream("k"))
+        kept.close()
+
+    await asyncio.to_thread(use)
+    assert not caplog.records
