@@ -85,11 +85,9 @@ class _Drill:
                 await self._survive(f"cut off {cluster}", partial(self.project.cut_off, cluster))
                 await self.project.reconnect(cluster, addresses)
                 await self._healed()
-        paused = await self.project.containers(shape.clusters[1])
-        await self._survive(
-            f"pause {shape.clusters[1]}", partial(self.project.compose, "pause", *paused)
-        )
-        await self.project.compose("unpause", *paused)
+        paused = shape.clusters[1]
+        await self._survive(f"pause {paused}", partial(self.project.pause, paused))
+        await self.project.unpause(paused)
         await self._healed()
         await self._restart()
         return self.steps

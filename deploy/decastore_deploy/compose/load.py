@@ -3,7 +3,7 @@
 import asyncio
 import random
 from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import asynccontextmanager
+from contextlib import aclosing, asynccontextmanager
 from itertools import count, cycle
 
 from decastore import Client
@@ -48,10 +48,10 @@ class Load:
         key = max(self._acknowledged, key=self._acknowledged.__getitem__)
 
         async def get_across_harm() -> None:
-            pieces = self._client.stream(key)
-            received = [await anext(pieces)]
-            await harm()
-            received += [piece async for piece in pieces]
+            async with aclosing(self._client.stream(key)) as pieces:
+                received = [await anext(pieces)]
+                await harm()
+                received += [piece async for piece in pieces]
             self._compare(key, b"".join(received))
 
         await self.put(TWO_STRIPES_BYTES, get_across_harm)

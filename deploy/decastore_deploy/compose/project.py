@@ -7,12 +7,15 @@ import re
 import shutil
 from asyncio.subprocess import DEVNULL, PIPE
 from collections.abc import Mapping
+from contextlib import suppress
 from ipaddress import IPv4Address
 from pathlib import Path
 
 from decastore_protocol.errors import DecastoreError, SettingsError
+from decastore_protocol.tasks import together
 
 COMMAND_TIMEOUT_S = 900.0
+PAUSE_ATTEMPTS = 5
 
 _ETCD_METRICS = (
     "is-alive 2379 /health && exec 3<>/dev/tcp/127.0.0.1/2379 && "
@@ -79,6 +82,21 @@ class Project:
         for service in sorted(former, key=former.__getitem__):
             alias = f"--alias={service}"
             await self.run("docker", "network", "connect", alias, network, containers[service])
+
+    async def pause(self, cluster: str) -> None:
+        """The freezer of cgroup v1 sometimes gives up on a busy container, so it is asked again."""
+
+        async def pause_one(container: str) -> None:
+            for _ in range(PAUSE_ATTEMPTS - 1):
+                with suppress(DecastoreError):
+                    await self.run("docker", "pause", container)
+                    return
+            await self.run("docker", "pause", container)
+
+        await together(map(pause_one, (await self.containers(cluster)).values()))
+
+    async def unpause(self, cluster: str) -> None:
+        await self.run("docker", "unpause", *(await self.containers(cluster)).values())
 
     async def etcd_peers(self, member: str) -> int:
         """How many others it is connected to; none, unless it can read with a quorum."""
