@@ -9,7 +9,7 @@ from decastore_deploy.ports import free_ports
 from tests.support.processes import COMMAND, Store, wait_until
 
 
-def test_servers_and_clients_trust_one_authority(tmp_path):
+def test_servers_and_clients_trust_one_authority(tmp_path, monkeypatch):
     authority = trustme.CA()
     authority.cert_pem.write_to_path(tmp_path / "ca.pem")
     authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(
@@ -33,6 +33,9 @@ def test_servers_and_clients_trust_one_authority(tmp_path):
             own = f"data: {name}\nname: {name}\ncluster: {name}\ninit: true\n"
             start("node", name, f"{own}coordinators: {url}\nsecret_file: catalog/node.secret\n")
         wait_until(lambda: "set ca_file" in store.run("status", exits=5).stderr)
+        with monkeypatch.context() as system:
+            system.setenv("SSL_CERT_FILE", str(tmp_path / "ca.pem"))
+            assert store.json("status")["clusters"] == ["a", "b"]
         store.config.write_text(store.config.read_text() + "ca_file: ca.pem\n")
         wait_until(lambda: store.json("status")["health"] == "healthy")
         assert not store.put("k", bytes(3_000_000))["degraded"]

@@ -28,7 +28,7 @@ READ_BUFFER_BYTES = 256 * KIB
 class HttpTransport:
     def __init__(self, ca_file: Path | None = None, own_cert: Path | None = None) -> None:
         """`own_cert` has a certificate and its key, for servers that ask for one."""
-        self._tls = _tls_context(ca_file, own_cert) if ca_file or own_cert else True
+        self._tls = _tls_context(ca_file, own_cert) if ca_file or own_cert else None
         self._resolver = Resolver()
         self._session: aiohttp.ClientSession | None = None
 
@@ -63,7 +63,6 @@ class HttpTransport:
                 connector=aiohttp.TCPConnector(
                     limit=0,
                     limit_per_host=MAX_CONNECTIONS_PER_SERVER,
-                    ssl=self._tls,
                     ttl_dns_cache=DNS_CACHE_S,
                     resolver=self._resolver,
                 ),
@@ -72,6 +71,9 @@ class HttpTransport:
                 read_bufsize=READ_BUFFER_BYTES,
                 skip_auto_headers=("Accept", "Accept-Encoding", "User-Agent"),
             )
+        if self._tls is None and url.lower().startswith("https:"):
+            # Not aiohttp's default context, which the command leaves empty to start sooner.
+            self._tls = _tls_context(None, None)
         timeout = aiohttp.ClientTimeout(
             sock_connect=min(stall_s, CONNECT_TIMEOUT_S), sock_read=stall_s
         )
@@ -81,6 +83,7 @@ class HttpTransport:
             data=_Pieces(body, stall_s),
             timeout=timeout,
             allow_redirects=False,
+            ssl=self._tls or True,
         )
 
 
