@@ -8,7 +8,7 @@ demo: .venv/product
 	$(BIN)/decastore demo $(if $(FILE),"$(FILE)")
 
 test: .venv/tools compiled
-	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/pytest -n 2 --dist loadfile $(TESTS)
+	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/pytest -n 3 --dist loadfile $(TESTS)
 
 lint: .venv/tools
 	$(BIN)/ruff check .
