@@ -177,18 +177,19 @@ async def test_elimination_is_the_last_resort_and_is_reported(grid, caplog):
     await assert_clean(grid)
 
 
-async def test_one_object_that_cannot_be_decoded_does_not_stop_the_other_99(grid):
-    objects = await grid.put_all([3000])
-    doomed = [path for node in grid.pick("green", "blue") for path in node.shard_files()]
-    others = await grid.put_all(range(3001, 3100))
-    for path in doomed:
-        path.unlink()
-    await grid.wipe("red")
-    report = await grid.client.repair()
-    assert [lost.key for lost in report.unrecoverable] == list(objects)
-    assert report.chunks_rebuilt == 99 * 36
-    await grid.stop("yellow")
-    await grid.assert_reads(others)
+async def test_one_object_that_cannot_be_decoded_does_not_stop_the_other_99(tmp_path):
+    async with running_grid(tmp_path, nodes=1) as grid:
+        objects = await grid.put_all([3000])
+        doomed = [path for node in grid.pick("green", "blue") for path in node.shard_files()]
+        others = await grid.put_all(range(3001, 3100))
+        for path in doomed:
+            path.unlink()
+        await grid.wipe("red")
+        report = await grid.client.repair()
+        assert [lost.key for lost in report.unrecoverable] == list(objects)
+        assert report.chunks_rebuilt == 99 * 36
+        await grid.stop("yellow")
+        await grid.assert_reads(others)
 
 
 async def test_an_object_that_becomes_undecodable_during_a_get_leaves_no_file(grid, tmp_path):
