@@ -1,16 +1,13 @@
 """The client's methods that are about the store as a whole."""
 
 import hashlib
-import os
 from collections.abc import Iterable, Sequence
-from pathlib import Path
 from typing import get_args
 
 from decastore._repair.run import RepairProgress, repair
 from decastore._repair.watch import RepairWatch
 from decastore._results import Progress
 from decastore._session import Session
-from decastore._upkeep import catalog
 from decastore._upkeep.chores import keep_collecting, keep_scrubbing
 from decastore._upkeep.drain import drain
 from decastore._upkeep.gc import collect_garbage
@@ -22,9 +19,7 @@ from decastore_protocol.limits import MAX_PAGE_ITEMS, canonical_name
 from decastore_protocol.net.transport import Nothing
 from decastore_protocol.reports import (
     AccessKeyInfo,
-    BackupInfo,
     GcReport,
-    RebuildReport,
     RepairReport,
     Role,
     ScrubReport,
@@ -143,20 +138,6 @@ class Administration:
         """Let a draining or drained node take data again."""
         request = upkeep_api.SetRole(canonical_name(node), "active")
         await self._session.coordinators.call(upkeep_api.SET_ROLE, request)
-
-    async def backup_catalog(self, path: str | os.PathLike[str]) -> BackupInfo:
-        """Write the catalog, as it is at one instant, to a file. The store goes on serving."""
-        return await catalog.backup(self._session, Path(path))
-
-    async def restore_catalog(
-        self, path: str | os.PathLike[str], *, replace: bool = False
-    ) -> BackupInfo:
-        """Put a backup in place of the catalog. One that is in use needs `replace`."""
-        return await catalog.restore(self._session, Path(path), replace=replace)
-
-    async def rebuild_catalog(self, *, discard_unsealed: bool = False) -> RebuildReport:
-        """Bring the catalog, be it empty or old, up to what the nodes hold."""
-        return await catalog.rebuild(self._session, discard_unsealed=discard_unsealed)
 
     async def create_token(self, name: str, role: Role) -> str:
         """Returns the token. The store keeps only its hash, so it cannot be shown again."""

@@ -12,6 +12,7 @@ from decastore._data.files import replacing, write_all
 from decastore._data.reading import ObjectReader
 from decastore._data.sources import Data, Source
 from decastore._data.writing import put_object
+from decastore._recovery import Recovery
 from decastore._results import ObjectInfo, Progress, PutResult
 from decastore._session import Session
 from decastore._settings import load_client_settings
@@ -30,7 +31,7 @@ STREAM_PIECE_BYTES = 1 * MIB
 StrPath = str | os.PathLike[str]
 
 
-class Client(Administration):
+class Client(Administration, Recovery):
     """A connection to one store, for use by any number of tasks on one event loop.
 
     Failures of the store raise a DecastoreError; failures of the caller's files raise OSError.

@@ -7,10 +7,11 @@ from dataclasses import dataclass
 
 from decastore_coding.elimination import unsolvable
 from decastore_coding.tolerance import tolerated_losses
+from decastore_coordinator.endpoints import Endpoint, Endpoints
 from decastore_coordinator.holdings import all_holdings
 from decastore_coordinator.roster import Node, Roster
 from decastore_coordinator.state import State
-from decastore_protocol.coordinator_api import GetStatus
+from decastore_protocol.coordinator_api import STATUS, GetStatus
 from decastore_protocol.errors import WriteRefused
 from decastore_protocol.phrases import named_are
 from decastore_protocol.profiles import code_of, coloring_of
@@ -171,3 +172,6 @@ def _crowded(exposure: Exposure, roster: Roster, spread: bool) -> bool:
         for color, cluster in enumerate(profile.clusters)
     )
     return len(set(exposure.placement.nodes)) < wanted
+
+
+ENDPOINTS: Endpoints = (Endpoint(STATUS, status, any_phase=True),)

@@ -86,6 +86,10 @@ class Membership:
         await for_each(chosen, probe_one, min(len(chosen), MAX_CONCURRENT_PROBES))
         return await self.roster()
 
+    async def watch(self) -> None:
+        """Log nodes that come and go, even while nobody asks. Called about once a second."""
+        await self.roster()
+
     async def heartbeat(self, beat: Heartbeat) -> Welcome:
         """A known node counts as up even while the catalog is out of reach."""
         if beat.store == self._shape.id and not self._loading.locked():
@@ -116,7 +120,7 @@ class Membership:
                 transaction.put(MEMBERS, node_id, change(member))
 
         await self._catalog.transact(attempt)
-        await self._forget_members()
+        await self.forget_members()
 
     async def _register(self, beat: Heartbeat) -> None:
         async def attempt(transaction: Transaction) -> None:
@@ -141,7 +145,7 @@ class Membership:
             transaction.put(MEMBERS, beat.node, _as_member(beat, known))
 
         await self._catalog.transact(attempt)
-        await self._forget_members()
+        await self.forget_members()
         await self._current_members()
         log.info("Node %s of cluster %s is at %s", beat.name, beat.cluster, beat.url)
 
@@ -196,7 +200,8 @@ class Membership:
                 self._loaded_at = self._clock()
             return self._members
 
-    async def _forget_members(self) -> None:
+    async def forget_members(self) -> None:
+        """Read them again at the next use, since they have been changed in the catalog."""
         async with self._loading:
             self._loaded_at = -math.inf
 

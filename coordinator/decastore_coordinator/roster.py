@@ -23,6 +23,24 @@ class Node:
     free_bytes: int
     total_bytes: int
     """0 until the node has reported."""
+    disk_fault: str = ""
+    """Why its disk takes no writes, in the node's own words; empty while the disk works."""
+    failing_s: float = 0.0
+    """How long it has had that fault."""
+    slow: bool = False
+    """It answers, but takes far longer than the other nodes."""
+    coordinators: tuple[str, ...] = ()
+    """The URLs that it sends heartbeats to; empty for a node of the first release."""
+
+    @property
+    def failing(self) -> bool:
+        """It is up and may still serve reads, but cannot store anything."""
+        return self.up and bool(self.disk_fault)
+
+    @property
+    def writable(self) -> bool:
+        """Whether it can be given chunks now. A slow node can, but is a poor choice."""
+        return self.up and self.active and self.has_room and not self.failing
 
     @property
     def has_room(self) -> bool:

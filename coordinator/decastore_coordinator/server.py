@@ -12,6 +12,7 @@ from decastore_coordinator.catalog.etcd import EtcdEngine
 from decastore_coordinator.catalog.etcd_gateway import EtcdGateway
 from decastore_coordinator.catalog.sqlite import SqliteEngine
 from decastore_coordinator.catalog.tables import Catalog
+from decastore_coordinator.maintenance import maintain
 from decastore_coordinator.service import coordinator_routes
 from decastore_coordinator.settings import CoordinatorSettings
 from decastore_coordinator.state import Current
@@ -51,7 +52,7 @@ async def serve_coordinator(settings: CoordinatorSettings) -> None:
         routes = coordinator_routes(current, Tokens(admin_token, secret))
         url = await stack.enter_async_context(serving(routes, settings))
         log.info("The coordinator of store %s is at %s", current.state.shape.id, url)
-        await asyncio.Future()
+        await maintain(current)
 
 
 async def _open_engine(settings: CoordinatorSettings, stack: AsyncExitStack) -> Engine:

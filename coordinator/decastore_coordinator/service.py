@@ -22,8 +22,8 @@ from decastore_coordinator import (
 from decastore_coordinator import tokens as token_calls
 from decastore_coordinator.dashboard.page import page
 from decastore_coordinator.dashboard.view import view
-from decastore_coordinator.founding import adopt
 from decastore_coordinator.garbage import seals, shards, sweeps
+from decastore_coordinator.heartbeats import heartbeat_routes
 from decastore_coordinator.metrics import store_metrics
 from decastore_coordinator.recovery import backups, rebuild
 from decastore_coordinator.state import STORE_CACHE_S, Current, State
@@ -67,24 +67,16 @@ def coordinator_routes(current: Current, tokens: Tokens) -> Routes:
         state = _serving(await admit(request.bearer, api.Permission.ADMIN))
         return Response([], more=backups.backup(state))
 
-    async def hear(request: Request) -> Response:
-        await tokens.require(current.state, request.bearer, api.HEARTBEAT.needs)
-        beat, state = await request.message(api.Heartbeat), current.state
-        if beat.store != state.shape.id:
-            if beat.charter:
-                await adopt(state.catalog, beat.charter)
-            state = await current.fresh(0)
-        return Response.of(await state.membership.heartbeat(beat))
-
     others: Routes = {
         LIVENESS: liveness,
         METRICS: show_metrics,
         ("GET", "/"): show_page,
         ("GET", "/dashboard.json"): show_view,
         ("POST", catalog_api.BACKUP_PATH): send_backup,
-        ("POST", api.HEARTBEAT.path): hear,
     }
-    return metrics.measuring({**others, **_calls(current, tokens)})
+    return metrics.measuring(
+        {**others, **heartbeat_routes(current, tokens), **_calls(current, tokens)}
+    )
 
 
 def _calls(current: Current, tokens: Tokens) -> Routes:
@@ -105,7 +97,6 @@ def _calls(current: Current, tokens: Tokens) -> Routes:
         routes["POST", call.path] = handle
 
     route(api.PING, _pong, any_phase=True)
-    route(api.STATUS, health.status, any_phase=True)
     route(api.GET_TICKET, _ticket, any_phase=True)
     route(catalog_api.BEGIN_RESTORE, backups.begin, any_phase=True)
     route(catalog_api.CLEAR, backups.clear, any_phase=True)
@@ -113,10 +104,8 @@ def _calls(current: Current, tokens: Tokens) -> Routes:
     route(catalog_api.END_RESTORE, backups.end, any_phase=True)
     route(catalog_api.REBUILD, rebuild.step, any_phase=True)
 
-    route(api.BEGIN_UPLOAD, uploads.begin)
-    route(api.EXTEND_UPLOAD, uploads.extend)
-    route(api.COMMIT_UPLOAD, uploads.commit)
-    route(api.ABORT_UPLOAD, uploads.abort)
+    for endpoint in (*health.ENDPOINTS, *uploads.ENDPOINTS, *survey.ENDPOINTS):
+        route(endpoint.call, endpoint.answer, any_phase=endpoint.any_phase)
 
     route(api.OPEN_OBJECT, objects.open_object)
     route(api.LIST_OBJECTS, objects.list_objects)
@@ -124,7 +113,6 @@ def _calls(current: Current, tokens: Tokens) -> Routes:
     route(api.LOCATE, objects.locate)
     route(api.REPORT_DAMAGE, damage.report)
 
-    route(repair_api.SURVEY, survey.survey)
     route(repair_api.CLAIM, claims.claim)
     route(repair_api.RENEW, claims.renew)
     route(repair_api.FINISH, claims.finish)

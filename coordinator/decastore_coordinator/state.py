@@ -11,6 +11,7 @@ from decastore_coordinator.membership import Membership
 from decastore_coordinator.node_calls import NodeCalls
 from decastore_coordinator.settings import CoordinatorSettings
 from decastore_coordinator.sites import Sites
+from decastore_protocol.clock_jumps import WallClock
 from decastore_protocol.grants import NodeSecret
 from decastore_protocol.net.transport import Transport
 from decastore_protocol.records import Charter
@@ -41,6 +42,7 @@ class State:
     nodes: NodeCalls
     membership: Membership
     sites: Sites
+    clock: WallClock
 
     @property
     def shape(self) -> Charter:
@@ -69,6 +71,7 @@ class Current:
         self._clock = asyncio.get_running_loop().time
         self._checked_at = self._clock()
         self._opening = asyncio.Lock()
+        self._wall_clock = WallClock()
 
     @classmethod
     async def open(
@@ -98,4 +101,6 @@ class Current:
         membership = Membership(catalog, store.charter, nodes)
         await membership.probe()
         sites = Sites(catalog, store.charter)
-        self.state = State(self._settings, catalog, store, signer, nodes, membership, sites)
+        self.state = State(
+            self._settings, catalog, store, signer, nodes, membership, sites, self._wall_clock
+        )

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from msgspec.structs import replace
 
 from decastore_coordinator import placing
+from decastore_coordinator.endpoints import Endpoint, Endpoints
 from decastore_coordinator.health import Exposure, exposure_of
 from decastore_coordinator.holdings import all_holdings, count_stripes
 from decastore_coordinator.roster import Roster
@@ -14,7 +15,7 @@ from decastore_protocol import world
 from decastore_protocol.errors import NotFound
 from decastore_protocol.phrases import listed
 from decastore_protocol.records import Placement
-from decastore_protocol.repair_api import Holding, Scope, Survey
+from decastore_protocol.repair_api import SURVEY, Holding, Scope, Survey
 
 _HOPELESS = "Too many nodes are down to decode some objects. They are kept. Bring nodes back."
 
@@ -107,3 +108,6 @@ def _stranded(target: Placement, roster: Roster, scope: Scope) -> Iterator[str]:
                 f"The chunks of draining node {node.member.name} have nowhere to go. "
                 f"Add a node to cluster {node.member.cluster}."
             )
+
+
+ENDPOINTS: Endpoints = (Endpoint(SURVEY, survey),)

@@ -6,6 +6,7 @@ from decastore_coordinator import sealing
 from decastore_coordinator.buckets import existing_bucket
 from decastore_coordinator.catalog import schema
 from decastore_coordinator.catalog.tables import Transaction
+from decastore_coordinator.endpoints import Endpoint, Endpoints
 from decastore_coordinator.holdings import save_segment, segment_key
 from decastore_coordinator.objects import close_upload, end_version, object_key, tidy_after
 from decastore_coordinator.sequences import next_sequence
@@ -210,3 +211,11 @@ async def publish(transaction: Transaction, manifest: Manifest) -> str | None:
     transaction.put(schema.MANIFESTS, manifest.version, manifest)
     transaction.put(schema.OBJECTS, key, current)
     return previous.version if previous else None
+
+
+ENDPOINTS: Endpoints = (
+    Endpoint(api.BEGIN_UPLOAD, begin),
+    Endpoint(api.EXTEND_UPLOAD, extend),
+    Endpoint(api.COMMIT_UPLOAD, commit),
+    Endpoint(api.ABORT_UPLOAD, abort),
+)

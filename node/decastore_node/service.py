@@ -6,6 +6,7 @@ from collections.abc import Callable
 from decastore_node.folder import DataFolder
 from decastore_node.heartbeat import Heartbeats
 from decastore_node.metrics import Tally, node_metrics
+from decastore_node.registry import RegistryFile
 from decastore_node.seals import Seals
 from decastore_node.shards import Shards
 from decastore_protocol import node_api
@@ -15,6 +16,7 @@ from decastore_protocol.grants import ANY_VERSION, Grant, NodeSecret, Operation,
 from decastore_protocol.metrics import METRICS, ServerMetrics
 from decastore_protocol.net.routes import LIVENESS, Handler, Request, Response, Routes, liveness
 from decastore_protocol.net.transport import A, Call, Nothing, Q
+from decastore_protocol.registry import MERGE_REGISTRY, READ_REGISTRY
 from decastore_protocol.shard import StripeHeader, decode_head, head_size
 
 MAX_CONCURRENT_WRITES = 32
@@ -68,6 +70,9 @@ class NodeService:
         )
         route(node_api.BURY_SEAL, lambda q: q.version, self._bury_seal)
         route(node_api.DROP_SEAL, lambda q: q.version, lambda q: node_api.Freed(seals.drop(q)))
+        registry = RegistryFile(self._folder)
+        route(MERGE_REGISTRY, lambda _: ANY_VERSION, registry.merge)
+        route(READ_REGISTRY, lambda _: ANY_VERSION, lambda _: registry.read())
         return self._metrics.measuring(routes)
 
     async def _show_metrics(self, request: Request) -> Response:

@@ -46,6 +46,15 @@ class NoSuchBucket(NotFound):
     code = "no-such-bucket"
 
 
+class UnknownRoute(NotFound):
+    """The server has no such route, usually because it is of an older release.
+
+    On the wire it is a plain `not-found`, and is recognised by how its message begins.
+    """
+
+    MESSAGE_START = "This server has no such route."
+
+
 class AccessDenied(DecastoreError):
     """The token or grant is missing, wrong, expired or too weak."""
 

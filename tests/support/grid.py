@@ -12,6 +12,7 @@ from decastore import Client
 from decastore_coordinator import founding
 from decastore_coordinator.catalog.sqlite import SqliteEngine
 from decastore_coordinator.catalog.tables import Catalog
+from decastore_coordinator.maintenance import maintain
 from decastore_coordinator.service import coordinator_routes
 from decastore_coordinator.settings import DEFAULT_CLUSTERS, CoordinatorSettings
 from decastore_coordinator.state import Current
@@ -100,6 +101,8 @@ class Grid:
         self.routes = coordinator_routes(self._current, Tokens(TOKEN, SECRET))
         listen = ServerSettings(port=int(self.url.rpartition(":")[2] or 0))
         self.url = await self._coordinator.enter_async_context(serving(self.routes, listen))
+        maintaining = asyncio.ensure_future(maintain(self._current))
+        self._coordinator.push_async_callback(cancel_all, [maintaining])
 
     async def stop_coordinator(self):
         await self._coordinator.aclose()

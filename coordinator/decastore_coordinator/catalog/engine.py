@@ -41,6 +41,26 @@ class Change:
             )
 
 
+@dataclass(frozen=True)
+class Replica:
+    """One member of the etcd cluster that holds the catalog."""
+
+    name: str
+    url: str
+    up: bool
+    """It answers, and is in touch with a leader."""
+    version: str
+    """Empty if it did not say."""
+
+
+@dataclass(frozen=True)
+class EngineHealth:
+    replicas: tuple[Replica, ...] = ()
+    """Empty for an engine that is one file."""
+    warnings: tuple[str, ...] = ()
+    """What needs attention, each with its remedy, apart from replicas that are down."""
+
+
 class Engine(Protocol):
     """Every operation is linearizable, and raises Unreachable or NoSpace if it cannot be done."""
 
@@ -57,5 +77,8 @@ class Engine(Protocol):
 
     async def require_room(self) -> None:
         """Raise NoSpace if what is left must be kept for deleting and repairing."""
+
+    async def health(self) -> EngineHealth:
+        """Answers within a few seconds and raises nothing, even without a quorum."""
 
     async def close(self) -> None: ...

@@ -7,7 +7,7 @@ from collections.abc import AsyncGenerator
 from contextlib import suppress
 from typing import Any
 
-from decastore_coordinator.catalog.engine import SNAPSHOT_PAGE_ENTRIES, Change, Entry
+from decastore_coordinator.catalog.engine import SNAPSHOT_PAGE_ENTRIES, Change, EngineHealth, Entry
 from decastore_coordinator.catalog.etcd_gateway import EtcdGateway
 from decastore_protocol.errors import NoSpace, Unreachable
 
@@ -77,6 +77,9 @@ class EtcdEngine:
                 "etcd is nearly at its space quota, so the catalog takes no new object. Reading "
                 "and deleting still work. Compact etcd, or raise its quota and etcd_quota."
             )
+
+    async def health(self) -> EngineHealth:
+        return EngineHealth()
 
     async def close(self) -> None:
         await self._gateway.transport.close()

@@ -15,7 +15,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
-from decastore_coordinator.catalog.engine import ABSENT, SNAPSHOT_PAGE_ENTRIES, Change, Entry
+from decastore_coordinator.catalog.engine import (
+    ABSENT,
+    SNAPSHOT_PAGE_ENTRIES,
+    Change,
+    EngineHealth,
+    Entry,
+)
 from decastore_protocol.errors import DecastoreError, NoSpace, SettingsError, Unreachable
 from decastore_protocol.limits import MIB
 
@@ -107,6 +113,9 @@ class SqliteEngine:
                 "The catalog's disk is full, so it takes no new object. Reading and deleting "
                 "still work. Free some space on it."
             )
+
+    async def health(self) -> EngineHealth:
+        return EngineHealth()
 
     async def close(self) -> None:
         await self._run(self._db.close)

@@ -7,7 +7,7 @@ from collections.abc import AsyncGenerator, Awaitable, Callable, Mapping, Sequen
 from dataclasses import dataclass, field
 
 from decastore_protocol.encoding import Bytes, R, Record, decode, encode
-from decastore_protocol.errors import DecastoreError, NoSpace, NotFound, Unreachable
+from decastore_protocol.errors import DecastoreError, NoSpace, UnknownRoute, Unreachable
 from decastore_protocol.limits import MAX_REQUEST_BYTES
 from decastore_protocol.net.body import Body
 
@@ -60,9 +60,9 @@ async def dispatch(routes: Routes, method: str, path: str, request: Request) -> 
     try:
         handler = routes.get((method, path))
         if handler is None:
-            raise NotFound(
-                "This server has no such route. It speaks version 1 of the decastore protocol; "
-                "check the address, and that client and server are of the same release."
+            raise UnknownRoute(
+                f"{UnknownRoute.MESSAGE_START} Check the address, and upgrade the server if it is "
+                "of an older release than the client."
             )
         return await handler(request)
     except DecastoreError as error:

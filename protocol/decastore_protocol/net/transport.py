@@ -8,7 +8,7 @@ from typing import Generic, Protocol, TypeVar
 import msgspec
 
 from decastore_protocol.encoding import Bytes, Record, decode, encode
-from decastore_protocol.errors import NoAnswer, error_class
+from decastore_protocol.errors import NoAnswer, UnknownRoute, error_class
 from decastore_protocol.limits import MAX_REPLY_BYTES
 from decastore_protocol.net.body import Body
 
@@ -64,6 +64,8 @@ async def accepted(reply: Reply, url: str) -> Body:
         raise NoAnswer(
             f"{url} answered with HTTP status {reply.status}, and not as decastore does."
         ) from None
+    if refusal.message.startswith(UnknownRoute.MESSAGE_START):
+        raise UnknownRoute(refusal.message)
     raise error_class(refusal.error)(refusal.message)
 
 

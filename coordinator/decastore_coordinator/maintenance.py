@@ -1,0 +1,35 @@
+"""What a coordinator does without being asked."""
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Callable
+
+from decastore_coordinator.state import Current, State
+from decastore_protocol.errors import DecastoreError
+from decastore_protocol.tasks import together
+
+log = logging.getLogger(__name__)
+
+TICK_S = 1.0
+
+
+async def maintain(current: Current) -> None:
+    """Run until cancelled. Each duty has a loop of its own, so a slow one holds up no other."""
+    await together(_repeat(current, duty) for duty in (_watch_nodes,))
+
+
+async def _repeat(current: Current, duty: Callable[[State], Awaitable[object]]) -> None:
+    reported = ""
+    while True:
+        current.state.clock.now()
+        try:
+            await duty(await current.fresh())
+            reported = ""
+        except DecastoreError as error:
+            if str(error) != reported:
+                log.warning("%s", reported := str(error))
+        await asyncio.sleep(TICK_S)
+
+
+async def _watch_nodes(state: State) -> None:
+    await state.membership.watch()
