@@ -1,17 +1,24 @@
-"""python -m tests.simulation FIRST [COUNT [SECONDS]]: run seeds, and print what happened."""
+"""python -m tests.simulation FIRST [COUNT]: run seeds, and print what happened as one JSON line.
 
+Every number in that line is a total, so the lines of several runs can be added up:
+python -m tests.simulation --sum FILE...
+"""
+
+import argparse
+import gc
+import json
 import logging
-import math
 import sys
 import time
 import traceback
 from collections import Counter
+from pathlib import Path
 
 from tests.simulation.scenario import simulate
 
 
-def main(first, count=1, seconds=math.inf):
-    totals, failed, began_at, digest = Counter(), [], time.monotonic(), None
+def run(first, count=1):
+    totals, failed, digest, began_at = Counter(), [], None, time.process_time()
     for seed in range(first, first + count):
         try:
             counts, digest = simulate(seed)
@@ -19,13 +26,36 @@ def main(first, count=1, seconds=math.inf):
         except Exception:
             failed.append(seed)
             traceback.print_exc()
-        if time.monotonic() - began_at > seconds:
-            break
-    print("digest of the last seed's requests:", digest)
-    print(dict(sorted(totals.items())))
-    print(f"{seed - first + 1} seeds in {time.monotonic() - began_at:.0f} s; failed: {failed}")
-    return bool(failed)
+    return {
+        "seeds": count,
+        "failed": failed,
+        "processor_s": round(time.process_time() - began_at, 1),
+        "counts": dict(sorted(totals.items())),
+        "last_digest": digest,
+    }
 
 
-logging.disable()
-sys.exit(main(*map(int, sys.argv[1:])))
+def add_up(paths):
+    runs = [json.loads(line) for path in paths for line in path.read_text().splitlines()]
+    return {
+        "seeds": sum(run["seeds"] for run in runs),
+        "failed": sorted(seed for run in runs for seed in run["failed"]),
+        "processor_s": round(sum(run["processor_s"] for run in runs), 1),
+        "counts": dict(sorted(sum((Counter(run["counts"]) for run in runs), Counter()).items())),
+    }
+
+
+def main():
+    parser = argparse.ArgumentParser("python -m tests.simulation", description=__doc__)
+    parser.add_argument("first", type=int, nargs="?", default=0, help="the first seed")
+    parser.add_argument("count", type=int, nargs="?", default=1, help="how many seeds to run")
+    parser.add_argument("--sum", type=Path, nargs="+", metavar="FILE", help="add up earlier runs")
+    arguments = parser.parse_args()
+    logging.disable()
+    gc.freeze()  # The collections between seeds then pass over all that was imported.
+    summary = add_up(arguments.sum) if arguments.sum else run(arguments.first, arguments.count)
+    print(json.dumps(summary))
+    return 1 if summary["failed"] else 0
+
+
+sys.exit(main())

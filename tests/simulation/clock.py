@@ -1,27 +1,68 @@
-"""An event loop on virtual time, with no threads, so that a seed decides everything."""
+"""An event loop on virtual time, with no threads, so that a seed decides everything.
+
+A seed runs some ten thousand callbacks, so this loop has queues of its own, without the checks
+and the selector that make asyncio's cost more than the code under test.
+"""
 
 import asyncio
-import selectors
+from collections import deque
+from contextvars import ContextVar, copy_context
+from heapq import heappop, heappush
+from itertools import count
+
+RUNNING_ON = ContextVar("host", default=None)
+"""The simulated host whose code is running. Tasks inherit it; it is None outside a simulation."""
+MAX_THREAD_DELAY_S = 0.002
 
 
-class _Selector(selectors.SelectSelector):
-    now = 0.0
+class _Callback:
+    __slots__ = ("arguments", "context", "function")
 
-    def select(self, timeout=None):
-        if timeout is None:
-            raise RuntimeError("Every task is waiting for another.")
-        self.now += timeout
-        return []
+    def __init__(self, function, arguments, context):
+        self.function, self.arguments = function, arguments
+        self.context = copy_context() if context is None else context
+
+    def cancel(self):
+        self.function = self.arguments = None
 
 
-class VirtualLoop(asyncio.SelectorEventLoop):
+class VirtualLoop(asyncio.BaseEventLoop):
     def __init__(self, rng):
+        super().__init__()
         self._rng = rng
-        self._virtual = _Selector()
-        super().__init__(self._virtual)
+        self._now = 0.0
+        self._due = deque()
+        self._timers = []
+        self._order = count()
 
     def time(self):
-        return self._virtual.now
+        return self._now
+
+    def skip(self, duration_s):
+        """Let time pass at no cost. Every timer is put off by as much, so none fires meanwhile."""
+        self._now += duration_s
+        self._timers[:] = sorted((when + duration_s, *rest) for when, *rest in self._timers)
+
+    def call_soon(self, function, *arguments, context=None):
+        self._due.append(callback := _Callback(function, arguments, context))
+        return callback
+
+    call_soon_threadsafe = call_soon
+
+    def call_later(self, delay_s, function, *arguments, context=None):
+        return self.call_at(self._now + delay_s, function, *arguments, context=context)
+
+    def call_at(self, when, function, *arguments, context=None):
+        callback = _Callback(function, arguments, context)
+        heappush(self._timers, (when, next(self._order), callback))
+        return callback
+
+    def create_task(self, work, *, name=None, context=None):
+        """The task belongs to the host that starts it, and is cancelled when that host crashes."""
+        task = asyncio.Task(work, loop=self, name=name, context=context)
+        if host := RUNNING_ON.get() if context is None else context.get(RUNNING_ON):
+            host.tasks.append(task)
+        return task
 
     def run_in_executor(self, executor, work, *arguments):
         """The work is done in one step a little later; as in a thread, even if it is cancelled."""
@@ -35,5 +76,24 @@ class VirtualLoop(asyncio.SelectorEventLoop):
             if not future.done():
                 settle(outcome)
 
-        self.call_later(self._rng.random() * 0.002, run)
+        self.call_at(self._now + self._rng.random() * MAX_THREAD_DELAY_S, run)
         return future
+
+    def _run_once(self):
+        due, timers = self._due, self._timers
+        while not self._stopping:
+            if due:
+                callback = due.popleft()
+            elif timers:
+                when, _, callback = heappop(timers)
+                if callback.function and when > self._now:
+                    self._now = when
+            else:
+                raise RuntimeError("Every task is waiting for another.")
+            if callback.function:
+                callback.context.run(callback.function, *callback.arguments)
+
+
+def now():
+    """Seconds since the seed began, by the monotonic clock that all hosts share."""
+    return asyncio.get_running_loop().time()

@@ -1,7 +1,7 @@
-"""A disk in memory that, at a power cut, forgets some or all of what was not synced."""
+"""A disk in memory that can fill up or fail, and at a power cut forgets what was not synced."""
 
 import errno
-from contextlib import contextmanager
+import os
 from pathlib import Path
 
 
@@ -12,6 +12,8 @@ class PowerCut(Exception):
 class Inode:
     def __init__(self):
         self.data = self.synced = b""
+        self.open_errno = self.read_errno = 0
+        """The error that opening or reading this one file gives, if any."""
 
 
 class Folder:
@@ -25,6 +27,14 @@ class Platter:
     def __init__(self):
         self.top = Folder()
         self.full = False
+        self.write_errno = 0
+        """The error that every change gives, as on a disk that was remounted read-only."""
+
+    def mend(self):
+        """End every fault that an operator can end. Rot stays."""
+        self.full, self.write_errno = False, 0
+        for _, file in self.files():
+            file.open_errno = file.read_errno = 0
 
     def files(self, folder=None, prefix=""):
         for name, entry in sorted((folder or self.top).entries.items()):
@@ -50,10 +60,17 @@ class SimulatedFile:
     def __init__(self, disk, inode):
         self._disk, self._inode = disk, inode
 
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *exception):
+        pass
+
     def size(self):
         return len(self._inode.data)
 
     def read(self, offset, size_bytes):
+        _fail_with(self._inode.read_errno)
         return self._inode.data[offset : offset + size_bytes]
 
     def write(self, pieces):
@@ -86,16 +103,18 @@ class SimulatedDisk:
                 self._on_fuse()
         if self.dead:
             raise PowerCut
+        _fail_with(self._platter.write_errno)
         if needs_space and self._platter.full:
-            raise OSError(errno.ENOSPC, "No space left on device")
+            _fail_with(errno.ENOSPC)
 
-    @contextmanager
     def open(self, path, *, create=False):
         if create:
             self.step()
             folder, name = self._place(path)
             folder.entries[name] = Inode()
-        yield SimulatedFile(self, self._find(path))
+        inode = self._find(path)
+        _fail_with(inode.open_errno)
+        return SimulatedFile(self, inode)
 
     def names(self, folder):
         try:
@@ -144,3 +163,8 @@ class SimulatedDisk:
             if (entry := entry.entries.get(name)) is None:
                 raise FileNotFoundError(errno.ENOENT, path)
         return entry
+
+
+def _fail_with(number):
+    if number:
+        raise OSError(number, os.strerror(number))

@@ -7,6 +7,7 @@ from decastore import Client, Unreachable
 from decastore._session import Session
 from decastore_coordinator.catalog.sqlite import SqliteEngine
 from decastore_coordinator.catalog.tables import Catalog
+from decastore_coordinator.maintenance import maintain
 from decastore_coordinator.service import coordinator_routes
 from decastore_coordinator.state import Current
 from decastore_coordinator.tokens import Tokens
@@ -14,10 +15,10 @@ from decastore_node.folder import DataFolder
 from decastore_node.heartbeat import Heartbeats
 from decastore_node.service import NodeService
 from tests.simulation.disk import Platter, PowerCut, SimulatedDisk
-from tests.simulation.network import Host
+from tests.simulation.network import COORDINATOR, Host
 from tests.support.grid import SECRET, TOKEN
 
-COORDINATOR_URL = "http://coordinator"
+COORDINATOR_URL = f"http://{COORDINATOR}"
 
 
 class NodeMachine(Host):
@@ -79,7 +80,7 @@ class FailingEngine(SqliteEngine):
 class CoordinatorMachine(Host):
     def __init__(self, network, rng, settings):
         super().__init__(network)
-        network.hosts["coordinator"] = self
+        network.hosts[COORDINATOR] = self
         self._settings, self._rng = settings, rng
         self.engine = FailingEngine(self, rng)
 
@@ -95,6 +96,7 @@ class CoordinatorMachine(Host):
     async def _start(self):
         current = await Current.open(self._settings, Catalog(self.engine), SECRET, self)
         self.routes = coordinator_routes(current, Tokens(TOKEN, SECRET))
+        self.spawn(maintain(current))
 
 
 def client_on(host):

@@ -1,8 +1,9 @@
 """What each key may hold, given what its writers were told. None stands for no object."""
 
-import asyncio
 import math
 from contextlib import contextmanager
+
+from tests.simulation.clock import now
 
 LATEST_ARRIVAL_S = 20.0
 """A write that was given up can still land this much later, as a delayed or repeated request."""
@@ -24,20 +25,20 @@ class Model:
         for read_key, allowed in self._readers:
             if read_key == key:
                 allowed.add(value)
-        began_at = _now()
+        began_at = now()
         try:
             yield
         except BaseException:
-            unsettled[value] = _now() + LATEST_ARRIVAL_S
+            unsettled[value] = now() + LATEST_ARRIVAL_S
             raise
-        unsettled[value] = max(earlier, _now())
+        unsettled[value] = max(earlier, now())
         late = (other for other, until in unsettled.items() if until > began_at)
         self._possible[key] = {value, *late}
 
     @contextmanager
     def reading(self, key):
         """Gives a function to call with what was read."""
-        reader, began_at = (key, set(self._possible.get(key, {None}))), _now()
+        reader, began_at = (key, set(self._possible.get(key, {None}))), now()
 
         def saw(value):
             assert value in reader[1], (
@@ -51,10 +52,6 @@ class Model:
             yield saw
         finally:
             self._readers = [other for other in self._readers if other is not reader]
-
-
-def _now():
-    return asyncio.get_running_loop().time()
 
 
 def _brief(value):

@@ -2,56 +2,77 @@
 
 import asyncio
 import hashlib
-from contextlib import asynccontextmanager
+from contextvars import copy_context
 
 from decastore_protocol import node_api
-from decastore_protocol.coordinator_api import HEARTBEAT
 from decastore_protocol.errors import NoAnswer
 from decastore_protocol.net.body import Body
 from decastore_protocol.net.routes import Request, dispatch
 from decastore_protocol.net.transport import Reply
+from tests.simulation.clock import RUNNING_ON
 from tests.simulation.disk import PowerCut
 
+COORDINATOR = "coordinator"
+USUAL_DELAY_S = 0.003
 MAX_DELAY_S = 8.0
 
 
 class Host:
-    """A process. One that hangs keeps its requests, and serves them late."""
+    """A process, with its own wall clock. One that hangs keeps its requests, and serves them late.
+
+    A host is also the Transport of what runs on it.
+    """
 
     def __init__(self, network):
-        self._network = network
+        self.network = network
         self.routes = None
         self.flakiness = 0.0
+        self.clock_error_s = 0.0
         self.awake = asyncio.Event()
         self.awake.set()
-        self._tasks = {}
+        self.tasks = []
+        self.context = copy_context()
+        self.context.run(RUNNING_ON.set, self)
 
-    def spawn(self, work):
-        task = asyncio.ensure_future(work)
-        self._tasks[task] = None
-        task.add_done_callback(self._ended)
+    def spawn(self, work, then=None):
+        """Run `work` on this host, and call `then` with its task when that has ended."""
+
+        def ended(task):
+            if not task.cancelled() and not isinstance(error := task.exception(), PowerCut | None):
+                self.network.bugs.append(error)
+            if then:
+                then(task)
+
+        task = asyncio.get_running_loop().create_task(work, context=self.context.copy())
+        task.add_done_callback(ended)
         return task
 
     def crash(self):
         self.routes = None
         self.awake.set()
-        for task in self._tasks:
+        tasks, self.tasks = self.tasks, []
+        for task in tasks:
             task.cancel()
 
-    def _ended(self, task):
-        del self._tasks[task]
-        if not task.cancelled() and not isinstance(error := task.exception(), PowerCut | None):
-            self._network.bugs.append(error)
-
-    @asynccontextmanager
-    async def post(self, url, headers, body, stall_s):
-        """A host is also the Transport of what runs on it."""
-        await self.awake.wait()
-        reply = await self._network.exchange(self, url, headers, b"".join(body), stall_s)
-        await self.awake.wait()
-        yield reply
+    def post(self, url, headers, body, stall_s):
+        return _Post(self, url, headers, b"".join(body), stall_s)
 
     async def close(self):
+        pass
+
+
+class _Post:
+    def __init__(self, sender, *request):
+        self._sender, self._request = sender, request
+
+    async def __aenter__(self):
+        sender = self._sender
+        await sender.awake.wait()
+        reply = await sender.network.exchange(sender, *self._request)
+        await sender.awake.wait()
+        return reply
+
+    async def __aexit__(self, *exception):
         pass
 
 
@@ -69,38 +90,53 @@ class Network:
         self.trace.update(url.encode() + body)
         mishap = None
         # A node that is not heard counts as down, so only a victim may lose its heartbeats.
-        if rng.random() < (sender if path == HEARTBEAT.path else host).flakiness:
+        flakiness = (sender if sender.routes and name == COORDINATOR else host).flakiness
+        if flakiness and rng.random() < flakiness:
             mishap = rng.choice(["lose request", "lose reply", "repeat", "delay", "damage"])
         if host.routes is None or mishap == "lose request":
             await asyncio.sleep(0.001)
             raise NoAnswer(f"{name} cannot be reached.")
         if mishap == "damage" and path == node_api.WRITE_PATH:
-            body = self._damaged(body)
+            body = damaged(body, rng)
         if mishap == "repeat":
-            host.spawn(self._serve(host, path, headers, body, rng.uniform(0, MAX_DELAY_S)))
-        delay_s = rng.uniform(0, MAX_DELAY_S if mishap == "delay" else 0.003)
-        serving = host.spawn(self._serve(host, path, headers, body, delay_s))
-        await asyncio.wait([serving], timeout=stall_s)
-        if (
-            not serving.done()
-            or serving.cancelled()
-            or serving.exception()
-            or mishap == "lose reply"
-        ):
+            _send(host, path, headers, body, rng.random() * MAX_DELAY_S, stall_s)
+        delay_s = rng.random() * (MAX_DELAY_S if mishap == "delay" else USUAL_DELAY_S)
+        outcome = await _send(host, path, headers, body, delay_s, stall_s)
+        if outcome is None or mishap == "lose reply":
             raise NoAnswer(f"{name} did not answer.")
-        response = serving.result()
-        answer = b"".join(response.body)
-        if mishap == "damage" and path == node_api.READ_PATH and response.status == 200:
-            answer = self._damaged(answer)
-        return Reply(response.status, _body(answer))
+        status, answer = outcome
+        if mishap == "damage" and path == node_api.READ_PATH and status == 200:
+            answer = damaged(answer, rng)
+        return Reply(status, _body(answer))
 
-    async def _serve(self, host, path, headers, body, delay_s):
-        await asyncio.sleep(delay_s)
-        await host.awake.wait()
-        return await dispatch(host.routes, "POST", path, Request(headers, _body(body)))
 
-    def _damaged(self, data):
-        return damaged(data, self._rng)
+def _send(host, path, headers, body, delay_s, stall_s):
+    """Returns a future of the status and the answer, or of None if there is none in time."""
+    loop, routes = asyncio.get_running_loop(), host.routes
+    outcome = loop.create_future()
+
+    def settle(task=None):
+        timeout.cancel()
+        if not outcome.done():
+            answered = task and not task.cancelled() and not task.exception()
+            outcome.set_result(task.result() if answered else None)
+
+    def arrive():
+        if host.routes is routes:
+            host.spawn(_serve(host, path, Request(headers, _body(body))), then=settle)
+        else:  # The process that accepted the connection has died.
+            settle()
+
+    timeout = loop.call_later(stall_s, settle)
+    loop.call_later(delay_s, arrive)
+    return outcome
+
+
+async def _serve(host, path, request):
+    await host.awake.wait()
+    response = await dispatch(host.routes, "POST", path, request)
+    more = [piece async for piece in response.more] if response.more else ()
+    return response.status, b"".join([*response.body, *more])
 
 
 def damaged(data, rng):

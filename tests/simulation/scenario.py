@@ -7,22 +7,18 @@ Only they suffer. The coordinator and the clients may fail at any time.
 import asyncio
 import random
 from collections import Counter
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from pathlib import Path
-from unittest.mock import patch
 
 from decastore import Conflict, DecastoreError, LeaseExpired, NotFound, Unreachable
-from decastore._repair import run as repair_run
 from decastore_coding.codes import ProductCode
 from decastore_coordinator.settings import CoordinatorSettings
-from decastore_node import heartbeat
-from decastore_protocol import world
 from decastore_protocol.limits import NODE_DOWN_AFTER_S, SEGMENT_STRIPES, default_clusters
 from decastore_protocol.shard import decode_head, head_size
-from tests.simulation.clock import VirtualLoop
 from tests.simulation.machines import CoordinatorMachine, NodeMachine, client_on
 from tests.simulation.model import LATEST_ARRIVAL_S, Model
 from tests.simulation.network import Host, Network, damaged
+from tests.simulation.sandbox import sandbox
 
 SHAPES = {  # Code, clusters, nodes in each, spread; and how often. Small ones are quick.
     ("6,4x6,4", 3, 2, False): 10,
@@ -43,16 +39,7 @@ LONGEST_RUN_S = 3600
 def simulate(seed):
     """Returns the counts of what happened, and a digest of every request. Raises on a violation."""
     rng = random.Random(seed)
-    random.seed(seed)
-    with asyncio.Runner(loop_factory=lambda: VirtualLoop(rng)) as runner, ExitStack() as stack:
-        loop = runner.get_loop()
-        for module, name, value in (
-            (world, "now", lambda: 1.8e9 + loop.time()),
-            (world, "random_hex", lambda size_bytes: rng.randbytes(size_bytes).hex()),
-            (heartbeat, "HEARTBEAT_INTERVAL_S", NODE_DOWN_AFTER_S - 1),  # Most of the cost.
-            (repair_run, "BUSY_PAUSE_S", 3.0),
-        ):
-            stack.enter_context(patch.object(module, name, value))
+    with sandbox(rng) as runner:
         scenario = Scenario(rng)
         try:
             runner.run(asyncio.wait_for(scenario.run(), LONGEST_RUN_S))

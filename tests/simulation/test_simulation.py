@@ -1,6 +1,7 @@
-"""Two minutes of seeds at most, and proof that the simulation notices broken code."""
+"""A fixed number of seeds, and proof that the simulation notices broken code."""
 
 import inspect
+import json
 import logging
 import os
 import subprocess
@@ -15,7 +16,6 @@ from decastore_node.folder import DataFolder
 from tests.simulation.scenario import simulate
 
 SEEDS = 200
-BUDGET_S = 120
 
 
 @pytest.fixture(autouse=True)
@@ -29,17 +29,19 @@ def run_seeds(*arguments, hash_seed="random"):
     """In a process of their own, as a replay is, so that no other test can affect them."""
     command = [sys.executable, "-m", "tests.simulation", *map(str, arguments)]
     environment = os.environ | {"PYTHONHASHSEED": hash_seed}
-    return subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True).stdout
+    return json.loads(subprocess.run(command, env=environment, stdout=subprocess.PIPE).stdout)
 
 
-def test_nothing_is_lost_or_leaked():
-    assert run_seeds(0, SEEDS, BUDGET_S).endswith("failed: []\n")
+@pytest.mark.parametrize("first", range(0, SEEDS, 20))
+def test_nothing_is_lost_or_leaked(first):
+    for seed in range(first, first + 20):
+        simulate(seed)
 
 
 def test_a_seed_replays_exactly_whatever_ran_before():
     alone, after_others = run_seeds(7, hash_seed="1"), run_seeds(5, 3, hash_seed="2")
-    assert alone.endswith("failed: []\n")
-    assert alone.splitlines()[0] == after_others.splitlines()[0]
+    assert alone["failed"] == []
+    assert alone["last_digest"] == after_others["last_digest"]
 
 
 @pytest.mark.parametrize(
