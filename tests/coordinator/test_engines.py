@@ -1,6 +1,7 @@
 """What every catalog engine must do."""
 
 import asyncio
+import shutil
 
 import pytest
 
@@ -107,3 +108,18 @@ async def test_a_snapshot_is_of_one_instant(engine):
         seen += [(entry.key, entry.value) for entry in page]
         await engine.commit(Change({}, {keys[-1]: b"new", keys[-2]: None, b"later": b"new"}))
     assert seen == [(key, b"old") for key in keys]
+
+
+async def test_a_sound_engine_has_no_warning(engine):
+    health = await engine.health()
+    assert all(replica.up for replica in health.replicas)
+    assert not [warning for warning in health.warnings if "can lose commits" not in warning]
+
+
+async def test_sqlite_warns_of_a_full_disk(tmp_path, monkeypatch):
+    engine = SqliteEngine(tmp_path / "catalog.sqlite")
+    usage = shutil.disk_usage(tmp_path)._replace(free=1000)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: usage)
+    [warning] = (await engine.health()).warnings
+    assert "disk is full" in warning
+    await engine.close()

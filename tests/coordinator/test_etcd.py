@@ -1,4 +1,4 @@
-"""What is particular to etcd: quorum, compaction, the quota, credentials and TLS."""
+"""What is particular to etcd: quorum, health, compaction, credentials and TLS."""
 
 import asyncio
 import os
@@ -12,6 +12,8 @@ from decastore import NoSpace, Unreachable
 from decastore_coordinator.catalog.engine import Change
 from decastore_coordinator.catalog.etcd import EtcdEngine
 from decastore_coordinator.catalog.etcd_gateway import EtcdGateway
+from decastore_coordinator.catalog.etcd_members import Member, member_warnings
+from decastore_protocol.etcd_versions import can_lose_commits
 from decastore_protocol.net.http_client import HttpTransport
 from tests.support.etcd import running_etcd
 from tests.support.grid import STRIPE_BYTES, eventually, running_grid
@@ -81,12 +83,18 @@ async def test_new_objects_stop_before_the_quota_and_the_quota_is_named(tmp_path
             with pytest.raises(NoSpace, match="nearly"):
                 await engine.require_room()
             assert await engine.get(b"0")
+            alarm, nearly_full = (await engine.health()).warnings[-2:]
+            assert "NOSPACE" in alarm
+            assert "of its quota" in nearly_full
 
 
 async def test_credentials_and_certificates(tmp_path):
     authority, ca, cert = trustme.CA(), tmp_path / "ca.pem", tmp_path / "cert.pem"
     authority.cert_pem.write_to_path(ca)
     authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(cert)
+    named = tmp_path / "named.pem"
+    issued = authority.issue_cert("127.0.0.1", common_name="coordinator")
+    issued.private_key_and_cert_chain_pem.write_to_path(named)
     flags = (
         f"--cert-file={cert}",
         f"--key-file={cert}",
@@ -94,6 +102,7 @@ async def test_credentials_and_certificates(tmp_path):
         "--client-cert-auth",
     )
     with running_etcd(tmp_path, 1, *flags, scheme="https") as etcd:
+        plain_url = etcd.urls[0].replace("https:", "http:")
 
         def gateway(own_cert, password):
             return EtcdGateway(
@@ -108,6 +117,10 @@ async def test_credentials_and_certificates(tmp_path):
         for stranger, cause in (
             (gateway(cert, "wrong"), "authentication failed"),
             (gateway(None, "right"), "out of reach"),
+            (gateway(named, "right"), "CommonName of client.*etcd_cert"),
+            (EtcdGateway(HttpTransport(ca, cert), etcd.urls, None), "etcd_password_file"),
+            (EtcdGateway(HttpTransport(None, cert), etcd.urls, None), "set etcd_ca_file"),
+            (EtcdGateway(HttpTransport(), [plain_url], None), "begin its URL with https"),
         ):
             async with closing(EtcdEngine(stranger, "p/", 2**31)) as engine:
                 with pytest.raises(Unreachable, match=cause):
@@ -130,3 +143,78 @@ async def test_a_store_moves_to_etcd_and_its_heartbeats_write_nothing(etcd, tmp_
         await asyncio.sleep(2.5)
         assert revision() == before
         assert (await grid.client.backup_catalog(tmp_path / "again")).objects == 3
+
+
+async def test_health_names_every_member_even_without_a_quorum(tmp_path):
+    def sees(*expected):
+        async def check():
+            replicas = (await engine.health()).replicas
+            return [(r.name, r.up, bool(r.version)) for r in replicas] == [
+                (f"m{n}", state == "up", state != "silent") for n, state in enumerate(expected)
+            ]
+
+        return eventually(check)
+
+    with running_etcd(tmp_path, 3) as etcd:
+        login = ("root", "password")
+        async with closing(etcd.engine("p/", etcd.urls[:1], 2**31, login, True)) as engine:
+            await until_written(engine, b"a", b"1")
+            await sees("up", "up", "up")
+            assert [replica.url for replica in (await engine.health()).replicas] == etcd.urls
+            etcd.members[2].send_signal(signal.SIGSTOP)
+            await sees("up", "up", "silent")
+            etcd.members[1].kill()
+            await sees("without a leader", "silent", "silent")
+            etcd.members[0].kill()
+            await sees("silent", "silent", "silent")
+
+
+@pytest.mark.parametrize(
+    ("version", "unsafe"),
+    [
+        *((version, True) for version in ("3.3.27", "3.4.21", "3.5.0", "3.5.1", "3.5.5")),
+        *((version, False) for version in ("3.4.22", "3.4.100", "3.5.6", "3.5.16", "3.6.0", "")),
+    ],
+)
+def test_versions_that_can_lose_commits_are_warned_of(version, unsafe):
+    assert can_lose_commits(version) == unsafe
+    warnings = list(member_warnings([Member("1", "north", "http://north", version=version)]))
+    assert [f"{version}, on north, can lose commits" in w for w in warnings] == [True] * unsafe
+
+
+async def test_a_gateway_that_is_off_is_named(tmp_path):
+    async def says_so():
+        warnings = (await engine.health()).warnings
+        return any("enable-grpc-gateway: true" in warning for warning in warnings)
+
+    with running_etcd(tmp_path, 1, "--enable-grpc-gateway=false", wait=False) as etcd:
+        async with closing(etcd.engine("p/")) as engine:
+            await eventually(says_so)
+            with pytest.raises(Unreachable, match=r"404 page not found.*enable-grpc-gateway"):
+                await engine.get(b"a")
+
+
+@pytest.mark.parametrize("enable_auth", [True, False])
+async def test_coordinators_sign_in_again_to_a_new_cluster(tmp_path, enable_auth):
+    def is_open():
+        return bool(etcd.serves())
+
+    login = ("root", "password")
+    with running_etcd(tmp_path) as etcd:
+        async with closing(etcd.engine("p/", login=login, enable_auth=True)) as founder:
+            await until_written(founder, b"a", b"1")
+        async with (
+            closing(etcd.engine("p/", login=login, enable_auth=enable_auth)) as first,
+            closing(etcd.engine("p/", login=login, enable_auth=enable_auth)) as second,
+        ):
+            for engine in (first, second) * 20:
+                await until_written(engine, b"a", b"2")
+            for engine in (first, second):  # A token that names a late position in the log.
+                engine._gateway._token = ""
+                assert await engine.get(b"a")
+            assert not is_open()
+            etcd.replace()
+            for _ in range(2):
+                await asyncio.gather(*(until_written(e, b"b", b"3") for e in (first, second)))
+            assert await first.get(b"a") is None
+            assert is_open() != enable_auth

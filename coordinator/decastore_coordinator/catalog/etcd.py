@@ -1,19 +1,24 @@
 """The engine for several coordinators: the catalog under one prefix of an etcd cluster."""
 
-import asyncio
-import math
 from base64 import b64decode, b64encode
 from collections.abc import AsyncGenerator
-from contextlib import suppress
 from typing import Any
 
-from decastore_coordinator.catalog.engine import SNAPSHOT_PAGE_ENTRIES, Change, EngineHealth, Entry
+from decastore_coordinator.catalog.engine import (
+    SNAPSHOT_PAGE_ENTRIES,
+    Change,
+    EngineHealth,
+    Entry,
+    Replica,
+)
+from decastore_coordinator.catalog.etcd_errors import OVER_QUOTA, QUOTA_REMEDY
 from decastore_coordinator.catalog.etcd_gateway import EtcdGateway
+from decastore_coordinator.catalog.etcd_members import MemberProbe, member_warnings
+from decastore_coordinator.catalog.etcd_space import EtcdSpace
 from decastore_protocol.errors import NoSpace, Unreachable
 
-FULL_FRACTION = 0.9
-"""Past its quota etcd takes no write at all, and a delete is one. So new objects stop sooner."""
-SIZE_CACHE_S = 5.0
+MAX_RECLAIMS_PER_COMMIT = 4
+"""Other writers may use up the room that was made before this one has its turn."""
 
 _PAST_ANY_KEY = b"\xff"
 
@@ -22,9 +27,8 @@ class EtcdEngine:
     def __init__(self, gateway: EtcdGateway, prefix: str, quota_bytes: int) -> None:
         self._gateway = gateway
         self._prefix = prefix.encode()
-        self._quota_bytes = quota_bytes
-        self._used_bytes = 0
-        self._measured_at = -math.inf
+        self._probe = MemberProbe(gateway)
+        self._space = EtcdSpace(gateway, self._probe, self._prefix, quota_bytes)
 
     async def get(self, key: bytes) -> Entry | None:
         entries, _ = await self._range({"key": self._key(key)})
@@ -54,35 +58,62 @@ class EtcdEngine:
             "success": operations
             or [{"request_range": {"key": self._key(b""), "count_only": True}}],
         }
-        send = self._gateway.write if operations else self._gateway.read
-        return bool((await send("/v3/kv/txn", request)).get("succeeded"))
+        if not operations:
+            return bool((await self._gateway.read("/v3/kv/txn", request)).get("succeeded"))
+        self._space.count_write(sum(len(k) + len(v or b"") for k, v in change.writes.items()))
+        try:
+            return await self._write(request)
+        except NoSpace:
+            return await self._write_after_making_room(request)
 
     async def snapshot(self) -> AsyncGenerator[list[Entry], None]:
         """Every page is read at the revision of the first."""
         page, revision = await self._range(self._span(b"", _PAST_ANY_KEY, SNAPSHOT_PAGE_ENTRIES))
-        while page:
-            yield page
-            span = self._span(page[-1].key + b"\0", _PAST_ANY_KEY, SNAPSHOT_PAGE_ENTRIES)
-            page, _ = await self._range(span | {"revision": revision})
+        with self._space.keeping_history(revision):
+            while page:
+                yield page
+                span = self._span(page[-1].key + b"\0", _PAST_ANY_KEY, SNAPSHOT_PAGE_ENTRIES)
+                page, _ = await self._range(span | {"revision": revision})
 
     async def require_room(self) -> None:
-        now = asyncio.get_running_loop().time()
-        if now - self._measured_at > SIZE_CACHE_S:
-            self._measured_at = now
-            with suppress(Unreachable):  # Later releases of etcd tell only their root user.
-                status = await self._gateway.read("/v3/maintenance/status", {})
-                self._used_bytes = int(status.get("dbSizeInUse", 0))
-        if self._used_bytes > FULL_FRACTION * self._quota_bytes:
-            raise NoSpace(
-                "etcd is nearly at its space quota, so the catalog takes no new object. Reading "
-                "and deleting still work. Compact etcd, or raise its quota and etcd_quota."
-            )
+        await self._space.require_room()
 
     async def health(self) -> EngineHealth:
-        return EngineHealth()
+        """Learners have no vote, so they are named in a warning and not among the replicas."""
+        members = await self._probe.members()
+        return EngineHealth(
+            replicas=tuple(
+                Replica(member.name, member.url, member.has_leader, member.version)
+                for member in members
+                if not member.is_learner
+            ),
+            warnings=(*member_warnings(members), *await self._space.warnings(members)),
+        )
 
     async def close(self) -> None:
+        await self._space.close()
         await self._gateway.transport.close()
+
+    async def _write(self, request: dict[str, Any]) -> bool:
+        return bool((await self._gateway.write("/v3/kv/txn", request)).get("succeeded"))
+
+    async def _write_after_making_room(self, request: dict[str, Any]) -> bool:
+        """etcd can apply the write that crosses its quota, and still report it as refused.
+
+        So if the expectations no longer hold, the first attempt may be what changed them. The
+        outcome is then unknown, as after a lost reply, and the client repeats its call.
+        """
+        for _ in range(MAX_RECLAIMS_PER_COMMIT):
+            obstacle = await self._space.reclaim(over_quota=True)
+            try:
+                if await self._write(request):
+                    return True
+            except NoSpace:
+                if obstacle:
+                    break
+            else:
+                raise Unreachable("etcd reached its space quota during a change. Try again.")
+        raise NoSpace(" ".join(filter(None, (OVER_QUOTA, obstacle, QUOTA_REMEDY))))
 
     async def _range(self, request: dict[str, Any]) -> tuple[list[Entry], int]:
         """Linearizable, which is etcd's default. The gateway leaves out fields that are empty."""

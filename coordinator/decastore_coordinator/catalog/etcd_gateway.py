@@ -1,30 +1,42 @@
-"""Requests to etcd through its JSON gateway: which member, as whom, and what went wrong."""
+"""Requests to etcd through its JSON gateway: to which member, and as whom.
+
+A token can outlive the cluster that issued it, and a new cluster does not simply refuse it. A token
+names a position in the old cluster's log, and etcd waits until its own log is that long, so the
+request hangs. Or, while its authentication is still off, etcd ignores the token. The token is
+therefore dropped when every member has failed in turn, and when the revision goes back.
+"""
 
 import asyncio
 import json
+import logging
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
-from decastore_protocol.errors import DecastoreError, NoAnswer, NoSpace, Unreachable
+from decastore_coordinator.catalog.etcd_errors import Refused, refusal, silence
+from decastore_protocol.errors import NoAnswer, Unreachable
 from decastore_protocol.limits import MIB
 from decastore_protocol.net.transport import Transport
+
+__all__ = ["EtcdGateway", "Refused"]
+
+log = logging.getLogger(__name__)
+
+Message = dict[str, Any]
 
 STALL_S = 2.5
 MAX_REPLY_BYTES = 512 * MIB
 
 # A member with no leader then refuses at once, where it would otherwise wait for one.
-_HEADERS = {"Grpc-Metadata-hasleader": "true"}
+_NEEDS_LEADER = {"Grpc-Metadata-hasleader": "true"}
+_ANSWERED_WITHOUT_A_LEADER = ("/v3/maintenance/status", "/v3/cluster/member/list")
+_ANSWERED_WITHOUT_A_HEADER = ("/v3/maintenance/defragment", "/v3/maintenance/alarm")
 _SIGN_IN_AGAIN = (
     "invalid auth token",
     "user name is empty",
     "permission denied",
     "revision of auth store is old",
 )
-
-
-class Refused(Unreachable):
-    """etcd answered, and said no."""
 
 
 class EtcdGateway:
@@ -37,85 +49,139 @@ class EtcdGateway:
         enable_auth: bool = False,
     ) -> None:
         self.transport = transport
-        self._urls = urls
+        self.urls = urls
         self._preferred = 0
+        self._failures_in_a_row = 0
+        self._revision = 0
         self._login = login
         self._enable_auth = enable_auth
         self._token = ""
         self._signing_in = asyncio.Lock()
 
-    async def read(self, path: str, request: dict[str, Any]) -> dict[str, Any]:
+    @property
+    def preferred_url(self) -> str:
+        """The member that gets the next request. It changes when that member fails."""
+        return self.urls[self._preferred]
+
+    async def read(self, path: str, request: Message) -> Message:
         """Tries each member in turn."""
-        for _ in self._urls[1:]:
+        for _ in self.urls[1:]:
             with suppress(Unreachable):
                 return await self.write(path, request)
         return await self.write(path, request)
 
-    async def write(self, path: str, request: dict[str, Any]) -> dict[str, Any]:
+    async def write(self, path: str, request: Message) -> Message:
         """Tries one member. After Unreachable the request may have been applied, or yet be."""
-        index, token = self._preferred, self._token
-        url = self._urls[index]
+        index, revision_before = self._preferred, self._revision
+        url = self.urls[index]
         try:
-            try:
-                return await self._post(url, path, request, token)
-            except Refused as refusal:
-                if self._login is None or not any(
-                    words in str(refusal) for words in _SIGN_IN_AGAIN
-                ):
-                    raise
-            await self._sign_in(url, token)
-            return await self._post(url, path, request, self._token)
+            if self._enable_auth and not self._token:
+                await self._sign_in(url, "")
+            answer = await self.ask_member(url, path, request)
         except Unreachable:
             if self._preferred == index:
-                self._preferred = (index + 1) % len(self._urls)
+                self._preferred = (index + 1) % len(self.urls)
+                self._failures_in_a_row += 1
+                if self._failures_in_a_row >= len(self.urls):
+                    self._token, self._failures_in_a_row = "", 0
             raise
+        self._failures_in_a_row = 0
+        if path in ("/v3/kv/range", "/v3/kv/txn"):  # Only these are linearizable.
+            revision = int(answer["header"]["revision"])
+            if revision < revision_before:
+                self._token, self._revision = "", revision
+            self._revision = max(self._revision, revision)
+        return answer
+
+    async def ask_member(
+        self, url: str, path: str, request: Message, stall_s: float = STALL_S
+    ) -> Message:
+        """Asks one member, which need not be in the settings, and signs in if it wants that."""
+        if not self._may_see_credentials(url):
+            return await self._post(url, path, request, "", stall_s)
+        token = self._token
+        try:
+            return await self._post(url, path, request, token, stall_s)
+        except Refused as error:
+            if self._login is None or not any(words in str(error) for words in _SIGN_IN_AGAIN):
+                raise
+        await self._sign_in(url, token)
+        return await self._post(url, path, request, self._token, stall_s)
+
+    async def metrics(self, url: str) -> str:
+        """A member's metrics in Prometheus's text format; empty if it does not serve them."""
+        status, body = await self._exchange(url, "/metrics", {}, b"", STALL_S)
+        return body.decode(errors="replace") if status == 200 else ""
 
     async def secure(self) -> None:
         """If asked to, give a new cluster its root user and turn its authentication on."""
-        if not (self._enable_auth and self._login):
-            return
-        user, password = self._login
+        if self._enable_auth and self._login:
+            self._token = ""
+            await self.read("/v3/maintenance/status", {})
+
+    def _may_see_credentials(self, url: str) -> bool:
+        """If the settings use only TLS, no password goes to a member that advertises plain HTTP."""
+        return url.lower().startswith("https:") or any(
+            known.lower().startswith("http:") for known in self.urls
+        )
+
+    async def _sign_in(self, url: str, stale_token: str) -> None:
+        # The timeout keeps a queue of requests from each waiting in turn for one silent member.
+        try:
+            async with asyncio.timeout(2 * STALL_S), self._signing_in:
+                if self._login and self._token in (stale_token, ""):
+                    self._token = await self._new_token(url, *self._login)
+        except TimeoutError:
+            raise silence(url, NoAnswer(f"{url} did not answer a sign-in in time.")) from None
+
+    async def _new_token(self, url: str, user: str, password: str) -> str:
+        """Empty if the cluster has no authentication, and the settings leave it so."""
+        login = {"name": user, "password": password}
+        try:
+            return str((await self._post(url, "/v3/auth/authenticate", login))["token"])
+        except Refused as error:
+            if "authentication is not enabled" not in str(error):
+                raise
+        if not self._enable_auth:
+            return ""
+        log.info("Turning on the authentication of etcd at %s", url)
         for path, request in (
-            ("/v3/auth/user/add", {"name": user, "password": password}),
+            ("/v3/auth/user/add", login),
             ("/v3/auth/role/add", {"name": "root"}),
             ("/v3/auth/user/grant", {"user": user, "role": "root"}),
             ("/v3/auth/enable", {}),
         ):
             try:
-                await self.read(path, request)
-            except Refused as refusal:
-                if "already exists" not in str(refusal):
+                await self._post(url, path, request)
+            except Refused as error:
+                # Another coordinator may be some steps ahead, or have finished.
+                if not any(words in str(error) for words in ("already exists", *_SIGN_IN_AGAIN)):
                     raise
-
-    async def _sign_in(self, url: str, stale_token: str) -> None:
-        async with self._signing_in:
-            if self._login and self._token == stale_token:
-                request = dict(zip(("name", "password"), self._login, strict=True))
-                self._token = (await self._post(url, "/v3/auth/authenticate", request, ""))["token"]
+        return str((await self._post(url, "/v3/auth/authenticate", login))["token"])
 
     async def _post(
-        self, url: str, path: str, request: dict[str, Any], token: str
-    ) -> dict[str, Any]:
-        headers = _HEADERS | ({"Authorization": token} if token else {})
-        body = [json.dumps(request).encode()]
-        try:
-            async with self.transport.post(url + path, headers, body, STALL_S) as reply:
-                answer: dict[str, Any] = json.loads(await reply.body.whole(MAX_REPLY_BYTES))
-        except NoAnswer as error:
-            raise Unreachable(f"The catalog is out of reach: etcd at {error}") from None
-        except ValueError:
-            raise Unreachable(f"{url} does not answer as etcd 3.4 or later does.") from None
-        if reply.status != 200:
-            raise _translated(url, str(answer.get("message")))
-        return answer
-
-
-def _translated(url: str, message: str) -> DecastoreError:
-    if "database space exceeded" in message:
-        return NoSpace(
-            "etcd is over its space quota, and takes no change. Compact and defragment it, then "
-            "run: etcdctl alarm disarm"
+        self, url: str, path: str, request: Message, token: str = "", stall_s: float = STALL_S
+    ) -> Message:
+        headers = {"Authorization": token} if token else {}
+        if path not in _ANSWERED_WITHOUT_A_LEADER:
+            headers |= _NEEDS_LEADER
+        status, body = await self._exchange(
+            url, path, headers, json.dumps(request).encode(), stall_s
         )
-    if "has been compacted" in message:
-        message += ". Give etcd a longer --auto-compaction-retention"
-    return Refused(f"The catalog cannot be used: etcd at {url} says: {message}.")
+        if status == 200:
+            with suppress(ValueError):
+                answer = json.loads(body)
+                if isinstance(answer, dict) and (
+                    "header" in answer or path in _ANSWERED_WITHOUT_A_HEADER
+                ):
+                    return answer
+        raise refusal(url, status, body)
+
+    async def _exchange(
+        self, url: str, path: str, headers: dict[str, str], body: bytes, stall_s: float
+    ) -> tuple[int, bytes]:
+        try:
+            async with self.transport.post(url + path, headers, [body], stall_s) as reply:
+                return reply.status, bytes(await reply.body.whole(MAX_REPLY_BYTES))
+        except NoAnswer as error:
+            raise silence(url, error) from None

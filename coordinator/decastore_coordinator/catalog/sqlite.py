@@ -24,6 +24,7 @@ from decastore_coordinator.catalog.engine import (
 )
 from decastore_protocol.errors import DecastoreError, NoSpace, SettingsError, Unreachable
 from decastore_protocol.limits import MIB
+from decastore_protocol.units import format_size
 
 T = TypeVar("T")
 
@@ -115,6 +116,15 @@ class SqliteEngine:
             )
 
     async def health(self) -> EngineHealth:
+        with suppress(OSError):
+            free_bytes = shutil.disk_usage(self._reserve.parent).free
+            needed_bytes = RESERVE_BYTES if self._reserved else 2 * RESERVE_BYTES
+            if free_bytes <= needed_bytes:
+                warning = (
+                    f"The catalog's disk is full: {format_size(free_bytes)} are free. New objects "
+                    f"need room on it. Free some space on the disk of {self._reserve.parent}."
+                )
+                return EngineHealth(warnings=(warning,))
         return EngineHealth()
 
     async def close(self) -> None:
