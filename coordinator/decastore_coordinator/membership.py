@@ -2,6 +2,9 @@
 
 Nodes send heartbeats to every coordinator. Each keeps its own view in memory, so that a quiet
 store writes nothing, and a coordinator that starts gets its view by asking the nodes.
+
+A heartbeat says that a node is up and how its disk is doing, but not how quickly it answers. For
+that, the coordinator times a call to each node every few seconds.
 """
 
 import asyncio
@@ -10,19 +13,26 @@ import math
 import re
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from dataclasses import dataclass
 
 from msgspec.structs import replace
 
 from decastore_coordinator.catalog.schema import MEMBERS, NAMES, STORE, Member, NameOwner
 from decastore_coordinator.catalog.tables import Catalog, Transaction
-from decastore_coordinator.node_calls import NodeCalls
+from decastore_coordinator.node_calls import NodeCalls, is_local_shortage
+from decastore_coordinator.pulses import AwakeClock, Pulse, judge_speeds
 from decastore_coordinator.roster import Node, Roster
 from decastore_protocol import world
 from decastore_protocol.coordinator_api import Heartbeat, Welcome
-from decastore_protocol.errors import Conflict, InvalidRequest, Unreachable
+from decastore_protocol.errors import (
+    Conflict,
+    DecastoreError,
+    InvalidRequest,
+    NotFound,
+    Unreachable,
+)
 from decastore_protocol.grants import ANY_VERSION
-from decastore_protocol.limits import NODE_DOWN_AFTER_S, canonical_name
+from decastore_protocol.heartbeat_api import NodeCondition
+from decastore_protocol.limits import canonical_name
 from decastore_protocol.net.transport import Nothing
 from decastore_protocol.node_api import IDENTIFY, Identity
 from decastore_protocol.phrases import listed
@@ -34,16 +44,11 @@ log = logging.getLogger(__name__)
 
 MEMBERS_CACHE_S = 1.0
 PROBE_TIMEOUT_S = 2.0
+SLOW_NODE_PROBE_TIMEOUT_S = 0.25
+"""Long enough to find a slow node's port closed, without making `status` wait for its answer."""
+TIMING_INTERVAL_S = 5.0
+TIMING_TIMEOUT_S = 5.0
 MAX_CONCURRENT_PROBES = 256
-
-
-@dataclass
-class _Pulse:
-    heard_at: float
-    answering: bool = False
-    free_bytes: int = 0
-    total_bytes: int = 0
-    logged_up: bool = False
 
 
 class Membership:
@@ -51,46 +56,37 @@ class Membership:
         self._catalog = catalog
         self._shape = shape
         self._nodes = nodes
-        self._clock = asyncio.get_running_loop().time
+        self._awake = AwakeClock()
+        self._clock = self._awake.now
         self._started_at = self._clock()
-        self._pulses: dict[str, _Pulse] = {}
+        self._timed_at = self._started_at
+        self._pulses: dict[str, Pulse] = {}
         self._members: dict[str, Member] = {}
         self._loaded_at = -math.inf
         self._loading = asyncio.Lock()
 
     async def roster(self) -> Roster:
+        members = await self._current_members()
         now = self._clock()
-        nodes = {}
-        for node_id, member in (await self._current_members()).items():
-            pulse = self._pulse(node_id)
-            silent_s = max(0.0, now - pulse.heard_at)
-            up = pulse.answering and silent_s < NODE_DOWN_AFTER_S and not member.replaced
-            if up != pulse.logged_up and not member.replaced:
-                pulse.logged_up = up
-                level, word = (logging.INFO, "up") if up else (logging.WARNING, "down")
-                log.log(level, "Node %s of cluster %s is %s", member.name, member.cluster, word)
-            nodes[node_id] = Node(member, up, silent_s, pulse.free_bytes, pulse.total_bytes)
-        return Roster(nodes)
+        return Roster({node_id: self._node(member, now) for node_id, member in members.items()})
 
     async def probe(self, nodes: Iterable[Node] | None = None) -> Roster:
         """Ask the nodes, by default all, whether they are up, and return the fresh roster."""
-
-        async def probe_one(node: Node) -> None:
-            pulse, asked_at = self._pulse(node.member.id), self._clock()
-            if await self._identify(node.member):
-                pulse.heard_at, pulse.answering = self._clock(), True
-            elif pulse.heard_at <= asked_at:
-                pulse.answering = False
-
-        chosen = list(await self.roster() if nodes is None else nodes)
-        await for_each(chosen, probe_one, min(len(chosen), MAX_CONCURRENT_PROBES))
+        chosen = [node.member for node in (await self.roster() if nodes is None else nodes)]
+        await for_each(chosen, self._probe_one, min(len(chosen), MAX_CONCURRENT_PROBES))
         return await self.roster()
 
     async def watch(self) -> None:
-        """Log nodes that come and go, even while nobody asks. Called about once a second."""
-        await self.roster()
+        """Time the nodes when that is due, and log what changes. Called about once a second."""
+        self._awake.keep_ticking()
+        up = [node.member for node in await self.roster() if node.up]
+        in_doubt = any(self._pulse(member.id).in_doubt for member in up)
+        if in_doubt or self._clock() - self._timed_at >= TIMING_INTERVAL_S:
+            await for_each(up, self._time_one, min(len(up), MAX_CONCURRENT_PROBES))
+            now = self._timed_at = self._clock()
+            judge_speeds([pulse for member in up if (pulse := self._pulse(member.id)).is_up(now)])
 
-    async def heartbeat(self, beat: Heartbeat) -> Welcome:
+    async def heartbeat(self, beat: Heartbeat, condition: NodeCondition | None = None) -> Welcome:
         """A known node counts as up even while the catalog is out of reach."""
         if beat.store == self._shape.id and not self._loading.locked():
             with suppress(Unreachable):
@@ -98,11 +94,14 @@ class Membership:
         await self._require_ours(beat)
         if beat.store == self._shape.id:
             known = self._members.get(beat.node)
+            if condition is not None and known and known.url != beat.url:
+                raise NotFound(f"Node {known.name} is not registered at {beat.url}.")
             if known != _as_member(beat, known):
                 await self._register(beat)
             pulse = self._pulse(beat.node)
             pulse.heard_at, pulse.answering = self._clock(), True
             pulse.free_bytes, pulse.total_bytes = beat.free_bytes, beat.total_bytes
+            pulse.condition = condition or NodeCondition()
         return Welcome(self._shape, world.now())
 
     async def amend(
@@ -187,10 +186,66 @@ class Membership:
 
     async def _identify(self, member: Member) -> Identity | None:
         """The answer of the node at the member's address, if it is that member."""
-        return await self._nodes.attempt(member, IDENTIFY, Nothing(), ANY_VERSION, PROBE_TIMEOUT_S)
+        pulse = self._pulse(member.id)
+        patient = pulse.answers_late and pulse.is_up(self._clock())
+        try:
+            return await self._ask(member, TIMING_TIMEOUT_S if patient else PROBE_TIMEOUT_S)
+        except DecastoreError as error:
+            if is_local_shortage(error):
+                raise
+            return None
 
-    def _pulse(self, node_id: str) -> _Pulse:
-        return self._pulses.setdefault(node_id, _Pulse(self._started_at))
+    async def _probe_one(self, member: Member) -> None:
+        pulse, asked_at = self._pulse(member.id), self._clock()
+        timeout_s = SLOW_NODE_PROBE_TIMEOUT_S if pulse.slow else PROBE_TIMEOUT_S
+        real_time = asyncio.get_running_loop().time
+        deadline = real_time() + 0.9 * timeout_s  # A timer may fire slightly early.
+        try:
+            await self._ask(member, timeout_s)
+        except DecastoreError as error:
+            we_stalled = self._clock() - asked_at < 0.9 * timeout_s
+            only_late = real_time() >= deadline and (pulse.answers_late or we_stalled)
+            if pulse.heard_at <= asked_at and not (only_late or is_local_shortage(error)):
+                pulse.answering = False
+        else:
+            pulse.heard_at, pulse.answering = self._clock(), True
+
+    async def _time_one(self, member: Member) -> None:
+        pulse, asked_at = self._pulse(member.id), self._clock()
+        with suppress(DecastoreError):
+            await self._ask(member, TIMING_TIMEOUT_S)
+        # The wait for a node that has died meanwhile says nothing about its speed.
+        if pulse.is_up(now := self._clock()):
+            pulse.answer_s = now - asked_at
+
+    async def _ask(self, member: Member, timeout_s: float) -> Identity:
+        return await self._nodes.call(member, IDENTIFY, Nothing(), ANY_VERSION, timeout_s)
+
+    def _node(self, member: Member, now: float) -> Node:
+        pulse = self._pulse(member.id)
+        up, condition = pulse.is_up(now) and not member.replaced, pulse.condition
+        node = Node(
+            member,
+            up,
+            silent_s=max(0.0, now - pulse.heard_at),
+            free_bytes=pulse.free_bytes,
+            total_bytes=pulse.total_bytes,
+            disk_fault=condition.disk_fault,
+            failing_s=condition.failing_s,
+            slow=up and pulse.slow,
+            coordinators=condition.coordinators,
+        )
+        word = "failing" if node.failing else "slow" if node.slow else "up" if up else "down"
+        if word != pulse.logged and not member.replaced:
+            pulse.logged = word
+            level = logging.INFO if word == "up" else logging.WARNING
+            log.log(level, "Node %s of cluster %s is %s", member.name, member.cluster, word)
+        return node
+
+    def _pulse(self, node_id: str) -> Pulse:
+        if node_id not in self._pulses:
+            self._pulses[node_id] = Pulse(self._started_at)
+        return self._pulses[node_id]
 
     async def _current_members(self) -> dict[str, Member]:
         async with self._loading:

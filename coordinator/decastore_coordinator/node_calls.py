@@ -1,5 +1,7 @@
 """The calls that a coordinator itself makes to nodes. None of them carries an object's bytes."""
 
+import errno
+
 from decastore_coordinator.access import Signer
 from decastore_coordinator.catalog.schema import Member
 from decastore_protocol.errors import DecastoreError
@@ -8,6 +10,8 @@ from decastore_protocol.net.transport import A, Call, Q, Transport, ask
 from decastore_protocol.node_api import node_headers
 
 STALL_S = 4.0
+
+_SHORTAGES = {errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.ENOBUFS, errno.EADDRNOTAVAIL}
 
 
 class NodeCalls:
@@ -24,8 +28,24 @@ class NodeCalls:
         stall_s: float = STALL_S,
     ) -> A | None:
         """None if the node did not serve, for whatever reason. That is evidence of nothing."""
-        headers = node_headers(node.id, self._signer.grant(call.needs, version))
         try:
-            return await ask(self._transport, node.url, call, question, headers, stall_s)
+            return await self.call(node, call, question, version, stall_s)
         except DecastoreError:
             return None
+
+    async def call(
+        self,
+        node: Member,
+        call: Call[Q, A, Operation],
+        question: Q,
+        version: str,
+        stall_s: float = STALL_S,
+    ) -> A:
+        """As `attempt`, but raises the reason why the node did not serve."""
+        headers = node_headers(node.id, self._signer.grant(call.needs, version))
+        return await ask(self._transport, node.url, call, question, headers, stall_s)
+
+
+def is_local_shortage(error: DecastoreError) -> bool:
+    """Whether a call failed because this machine ran out of descriptors, memory or ports."""
+    return isinstance(error.__cause__, OSError) and error.__cause__.errno in _SHORTAGES

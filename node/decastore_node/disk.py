@@ -57,7 +57,8 @@ class Disk:
     @contextmanager
     def open(self, path: str, *, create: bool = False) -> Iterator[File]:
         flags = os.O_WRONLY | os.O_CREAT | os.O_TRUNC if create else os.O_RDONLY
-        descriptor = os.open(self._full(path), flags, 0o600)
+        # Without O_NONBLOCK, a FIFO in the file's place would block this thread for ever.
+        descriptor = os.open(self._full(path), flags | os.O_NONBLOCK, 0o600)
         try:
             yield File(descriptor)
         finally:

@@ -2,19 +2,55 @@
 
 import asyncio
 import logging
+import math
+from contextlib import suppress
+from dataclasses import dataclass
 
+from msgspec.structs import replace
+
+from decastore_node.disk_health import DiskHealth
 from decastore_node.folder import DataFolder
+from decastore_node.grant_clock import GrantClock
 from decastore_protocol import world
-from decastore_protocol.coordinator_api import HEARTBEAT, Heartbeat
-from decastore_protocol.errors import AccessDenied, Conflict, DecastoreError, InvalidRequest
+from decastore_protocol.coordinator_api import HEARTBEAT, Heartbeat, Welcome
+from decastore_protocol.errors import (
+    AccessDenied,
+    Conflict,
+    DecastoreError,
+    InvalidRequest,
+    NotFound,
+    UnknownRoute,
+)
 from decastore_protocol.grants import NodeSecret
+from decastore_protocol.heartbeat_api import (
+    MAX_COORDINATORS,
+    REPORT_NODE,
+    NodeCondition,
+    NodeReport,
+)
 from decastore_protocol.limits import HEARTBEAT_INTERVAL_S
 from decastore_protocol.net.transport import Transport, ask, bearer
+from decastore_protocol.tasks import together
 
 log = logging.getLogger(__name__)
 
 HEARTBEAT_TIMEOUT_S = 4.0
 FIRST_CONTACT_INTERVAL_S = 0.2
+UPGRADE_CHECK_INTERVAL_S = 30.0
+"""How often a coordinator of the first release is offered the newer heartbeat again."""
+TIME_REFRESH_INTERVAL_S = 0.5
+TIME_REFRESH_TIMEOUT_S = 1.0
+
+
+@dataclass
+class _Link:
+    """One coordinator, and the addresses that this node gives it."""
+
+    coordinator: str
+    url: str
+    external_url: str
+    plain_until: float = -math.inf
+    """Until this monotonic time it is sent the heartbeat of the first release."""
 
 
 class Heartbeats:
@@ -22,60 +58,125 @@ class Heartbeats:
         self._folder = folder
         self._secret = secret
         self._transport = transport
-        self._clock_offset_s = 0.0
+        self._clock = GrantClock()
+        self._links: dict[str, _Link] = {}
         self._joining = asyncio.Lock()
+        self._refreshing = asyncio.Lock()
+        self._refreshed_at = -math.inf
         self._accepted = False
+        self.disk_health = DiskHealth(folder)
         self.incarnation = world.random_hex(8)
 
     def now(self) -> float:
-        """The coordinator's time, so that grants expire rightly whatever this machine's clock."""
-        return world.now() + self._clock_offset_s
+        """The coordinator's time, whatever this machine's clock says."""
+        return self._clock.now()
+
+    async def accepts_expiry(self, expires_at: float) -> bool:
+        """Whether a grant is still valid. Before it says no, it asks for the time again."""
+        if not self._clock.accepts(expires_at):
+            await self._refresh_time()
+        return self._clock.accepts(expires_at)
 
     async def run(self, coordinator: str, url: str, external_url: str) -> None:
         """Beat for ever. Raises only if the node is refused before it was ever accepted."""
-        reported = None
+        link = self._links[coordinator] = _Link(coordinator, url, external_url)
+        try:
+            await together([self.disk_health.watch(), self._keep_beating(link)])
+        finally:
+            self._links.pop(coordinator, None)
+
+    async def _keep_beating(self, link: _Link) -> None:
+        monotonic, reported = asyncio.get_running_loop().time, None
         while True:
+            began_at = monotonic()
             try:
-                await self._beat(coordinator, url, external_url)
-                state, level = f"Registered with {coordinator}", logging.INFO
+                await self._beat(link)
+                state, level = f"Registered with {link.coordinator}", logging.INFO
             except (DecastoreError, OSError) as error:
                 refused = isinstance(error, AccessDenied | Conflict | InvalidRequest)
                 if refused and not self._accepted:
                     raise
-                state, level = f"No heartbeat to {coordinator}: {error}", logging.WARNING
+                state, level = f"No heartbeat to {link.coordinator}: {error}", logging.WARNING
             if state != reported:
                 log.log(level, "%s", state)
                 reported = state
-            await asyncio.sleep(
-                HEARTBEAT_INTERVAL_S if self._accepted else FIRST_CONTACT_INTERVAL_S
-            )
+            # The time that a beat took counts, or a slow node would seem silent between beats.
+            interval_s = HEARTBEAT_INTERVAL_S if self._accepted else FIRST_CONTACT_INTERVAL_S
+            await asyncio.sleep(max(0.0, began_at + interval_s - monotonic()))
 
-    async def _beat(self, coordinator: str, url: str, external_url: str) -> None:
+    async def _beat(self, link: _Link) -> None:
+        store = self._folder.identity.store
+        welcome = await self._send(link)
+        registered = store == welcome.charter.id
+        self._accepted |= registered
+        async with self._joining:
+            if self._folder.charter != welcome.charter:
+                await asyncio.to_thread(self._folder.join, welcome.charter)
+        if not registered:
+            await self._beat(link)
+
+    async def _refresh_time(self) -> None:
+        """Send an extra heartbeat, which all who are waiting for one share."""
+        monotonic = asyncio.get_running_loop().time
+        asked_at = monotonic()
+
+        async def send(link: _Link) -> None:
+            with suppress(DecastoreError, OSError):  # A TimeoutError is an OSError.
+                async with asyncio.timeout(TIME_REFRESH_TIMEOUT_S):
+                    await self._send(link)
+
+        async with self._refreshing:
+            if self._refreshed_at <= asked_at:
+                await asyncio.sleep(
+                    max(0.0, self._refreshed_at + TIME_REFRESH_INTERVAL_S - monotonic())
+                )
+                self._refreshed_at = monotonic()
+                await together(map(send, self._links.values()))
+
+    async def _send(self, link: _Link) -> Welcome:
+        monotonic = asyncio.get_running_loop().time
+        report, welcome = await self._report(link), None
+        transport, headers = self._transport, bearer(self._secret.heartbeat_token)
+        if monotonic() >= link.plain_until:
+            try:
+                welcome = await ask(
+                    transport, link.coordinator, REPORT_NODE, report, headers, HEARTBEAT_TIMEOUT_S
+                )
+            except UnknownRoute:
+                link.plain_until = monotonic() + UPGRADE_CHECK_INTERVAL_S
+            except NotFound:
+                log.info("Giving %s this node's new address", link.coordinator)
+        if welcome is None:
+            # Having no room is the only reason to avoid a node that such a coordinator knows.
+            beat = replace(report.beat, free_bytes=0) if self.disk_health.fault else report.beat
+            welcome = await ask(
+                transport, link.coordinator, HEARTBEAT, beat, headers, HEARTBEAT_TIMEOUT_S
+            )
+        self._clock.follow(welcome.now)
+        return welcome
+
+    async def _report(self, link: _Link) -> NodeReport:
         # On the disk, in a thread: a node whose disk hangs or is gone falls silent.
-        await asyncio.to_thread(self._folder.require_present)
-        free_bytes, total_bytes = self._folder.disk.space()
-        identity = self._folder.identity
+        free_bytes, total_bytes = await asyncio.to_thread(self._space)
+        identity, health = self._folder.identity, self.disk_health
+        health.update()
         beat = Heartbeat(
             store=identity.store,
             node=identity.node,
             incarnation=self.incarnation,
             name=self._folder.name,
             cluster=identity.cluster,
-            url=url,
-            external_url=external_url,
-            free_bytes=free_bytes,
+            url=link.url,
+            external_url=link.external_url,
+            free_bytes=0 if health.full else free_bytes,
             total_bytes=total_bytes,
             charter=self._folder.charter,
         )
-        headers = bearer(self._secret.heartbeat_token)
-        welcome = await ask(
-            self._transport, coordinator, HEARTBEAT, beat, headers, HEARTBEAT_TIMEOUT_S
+        coordinators = tuple(self._links)[:MAX_COORDINATORS]
+        return NodeReport(
+            beat, NodeCondition(health.fault, health.failing_s, health.write_s, coordinators)
         )
-        self._clock_offset_s = welcome.now - world.now()
-        registered = identity.store == welcome.charter.id
-        self._accepted |= registered
-        async with self._joining:
-            if self._folder.charter != welcome.charter:
-                await asyncio.to_thread(self._folder.join, welcome.charter)
-        if not registered:
-            await self._beat(coordinator, url, external_url)
+
+    def _space(self) -> tuple[int, int]:
+        self._folder.require_present()
+        return self._folder.disk.space()

@@ -1,17 +1,19 @@
 """The seals in a data folder. Every method blocks on the disk, and is safe to call from threads.
 
-A seal becomes a tombstone by a change of name, which works on a full disk too.
+A seal becomes a tombstone by a change of name, which works on a full disk too. The name is what
+counts: a tombstone that cannot be read is still a tombstone, and such a seal is corrupt.
 """
 
 import re
 from contextlib import suppress
 from itertools import islice
 
-from decastore_node.folder import DataFolder, path_past
+from decastore_node.disk_errors import ABSENT, is_unreadable, retrying
+from decastore_node.folder import DataFolder, incomplete_listing_error, path_past
 from decastore_protocol.envelope import Envelope
 from decastore_protocol.errors import CorruptData, InvalidRequest
 from decastore_protocol.limits import MAX_REQUEST_BYTES
-from decastore_protocol.node_api import FoundSeal, SealName, SealPage
+from decastore_protocol.node_api import FoundSeal, SealName, SealPage, SealScan
 from decastore_protocol.records import Seal
 
 SEAL_FORMAT = 1
@@ -45,7 +47,7 @@ class Seals:
             return self._find(version)
 
     def bury(self, version: str) -> None:
-        with self._folder.locked(version), suppress(FileNotFoundError):
+        with self._folder.locked(version), suppress(*ABSENT):
             self._bury(version)
 
     def drop(self, name: SealName) -> int:
@@ -56,12 +58,21 @@ class Seals:
             return len(data or b"")
 
     def list(self, after: str, limit: int, after_version: str | None = None) -> SealPage:
+        """Raises Unreachable if the page would have to pass over a folder."""
+        scan = self.scan(after, limit, after_version)
+        if scan.unreadable:
+            raise incomplete_listing_error(self._folder.name, scan.unreadable)
+        return scan.page
+
+    def scan(self, after: str, limit: int, after_version: str | None = None) -> SealScan:
         self._folder.require_present()
         after = max(after, path_past(_SEALS, after_version))
-        paths = list(islice(self._folder.paths_after(_SEALS, after), limit))
-        matches = filter(None, map(_PATH.fullmatch, paths))
+        unreadable: list[str] = []
+        paths = self._folder.paths_after(_SEALS, after, unreadable)
+        matches = tuple(islice(filter(None, map(_PATH.fullmatch, paths)), limit))
         names = tuple(SealName(match[2], bool(match[3])) for match in matches)
-        return SealPage(names, paths[-1] if len(paths) == limit else None)
+        page = SealPage(names, matches[-1][0] if len(matches) == limit else None)
+        return SealScan(page, tuple(unreadable))
 
     def _find(self, version: str) -> FoundSeal:
         if (data := self._load(SealName(version, deleted=True))) is not None:
@@ -72,9 +83,17 @@ class Seals:
         return FoundSeal("sealed" if seal else "corrupt", seal)
 
     def _load(self, name: SealName) -> bytes | None:
-        with suppress(FileNotFoundError), self._disk.open(_path(name)) as file:
-            return file.read(0, min(file.size(), 2 * MAX_REQUEST_BYTES))
-        return None
+        """None if there is no such file, and empty if there is one that cannot be read."""
+        try:
+            with self._folder.reading(_path(name)) as file:
+                return retrying(lambda: file.read(0, min(file.size(), 2 * MAX_REQUEST_BYTES)))
+        except ABSENT:
+            return None
+        except OSError as error:
+            if not is_unreadable(error):
+                raise
+        # In a folder that cannot be entered, a name that does not exist fails in the same way.
+        return b"" if self._folder.has(_path(name)) else None
 
     def _parse(self, data: bytes, version: str) -> Seal | None:
         with suppress(CorruptData):
@@ -84,7 +103,7 @@ class Seals:
         return None
 
     def _bury(self, version: str) -> None:
-        self._disk.rename(_path(SealName(version)), _path(SealName(version, deleted=True)))
+        self._folder.rename(_path(SealName(version)), _path(SealName(version, deleted=True)))
         self._disk.sync_folder(_folder(version))
 
 

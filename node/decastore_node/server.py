@@ -43,11 +43,14 @@ def _open_folder(settings: NodeSettings, stack: AsyncExitStack) -> DataFolder:
             disk.make_folder("")
         stack.enter_context(disk.exclusive())
         return DataFolder(disk, name=settings.name, cluster=settings.cluster, init=settings.init)
-    except FileNotFoundError:
-        raise blank_folder_error(disk) from None
     except BlockingIOError:
         raise SettingsError(
             f"Another process is serving {disk.root}. Stop it, or give this node its own folder."
         ) from None
     except OSError as error:
-        raise SettingsError(f"Cannot use {disk.root} for data: {error.strerror}.") from None
+        if isinstance(error, FileNotFoundError) and not settings.init and not disk.root.exists():
+            raise blank_folder_error(disk) from None
+        raise SettingsError(
+            f"Cannot use {error.filename or disk.root} for data: {error.strerror}. "
+            "Check that path and its permissions, then start the node again."
+        ) from None

@@ -46,7 +46,7 @@ class NodeService:
             call: Call[Q, A, Operation], version_of: Callable[[Q], str], answer: Callable[[Q], A]
         ) -> None:
             async def handle(request: Request) -> Response:
-                grant = self._authorize(request, call.needs)
+                grant = await self._authorize(request, call.needs)
                 asked = await request.message(call.question)
                 grant.require_version(version_of(asked))
                 return Response.of(await asyncio.to_thread(answer, asked))
@@ -70,6 +70,17 @@ class NodeService:
         )
         route(node_api.BURY_SEAL, lambda q: q.version, self._bury_seal)
         route(node_api.DROP_SEAL, lambda q: q.version, lambda q: node_api.Freed(seals.drop(q)))
+        route(
+            node_api.SCAN,
+            lambda _: ANY_VERSION,
+            lambda q: shards.scan(q.after, q.limit, q.after_version),
+        )
+        route(
+            node_api.SCAN_SEALS,
+            lambda _: ANY_VERSION,
+            lambda q: seals.scan(q.after, q.limit, q.after_version),
+        )
+        route(node_api.SALVAGE, lambda q: q.name.version, self._salvage)
         registry = RegistryFile(self._folder)
         route(MERGE_REGISTRY, lambda _: ANY_VERSION, registry.merge)
         route(READ_REGISTRY, lambda _: ANY_VERSION, lambda _: registry.read())
@@ -83,7 +94,7 @@ class NodeService:
         return self._metrics.page(node_metrics(self._folder, self._tally))
 
     async def _write(self, request: Request) -> Response:
-        grant = self._authorize(request, Operation.WRITE)
+        grant = await self._authorize(request, Operation.WRITE)
         prefix = await request.body.exactly(PREFIX_BYTES)
         header = decode_head(prefix + await request.body.exactly(head_size(prefix) - PREFIX_BYTES))
         grant.require_version(header.stripe.name.version)
@@ -97,7 +108,7 @@ class NodeService:
         return Response.of(node_api.Held(held))
 
     async def _read(self, request: Request) -> Response:
-        grant = self._authorize(request, Operation.READ)
+        grant = await self._authorize(request, Operation.READ)
         asked = await request.message(node_api.ReadChunks)
         grant.require_version(asked.name.version)
         if list(asked.positions) != sorted(set(asked.positions)):
@@ -120,6 +131,12 @@ class NodeService:
         self._tally.damaged_shards += bool(checked.corrupt or checked.unreadable)
         return checked
 
+    def _salvage(self, asked: node_api.SalvageChunks) -> node_api.Salvaged:
+        salvaged = self._shards.salvage(asked)
+        self._tally.chunks_served += len(salvaged.chunks)
+        self._tally.bytes_served += len(salvaged.chunks) * asked.chunk_bytes
+        return salvaged
+
     def _put_seal(self, asked: node_api.PutSeal) -> Nothing:
         self._seals.put(asked.seal, deleted=asked.deleted)
         return Nothing()
@@ -128,13 +145,13 @@ class NodeService:
         self._seals.bury(asked.version)
         return Nothing()
 
-    def _authorize(self, request: Request, operation: Operation) -> Grant:
+    async def _authorize(self, request: Request, operation: Operation) -> Grant:
         identity = self._folder.identity
         if identity.store is None:
             raise AccessDenied("This node has not joined a store yet.")
-        grant = self._secret.verify(
-            identity.store, request.bearer, operation, self._heartbeats.now()
-        )
+        grant = self._secret.authenticate(identity.store, request.bearer)
+        in_time = await self._heartbeats.accepts_expiry(grant.expires_at)
+        grant.require(operation, expired=not in_time)
         if request.headers.get(node_api.NODE_HEADER) != identity.node:
             raise Unreachable(f"Another node, {self._folder.name}, now has that address.")
         return grant

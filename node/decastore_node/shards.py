@@ -2,29 +2,42 @@
 
 A write merges: it adds chunks to a shard and never takes an intact one away. Writes therefore
 commute, and a late or repeated one can do no harm. Only `delete` removes chunks.
+
+A file that is damaged or cannot be read is moved to quarantine before anything takes its place,
+since it may hold good chunks. Quarantine keeps every such copy until gc deletes it, and `salvage`
+searches the copies for a reader that cannot do without them.
 """
 
-import errno
 import logging
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, suppress
-from itertools import chain, groupby, islice
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from functools import partial
+from itertools import chain, count, islice
 
 from decastore_node.disk import File
-from decastore_node.folder import DataFolder, path_past
+from decastore_node.disk_errors import ABSENT, is_unreadable
+from decastore_node.folder import DataFolder, incomplete_listing_error, path_past
+from decastore_node.shard_file import Runs, ShardFile, chunks_from_end
 from decastore_protocol import world
 from decastore_protocol.encoding import Bytes
-from decastore_protocol.envelope import PREFIX_BYTES
 from decastore_protocol.errors import Conflict, CorruptData, NotFound, UnknownFormat
-from decastore_protocol.node_api import Checked, DeleteChunks, ShardEntry, ShardPage
+from decastore_protocol.limits import MAX_STRIPE_CHUNKS
+from decastore_protocol.node_api import (
+    Checked,
+    DeleteChunks,
+    SalvageChunks,
+    Salvaged,
+    ShardEntry,
+    ShardPage,
+    ShardScan,
+)
 from decastore_protocol.shard import (
     ShardHeader,
     StripeHeader,
     StripeName,
     chunk_is_intact,
-    decode_head,
     encode_head,
-    head_size,
     table_digest,
 )
 
@@ -32,62 +45,11 @@ log = logging.getLogger(__name__)
 
 Chunks = Mapping[int, Sequence[Bytes]]
 """For each position, the pieces that make up its chunk."""
-Runs = dict[tuple[int, ...], bytes]
-"""For each run of ascending positions, their chunks end to end."""
 
-_MAX_RUN_CHUNKS = 12
 _SHARDS = "shards"
 _QUARANTINE = "quarantine"
-
-
-class _Shard:
-    """An open shard file whose header is intact and belongs under its name."""
-
-    def __init__(self, file: File, name: StripeName, store: str | None) -> None:
-        self._file = file
-        self._chunks_offset = head_size(self._read(0, PREFIX_BYTES))
-        self.header = decode_head(self._read(0, self._chunks_offset))
-        if (self.header.stripe.name, self.header.stripe.store) != (name, store):
-            raise CorruptData(f"The file of shard {name} holds another shard.")
-        self._slots = {position: slot for slot, position in enumerate(self.header.positions)}
-
-    def chunks(self, positions: Sequence[int]) -> dict[int, bytes]:
-        """Those of `positions` that are there in full, unchecked."""
-        found = {p: self._read_run((p,)) for p in positions if p in self._slots}
-        return {position: chunk for position, chunk in found.items() if chunk}
-
-    def runs(self, positions: Sequence[int]) -> Runs:
-        """As `chunks`, with those that lie side by side in one piece."""
-        wanted, runs = set(positions), {}
-        for is_wanted, neighbours in groupby(self.header.positions, wanted.__contains__):
-            while is_wanted and (run := tuple(islice(neighbours, _MAX_RUN_CHUNKS))):
-                if piece := self._read_run(run):
-                    runs[run] = piece
-                else:
-                    runs |= {(position,): chunk for position, chunk in self.chunks(run).items()}
-        return runs
-
-    def intact_chunks(self) -> dict[int, Sequence[Bytes]]:
-        stripe = self.header.stripe
-        return {
-            position: [chunk]
-            for position, chunk in self.chunks(self.header.positions).items()
-            if chunk_is_intact(stripe.name, stripe.checksums, position, [chunk])
-        }
-
-    def _read_run(self, run: tuple[int, ...]) -> bytes:
-        """Whole, or empty."""
-        size = self.header.stripe.chunk_bytes
-        piece = self._read(self._chunks_offset + self._slots[run[0]] * size, len(run) * size)
-        return piece if len(piece) == len(run) * size else b""
-
-    def _read(self, offset: int, size_bytes: int) -> bytes:
-        try:
-            return self._file.read(offset, size_bytes)
-        except OSError as error:
-            if error.errno == errno.EIO:  # A bad sector costs its chunk, not the shard.
-                return b""
-            raise
+_FILE_NAME = re.compile(r"([^.]+)(?:\.([1-9][0-9]{0,8}))?")
+"""A stripe's name and, for all but the first of its copies in quarantine, the copy's number."""
 
 
 class Shards:
@@ -101,8 +63,9 @@ class Shards:
             if not chunk_is_intact(stripe.name, stripe.checksums, position, pieces):
                 raise CorruptData(f"Chunk {position} of {stripe.name} arrived damaged.")
         with self._folder.locked(stripe.name):
-            merged = {**self._salvage(stripe), **chunks}
-            self._replace(stripe, merged)
+            intact, damaged = self._existing(stripe)
+            merged = {**intact, **chunks}
+            self._replace(stripe, merged, quarantine=damaged)
             self._folder.require_present()
         return tuple(sorted(merged))
 
@@ -122,103 +85,179 @@ class Shards:
                 return Checked()
             except CorruptData:
                 if quarantine:
-                    self._quarantine(name)
-                    self._folder.remove(_path(name))
+                    with suppress(OSError):  # It then stays where it is.
+                        self._quarantine(name)
                 return Checked(unreadable=True)
             corrupt = tuple(position for position in header.positions if position not in intact)
             if corrupt and quarantine:
-                self._quarantine(name)
                 with suppress(OSError):  # On a full disk, the repair's write drops them instead.
-                    self._replace(header.stripe, intact)
+                    self._replace(header.stripe, intact, quarantine=True)
             return Checked(table_digest(header.stripe.checksums), tuple(intact), corrupt)
 
     def delete(self, order: DeleteChunks) -> int:
         """Carry out a deletion and return the bytes freed."""
-        path = _path(order.name, _QUARANTINE if order.quarantined else _SHARDS)
+        path = _copy_path(order.name, order.write_id) if order.quarantined else _path(order.name)
         with self._folder.locked(order.name):
             entry = self._describe(path)
             if entry is None:
                 return 0
             if entry.write_id != order.write_id:
                 raise Conflict(f"Shard {order.name} was written after it was listed, and is kept.")
+            if order.keep and not entry.positions and not order.quarantined:
+                raise Conflict(f"Shard {order.name} may hold chunks that are needed, and is kept.")
             if not set(order.keep) & set(entry.positions):
                 self._folder.remove(path)
                 return entry.size_bytes
             with self._open(order.name) as shard:
                 stripe, kept = shard.header.stripe, shard.chunks(order.keep)
-            self._replace(stripe, {position: [chunk] for position, chunk in kept.items()})
+            damaged = len(kept) < len(set(order.keep) & set(entry.positions))
+            self._replace(stripe, {p: [chunk] for p, chunk in kept.items()}, quarantine=damaged)
             return (len(entry.positions) - len(kept)) * stripe.chunk_bytes
 
     def list(self, after: str, limit: int, after_version: str | None = None) -> ShardPage:
+        """Raises Unreachable if the page would have to pass over a folder."""
+        scan = self.scan(after, limit, after_version)
+        if scan.unreadable:
+            raise incomplete_listing_error(self._folder.name, scan.unreadable)
+        return scan.page
+
+    def scan(self, after: str, limit: int, after_version: str | None = None) -> ShardScan:
         self._folder.require_present()
         after = max(after, path_past(_SHARDS, after_version))
-        areas = (self._folder.paths_after(area, after) for area in (_QUARANTINE, _SHARDS))
-        paths = list(islice(chain(*areas), limit))
+        unreadable: list[str] = []
+        areas = (self._folder.paths_after(a, after, unreadable) for a in (_QUARANTINE, _SHARDS))
+        paths = tuple(islice(filter(_parse_path, chain(*areas)), limit))
         entries = tuple(filter(None, map(self._describe, paths)))
-        return ShardPage(entries, paths[-1] if len(paths) == limit else None)
+        page = ShardPage(entries, paths[-1] if len(paths) == limit else None)
+        return ShardScan(page, tuple(unreadable))
 
-    def _salvage(self, stripe: StripeHeader) -> Chunks:
-        """What is worth keeping of the shard that a write is about to replace."""
+    def salvage(self, asked: SalvageChunks) -> Salvaged:
+        """Those of the chunks that check out, from the shard or any of its quarantined copies."""
+        name, found = asked.name, dict[int, bytes]()
+        table = asked.checksums if table_digest(asked.checksums) == asked.digest else b""
+        with self._folder.locked(name):
+            for path in (_path(name), *self._copies(name)):
+                with suppress(NotFound, CorruptData, UnknownFormat), self._open_file(path) as file:
+                    wanted = [position for position in asked.positions if position not in found]
+                    candidates: Iterable[tuple[int, bytes]]
+                    try:
+                        shard = ShardFile(file, name, self._folder.identity.store)
+                    except CorruptData:
+                        pieces = chunks_from_end(file, asked.chunk_bytes, MAX_STRIPE_CHUNKS)
+                        candidates = ((p, piece) for piece in pieces for p in wanted)
+                    else:
+                        if table_digest(shard.header.stripe.checksums) == asked.digest:
+                            table = shard.header.stripe.checksums
+                        candidates = shard.chunks(wanted).items()
+                    found |= {p: c for p, c in candidates if chunk_is_intact(name, table, p, [c])}
+        return Salvaged(table, found)
+
+    def _existing(self, stripe: StripeHeader) -> tuple[Chunks, bool]:
+        """The intact chunks of the shard that a write will replace, and whether it is damaged."""
         try:
             with self._open(stripe.name) as shard:
                 if shard.header.stripe.checksums != stripe.checksums:
                     raise Conflict(f"Stripe {stripe.name} is already stored with other content.")
                 intact = shard.intact_chunks()
         except NotFound:
-            return {}
+            return {}, False
         except CorruptData:
-            self._quarantine(stripe.name)
-            return {}
-        if len(intact) < len(shard.header.positions):
-            self._quarantine(stripe.name)
-        return intact
+            return {}, True
+        return intact, len(intact) < len(shard.header.positions)
 
-    def _replace(self, stripe: StripeHeader, chunks: Chunks) -> None:
-        if not chunks:
-            self._folder.remove(_path(stripe.name))
-            return
-        header = ShardHeader(stripe, tuple(sorted(chunks)), world.random_hex(8))
-        pieces = chain.from_iterable(chunks[position] for position in header.positions)
-        self._folder.write(_path(stripe.name), [encode_head(header), *pieces])
+    def _replace(self, stripe: StripeHeader, chunks: Chunks, *, quarantine: bool) -> None:
+        """With `quarantine`, the old file stays in place unless it can be kept there."""
+        name = stripe.name
+        if chunks:
+            header = ShardHeader(stripe, tuple(sorted(chunks)), world.random_hex(8))
+            pieces = chain.from_iterable(chunks[position] for position in header.positions)
+            keep_old = partial(self._quarantine, name, by_link=True) if quarantine else None
+            self._folder.write(_path(name), [encode_head(header), *pieces], keep_old)
+        elif quarantine:
+            self._quarantine(name)
+        else:
+            self._folder.remove(_path(name))
 
-    def _quarantine(self, name: StripeName) -> None:
-        """Keep a damaged file as evidence, until gc finds that its stripe no longer needs it."""
-        log.warning("Shard %s is damaged; keeping it in %s/", name, _QUARANTINE)
-        path = _path(name, _QUARANTINE)
-        with suppress(OSError):
-            self._folder.make_folder(path.rpartition("/")[0])
-            self._disk.remove(path)
-            self._disk.link(_path(name), path)
+    def _quarantine(self, name: StripeName, *, by_link: bool = False) -> None:
+        """Put the shard's file durably into quarantine, beside earlier copies. Raises OSError.
+
+        With `by_link` it also keeps its own name where the file system allows that, so that a
+        crash before it is replaced loses nothing.
+        """
+        folder = _path(name, _QUARANTINE).rpartition("/")[0]
+        self._folder.make_folder(folder)
+        taken = self._copies(name)
+        paths = (_copy_path(name, str(number or "")) for number in count())
+        source, target = _path(name), next(path for path in paths if path not in taken)
+        try:
+            self._disk.link(source, target)
+        except OSError:  # A folder, another user's file, or a file system without hard links.
+            self._disk.rename(source, target)
+        self._disk.sync_folder(folder)
+        if not by_link:
+            self._folder.remove(source)
+        log.warning("Shard %s is damaged or unreadable; keeping it as %s", name, target)
+
+    def _copies(self, name: StripeName) -> Sequence[str]:
+        """The paths of the shard's copies in quarantine."""
+        folder, _, file_name = _path(name, _QUARANTINE).rpartition("/")
+        return [f"{folder}/{n}" for n in self._folder.names(folder) if n.startswith(file_name)]
 
     def _describe(self, path: str) -> ShardEntry | None:
         """None for a file that is gone, is no shard, or is from a later release."""
-        area, _, file_name = path.split("/")
-        name = StripeName.parse(file_name)
-        if name is None or path != _path(name, area):
+        if (parsed := _parse_path(path)) is None:
             return None
-        with suppress(FileNotFoundError, UnknownFormat), self._disk.open(path) as file:
-            if area == _SHARDS:
-                with suppress(CorruptData):
-                    header = _Shard(file, name, self._folder.identity.store).header
+        (name, copy), quarantined, size_bytes = parsed, path.startswith(_QUARANTINE), 0
+        try:
+            with suppress(CorruptData), self._open_file(path) as file:
+                size_bytes = file.size()
+                if not quarantined:
+                    header = ShardFile(file, name, self._folder.identity.store).header
                     digest = table_digest(header.stripe.checksums)
                     return ShardEntry(
-                        name, header.positions, header.write_id, file.size(), False, digest
+                        name, header.positions, header.write_id, size_bytes, False, digest
                     )
-            return ShardEntry(name, (), "", file.size(), quarantined=area == _QUARANTINE)
-        return None
+        except (NotFound, UnknownFormat):
+            return None
+        return ShardEntry(name, (), copy, size_bytes, quarantined)
 
     @contextmanager
-    def _open(self, name: StripeName, *, uncached: bool = False) -> Iterator[_Shard]:
-        with ExitStack() as stack:
-            try:
-                file = stack.enter_context(self._disk.open(_path(name)))
-            except FileNotFoundError:
-                self._folder.require_present()
-                raise NotFound(f"Node {self._folder.name} has no shard {name}.") from None
+    def _open(self, name: StripeName, *, uncached: bool = False) -> Iterator[ShardFile]:
+        with self._open_file(_path(name)) as file:
             if uncached:
                 file.drop_from_cache()
-            yield _Shard(file, name, self._folder.identity.store)
+            yield ShardFile(file, name, self._folder.identity.store)
+
+    @contextmanager
+    def _open_file(self, path: str) -> Iterator[File]:
+        """Raises NotFound only if the file is absent, and CorruptData if it cannot be read."""
+        node, name = self._folder.name, path.rpartition("/")[2]
+        try:
+            with self._folder.reading(path) as file:
+                yield file
+        except ABSENT:
+            self._folder.require_present()
+            raise NotFound(f"Node {node} has no shard {name}.") from None
+        except OSError as error:
+            if not is_unreadable(error):
+                raise
+            self._folder.require_present()  # If the whole disk is gone, the file is not to blame.
+            raise CorruptData(f"Node {node} cannot read shard {name}: {error.strerror}.") from None
 
 
 def _path(name: StripeName, area: str = _SHARDS) -> str:
     return f"{area}/{name.version[:2]}/{name}"
+
+
+def _copy_path(name: StripeName, copy: str) -> str:
+    return _path(name, _QUARANTINE) + (f".{copy}" if copy else "")
+
+
+def _parse_path(path: str) -> tuple[StripeName, str] | None:
+    """The stripe and the copy's number, or None for a path that this module never makes."""
+    match = _FILE_NAME.fullmatch(path.rpartition("/")[2])
+    if match and (name := StripeName.parse(match[1])):
+        copy = match[2] or ""
+        if path in (_path(name), _copy_path(name, copy)):
+            return name, copy
+    return None

@@ -32,6 +32,12 @@ class Grant:
     expires_at: int
     """By the coordinator's clock, which nodes follow through their heartbeats."""
 
+    def require(self, operation: Operation, *, expired: bool) -> None:
+        if expired:
+            raise AccessDenied("The grant has expired. Ask a coordinator for a new one.")
+        if operation not in self.operations:
+            raise AccessDenied(f"The grant does not allow {operation.name}.")
+
     def require_version(self, version: str) -> None:
         if self.version not in (version, ANY_VERSION):
             raise AccessDenied("The grant is for another object.")
@@ -56,18 +62,19 @@ class NodeSecret:
 
     def verify(self, store: str, token: str, operation: Operation, now: float) -> Grant:
         """The grant in `token`, if it allows `operation` now. Raises AccessDenied."""
+        grant = self.authenticate(store, token)
+        grant.require(operation, expired=now > grant.expires_at)
+        return grant
+
+    def authenticate(self, store: str, token: str) -> Grant:
+        """The grant in `token`, if it is genuine. The caller must still call its `require`."""
         claims, _, signature = token.rpartition(".")
         if not (token.isascii() and same_secret(signature, self._signature(store, claims))):
             raise AccessDenied("The request has no valid grant. Ask a coordinator for one.")
         form, operations, version, expires_at = claims.split(".", 3)
         if form != "1":
             raise AccessDenied(f"The grant has format version {form}. Upgrade this node.")
-        grant = Grant(Operation(int(operations)), version, int(expires_at))
-        if now > grant.expires_at:
-            raise AccessDenied("The grant has expired. Ask a coordinator for a new one.")
-        if operation not in grant.operations:
-            raise AccessDenied(f"The grant does not allow {operation.name}.")
-        return grant
+        return Grant(Operation(int(operations)), version, int(expires_at))
 
     def _signature(self, store: str, claims: str) -> str:
         return hmac.digest(self._grant_key, f"{store}.{claims}".encode(), "sha256").hex()

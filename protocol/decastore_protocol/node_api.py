@@ -6,13 +6,15 @@ from msgspec import Meta
 
 from decastore_protocol.encoding import Record
 from decastore_protocol.grants import Operation
-from decastore_protocol.limits import MAX_PAGE_ITEMS
+from decastore_protocol.limits import MAX_CHUNK_BYTES, MAX_PAGE_ITEMS
 from decastore_protocol.net.transport import Call, Nothing, bearer
 from decastore_protocol.records import Id, Positions, Seal
 from decastore_protocol.shard import StripeName
 
 NODE_HEADER = "Decastore-Node"
 """The id of the node that the caller means. Any other node at that address refuses."""
+
+MAX_SALVAGE_CHUNKS = 64
 
 
 def node_headers(node_id: str, grant: str) -> dict[str, str]:
@@ -50,7 +52,7 @@ class Checked(Record, frozen=True):
     intact: Positions = ()
     corrupt: Positions = ()
     unreadable: bool = False
-    """There is a file, but its header is damaged or belongs to another stripe."""
+    """There is a file, but it cannot be read, or its header is damaged or another stripe's."""
 
     def intact_under(self, digest: bytes) -> frozenset[int]:
         """The positions that are good, for a stripe whose catalog entry has `digest`."""
@@ -68,8 +70,9 @@ class ListFiles(Record, frozen=True):
 class ShardEntry(Record, frozen=True):
     name: StripeName
     positions: Positions
-    """Empty for a file whose header is damaged."""
+    """Empty for a file that cannot be read or whose header is damaged."""
     write_id: str
+    """For a file in quarantine, it tells the copies of one shard apart."""
     size_bytes: int
     quarantined: bool = False
     digest: bytes = b""
@@ -117,6 +120,37 @@ class SealPage(Record, frozen=True):
     next: str | None
 
 
+class ShardScan(Record, frozen=True):
+    page: ShardPage
+    unreadable: tuple[str, ...] = ()
+    """Folders that the page passes over. The node may hold any shard that belongs in them."""
+
+
+class SealScan(Record, frozen=True):
+    page: SealPage
+    unreadable: tuple[str, ...] = ()
+    """Folders that the page passes over. They may hold seals and tombstones."""
+
+
+class SalvageChunks(Record, frozen=True):
+    """Look for intact chunks in a damaged shard and in its quarantined copies."""
+
+    name: StripeName
+    positions: Annotated[tuple[int, ...], Meta(max_length=MAX_SALVAGE_CHUNKS)]
+    chunk_bytes: Annotated[int, Meta(ge=1, le=MAX_CHUNK_BYTES)]
+    digest: bytes
+    """That of the stripe's checksum table, from the catalog."""
+    checksums: bytes = b""
+    """The table itself if the caller has it. With it, a file needs no intact header."""
+
+
+class Salvaged(Record, frozen=True):
+    checksums: bytes
+    """The stripe's checksum table; empty if neither the caller nor any file had it."""
+    chunks: dict[int, bytes]
+    """By position."""
+
+
 IDENTIFY = Call("/v1/identify", Nothing, Identity, Operation.IDENTIFY)
 CHECK = Call("/v1/shards/check", CheckShard, Checked, Operation.CHECK)
 LIST = Call("/v1/shards/list", ListFiles, ShardPage, Operation.LIST)
@@ -127,6 +161,11 @@ READ_SEAL = Call("/v1/seals/read", SealName, FoundSeal, Operation.CHECK)
 LIST_SEALS = Call("/v1/seals/list", ListFiles, SealPage, Operation.LIST)
 BURY_SEAL = Call("/v1/seals/bury", SealName, Nothing, Operation.DELETE)
 DROP_SEAL = Call("/v1/seals/drop", SealName, Freed, Operation.DELETE)
+
+SCAN = Call("/v2/shards/list", ListFiles, ShardScan, Operation.LIST)
+SCAN_SEALS = Call("/v2/seals/list", ListFiles, SealScan, Operation.LIST)
+"""These two go on past a folder that cannot be read, where LIST and LIST_SEALS refuse."""
+SALVAGE = Call("/v2/shards/salvage", SalvageChunks, Salvaged, Operation.READ)
 
 WRITE_PATH = "/v1/shards/write"
 """Takes a shard and answers Held. The chunks join, or replace, those that the node has."""

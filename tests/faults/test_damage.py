@@ -160,6 +160,8 @@ async def test_every_pattern_gives_exact_bytes_or_an_error(tmp_path):
             outcomes.add(readable)
             for path, content in files.items():
                 path.write_bytes(content)
+            for path in tmp_path.glob("nodes/*/quarantine/*/*"):
+                path.unlink()  # These copies would rescue later patterns.
     assert outcomes == {True, False}
 
 

@@ -1,11 +1,13 @@
 """Gets chosen chunks of one stripe into memory, planning around whatever fails on the way."""
 
+import asyncio
 import logging
 from contextlib import suppress
 from functools import partial
 from typing import Protocol
 
 from decastore._data.buffers import compute
+from decastore._data.slow_sources import slow_sources
 from decastore._data.stragglers import wait_for_nodes
 from decastore._data.stripes import StoredStripe, down_nodes, positions_on, undecodable
 from decastore._session import Session
@@ -14,11 +16,12 @@ from decastore_coding.plan import Plan, can_decode, plan_ml_decode
 from decastore_protocol.coordinator_api import REPORT_DAMAGE, Damage, NodeAddress
 from decastore_protocol.errors import CorruptData, DataUnavailable, DecastoreError, NotFound
 from decastore_protocol.net.body import Body
-from decastore_protocol.node_api import ReadChunks
+from decastore_protocol.node_api import MAX_SALVAGE_CHUNKS, SALVAGE, ReadChunks, SalvageChunks
 from decastore_protocol.phrases import quoted
 from decastore_protocol.profiles import code_of
 from decastore_protocol.records import CHECKSUM_BYTES
 from decastore_protocol.shard import chunk_is_intact, table_digest
+from decastore_protocol.tasks import together
 
 log = logging.getLogger(__name__)
 
@@ -60,17 +63,22 @@ class StripeFetch:
         self._have: set[int] = set()
         self._failed_nodes = set(stripe.site.placement.nodes) - {n.id for n in stripe.site.nodes}
         self._slow_nodes: set[str] = set()
+        self._slow_sources = slow_sources(session)
+        self._searched: set[int] = set()
+        self._salvaged: list[int] = []
         self.damaged: set[int] = set()
         """Positions that their node answered for, and lacked or gave wrong."""
         self.checksums = b""
 
     async def run(self, wanted: frozenset[int]) -> Plan:
         """Fill in `wanted`, and return the plan that did it. Raises DataUnavailable."""
-        while plan := self._plan(wanted):
+        while plan := self._plan(wanted) or await self._plan_with_salvage(wanted):
             await self._read(plan, wanted)
             if plan.reads <= self._have:
                 if plan.steps:
                     await compute(partial(self._rebuild, plan), self._chunks)
+                if self._meter and self._salvaged:
+                    self._meter.count_read(self._stripe, plan, self._salvaged, 0)
                 if plan.eliminates and not self._meter:
                     log.warning(_NEARLY_LOST, self._stripe.name.stripe, quoted(self._key))
                 await self._report_damage()
@@ -82,7 +90,8 @@ class StripeFetch:
 
     def _plan(self, wanted: frozenset[int]) -> Plan | None:
         """Avoid all that is doubtful if possible; failing that, only what has really failed."""
-        suspects = positions_on(self._stripe.site, self._session.nodes.poor_sources.current())
+        poor = self._session.nodes.poor_sources.current() | self._slow_sources.current()
+        suspects = positions_on(self._stripe.site, poor)
         doubtful, have = self._doubtful(), frozenset(self._have)
         if can_decode(self._code, missing := doubtful | suspects - have, wanted):
             return plan_ml_decode(self._code, missing, wanted, have)
@@ -90,6 +99,41 @@ class StripeFetch:
             if not unsolvable(self._code, missing) & wanted:
                 return plan_ml_decode(self._code, missing, wanted, have)
         return None
+
+    async def _plan_with_salvage(self, wanted: frozenset[int]) -> Plan | None:
+        """The last resort: have nodes search damaged and quarantined files for good chunks."""
+        site = self._stripe.site
+        lacking = self.damaged - self._have - self._searched
+        self._searched |= lacking
+        shares = site.placement.shares()
+        for _ in range(2):  # The first round may find the checksums that other nodes need.
+            had_checksums = bool(self.checksums)
+            await together(
+                self._salvage_from(node, sorted(lacking.intersection(shares[node.id]) - self._have))
+                for node in site.nodes
+                if node.id not in self._failed_nodes
+            )
+            if had_checksums or not self.checksums:
+                break
+        return self._plan(wanted)
+
+    async def _salvage_from(self, node: NodeAddress, positions: list[int]) -> None:
+        stripe, name, digest = self._stripe, self._stripe.name, self._stripe.entry.digest
+        with suppress(DecastoreError):  # A node of the first release has no such route.
+            for start in range(0, len(positions), MAX_SALVAGE_CHUNKS):
+                batch = tuple(positions[start : start + MAX_SALVAGE_CHUNKS])
+                asked = SalvageChunks(name, batch, stripe.chunk_bytes, digest, self.checksums)
+                found = await self._session.nodes.call(node, stripe.location.grant, SALVAGE, asked)
+                if self._meter:
+                    await self._meter.admit(len(found.chunks) * stripe.chunk_bytes)
+                if table_digest(found.checksums) == digest:
+                    self.checksums = found.checksums
+                for position in batch:
+                    chunk = found.chunks.get(position, b"")
+                    if chunk_is_intact(name, self.checksums, position, [chunk]):
+                        self._chunks[position][:] = chunk
+                        self._have.add(position)
+                        self._salvaged.append(position)
 
     def _failed(self) -> frozenset[int]:
         return (positions_on(self._stripe.site, self._failed_nodes) | self.damaged) - self._have
@@ -108,15 +152,22 @@ class StripeFetch:
             missing = (self._doubtful() | positions_on(site, late)) - self._have
             return not unsolvable(self._code, missing) & wanted
 
+        clock, read_times_s = asyncio.get_running_loop().time, dict[str, float]()
+
+        async def timed_read(node: NodeAddress) -> None:
+            began_at = clock()
+            await self._read_from(node, shares[node.id], plan)
+            read_times_s[node.id] = clock() - began_at
+
         # A repair is in no hurry, and going around a node that is only slow would cost traffic.
         slow = await wait_for_nodes(
-            {n.id: self._read_from(n, shares[n.id], plan) for n in site.nodes if n.id in shares},
+            {n.id: timed_read(n) for n in site.nodes if n.id in shares},
             None if self._meter else READ_PATIENCE_S,
             dispensable,
         )
         self._slow_nodes |= slow
-        for node_id in slow:
-            self._session.nodes.poor_sources.add(node_id)
+        if not self._meter:  # A repair's reads also wait for its rate limit.
+            self._slow_sources.note(read_times_s, given_up=slow)
 
     async def _read_from(self, node: NodeAddress, positions: list[int], plan: Plan | None) -> None:
         stripe = self._stripe

@@ -2,12 +2,13 @@
 
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from typing import Any
 
 from decastore._session import Session
 from decastore_protocol import node_api
 from decastore_protocol import upkeep_api as api
 from decastore_protocol.coordinator_api import NodeAddress
-from decastore_protocol.errors import Conflict, DecastoreError, NoSpace
+from decastore_protocol.errors import Conflict, DecastoreError, NoAnswer, NoSpace, UnknownRoute
 from decastore_protocol.grants import Operation
 from decastore_protocol.net.transport import A, Call, Q
 from decastore_protocol.reports import GcReport
@@ -36,6 +37,9 @@ class _Sweep:
         self._nodes = begun.nodes
         self._grant = begun.grant
         self._unreachable = {node.name for node in begun.nodes if not node.up}
+        self._partly_swept: set[str] = set()
+        """Nodes with a folder that could not be listed, or a file that could not be changed."""
+        self._first_release: set[str] = set()
         self._with_tombstones: set[str] = set()
         self._spared = False
         self._shards_freed = self._bytes_freed = self._bytes_waiting = 0
@@ -45,9 +49,9 @@ class _Sweep:
         await self._on_each_node(self._sweep_seals)
         await self._on_each_node(self._sweep_shards)
         if not self._sweep.dry_run:
-            if not self._unreachable:
+            if not self._unfinished():
                 await self._on_each_node(self._drop_tombstones)
-            all_swept = not self._unreachable and not self._spared
+            all_swept = not self._unfinished() and not self._spared
             after: str | None = ""
             while after is not None:
                 after = (
@@ -60,8 +64,12 @@ class _Sweep:
             bytes_waiting=self._bytes_waiting,
             shards_unknown=self._shards_unknown,
             bytes_unknown=self._bytes_unknown,
-            unreachable=tuple(sorted(self._unreachable)),
+            unreachable=tuple(sorted(self._unfinished())),
         )
+
+    def _unfinished(self) -> set[str]:
+        """The nodes that may still hold a seal of a deleted version, which a tombstone outranks."""
+        return self._unreachable | self._partly_swept
 
     async def _on_each_node(self, act: Callable[[NodeAddress], Awaitable[None]]) -> None:
         async def attempt(node: NodeAddress) -> None:
@@ -77,7 +85,7 @@ class _Sweep:
         after: str | None = ""
         while after is not None:
             listing = node_api.ListFiles(after, PAGE_SHARDS)
-            page = await self._call(node, self._grant, node_api.LIST, listing)
+            page = await self._list(node, node_api.SCAN, node_api.LIST, listing)
             verdicts = await self._ask(
                 api.JUDGE_SHARDS, api.JudgeShards(self._sweep, node.id, page.shards)
             )
@@ -100,7 +108,7 @@ class _Sweep:
             self._bytes_freed += freed_bytes
 
     async def _freed(self, node: NodeAddress, deletion: api.Deletion) -> int | None:
-        """None if the shard was written since it was listed, or there is no room to rewrite it."""
+        """None if the shard was written since it was listed, or cannot be changed now."""
         try:
             freed = await self._session.nodes.call(
                 node, deletion.grant, node_api.DELETE, deletion.order
@@ -109,7 +117,8 @@ class _Sweep:
             self._spared = True
             return None
         except DecastoreError as error:
-            raise _NodeFailed from error
+            self._pass_over(node, error)
+            return None
         return freed.size_bytes
 
     async def _witnessed(self, deletion: api.Deletion) -> bool:
@@ -128,17 +137,20 @@ class _Sweep:
 
     async def _sweep_seals(self, node: NodeAddress, *, all_swept: bool = False) -> None:
         async def obey(order: api.SealOrder) -> None:
-            if order.action == "bury":
-                await self._call(node, order.grant, node_api.BURY_SEAL, order.name)
-            else:
-                freed = await self._call(node, order.grant, node_api.DROP_SEAL, order.name)
-                self._bytes_freed += freed.size_bytes
+            call = self._session.nodes.call
+            try:
+                if order.action == "bury":
+                    await call(node, order.grant, node_api.BURY_SEAL, order.name)
+                else:
+                    freed = await call(node, order.grant, node_api.DROP_SEAL, order.name)
+                    self._bytes_freed += freed.size_bytes
+            except DecastoreError as error:
+                self._pass_over(node, error)
 
         after: str | None = None if self._sweep.dry_run else ""
         while after is not None:
-            page = await self._call(
-                node, self._grant, node_api.LIST_SEALS, node_api.ListFiles(after)
-            )
+            listing = node_api.ListFiles(after)
+            page = await self._list(node, node_api.SCAN_SEALS, node_api.LIST_SEALS, listing)
             seals = tuple(seal for seal in page.seals if seal.deleted or not all_swept)
             verdicts = await self._ask(
                 api.JUDGE_SEALS, api.JudgeSeals(self._sweep, node.id, seals, all_swept)
@@ -147,6 +159,34 @@ class _Sweep:
             if verdicts.tombstones_left:
                 self._with_tombstones.add(node.id)
             await for_each(verdicts.orders, obey, DELETES_AT_ONCE)
+
+    def _pass_over(self, node: NodeAddress, error: DecastoreError) -> None:
+        """Go on after a node has refused one file, but give up on one that does not answer."""
+        if isinstance(error, NoAnswer):
+            raise _NodeFailed from error
+        self._partly_swept.add(node.name)
+
+    async def _list(
+        self,
+        node: NodeAddress,
+        scan: Call[node_api.ListFiles, Any, Operation],
+        plain: Call[node_api.ListFiles, A, Operation],
+        listing: node_api.ListFiles,
+    ) -> A:
+        """One page. `scan` answers with the page of `plain` and the folders that it left out."""
+        if node.id not in self._first_release:
+            try:
+                answer = await self._session.nodes.call(node, self._grant, scan, listing)
+            except UnknownRoute:
+                self._first_release.add(node.id)
+            except DecastoreError as error:
+                raise _NodeFailed from error
+            else:
+                if answer.unreadable:
+                    self._partly_swept.add(node.name)
+                page: A = answer.page
+                return page
+        return await self._call(node, self._grant, plain, listing)
 
     async def _call(
         self, node: NodeAddress, grant: str, call: Call[Q, A, Operation], question: Q

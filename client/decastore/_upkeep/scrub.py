@@ -11,7 +11,7 @@ from decastore._pace import Pace
 from decastore._session import Session
 from decastore_protocol import upkeep_api as api
 from decastore_protocol.coordinator_api import LOCATE, REPORT_DAMAGE, Damage, Location, NodeAddress
-from decastore_protocol.errors import DecastoreError, NotFound
+from decastore_protocol.errors import DecastoreError, NoAnswer, NotFound
 from decastore_protocol.limits import GRANT_LIFETIME_S
 from decastore_protocol.node_api import CHECK, CheckShard
 from decastore_protocol.records import SegmentName
@@ -122,8 +122,9 @@ class Scrub:
                 checked = await nodes.call(
                     node, stripe.location.grant, CHECK, CheckShard(stripe.name)
                 )
-            except DecastoreError:
-                self._failing.add(node.id)
+            except DecastoreError as error:
+                if isinstance(error, NoAnswer):  # A refusal may concern this one file only.
+                    self._failing.add(node.id)
         if checked is None:
             self._unreachable.add(node.name)
             return {}

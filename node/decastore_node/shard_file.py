@@ -1,0 +1,76 @@
+"""Reads the chunks of one shard file, as far as the file allows."""
+
+from collections.abc import Iterator, Sequence
+from itertools import groupby, islice
+
+from decastore_node.disk import File
+from decastore_node.disk_errors import is_unreadable, retrying
+from decastore_protocol.encoding import Bytes
+from decastore_protocol.envelope import PREFIX_BYTES
+from decastore_protocol.errors import CorruptData
+from decastore_protocol.shard import StripeName, chunk_is_intact, decode_head, head_size
+
+Runs = dict[tuple[int, ...], bytes]
+"""For each run of ascending positions, their chunks end to end."""
+
+_MAX_RUN_CHUNKS = 12
+
+
+class ShardFile:
+    """An open shard file whose header is intact and belongs under its name."""
+
+    def __init__(self, file: File, name: StripeName, store: str | None) -> None:
+        self._file = file
+        self._chunks_offset = head_size(read_or_empty(file, 0, PREFIX_BYTES))
+        self.header = decode_head(read_or_empty(file, 0, self._chunks_offset))
+        if (self.header.stripe.name, self.header.stripe.store) != (name, store):
+            raise CorruptData(f"The file of shard {name} holds another shard.")
+        self._slots = {position: slot for slot, position in enumerate(self.header.positions)}
+
+    def chunks(self, positions: Sequence[int]) -> dict[int, bytes]:
+        """Those of `positions` that are there in full, unchecked."""
+        found = {p: self._read_run((p,)) for p in positions if p in self._slots}
+        return {position: chunk for position, chunk in found.items() if chunk}
+
+    def runs(self, positions: Sequence[int]) -> Runs:
+        """As `chunks`, with those that lie side by side in one piece."""
+        wanted, runs = set(positions), {}
+        for is_wanted, neighbours in groupby(self.header.positions, wanted.__contains__):
+            while is_wanted and (run := tuple(islice(neighbours, _MAX_RUN_CHUNKS))):
+                if piece := self._read_run(run):
+                    runs[run] = piece
+                else:
+                    runs |= {(position,): chunk for position, chunk in self.chunks(run).items()}
+        return runs
+
+    def intact_chunks(self) -> dict[int, Sequence[Bytes]]:
+        stripe = self.header.stripe
+        return {
+            position: [chunk]
+            for position, chunk in self.chunks(self.header.positions).items()
+            if chunk_is_intact(stripe.name, stripe.checksums, position, [chunk])
+        }
+
+    def _read_run(self, run: tuple[int, ...]) -> bytes:
+        """Whole, or empty."""
+        size = self.header.stripe.chunk_bytes
+        piece = read_or_empty(
+            self._file, self._chunks_offset + self._slots[run[0]] * size, len(run) * size
+        )
+        return piece if len(piece) == len(run) * size else b""
+
+
+def read_or_empty(file: File, offset: int, size_bytes: int) -> bytes:
+    """Empty where the file cannot be read, so that a bad sector costs its chunk and no more."""
+    try:
+        return retrying(lambda: file.read(offset, size_bytes))
+    except OSError as error:
+        if is_unreadable(error):
+            return b""
+        raise
+
+
+def chunks_from_end(file: File, chunk_bytes: int, limit: int) -> Iterator[bytes]:
+    """What may be chunks in a file whose header is lost. The last chunk ends with the file."""
+    for offset in range(file.size() - chunk_bytes, -1, -chunk_bytes)[:limit]:
+        yield read_or_empty(file, offset, chunk_bytes)
