@@ -28,14 +28,23 @@ class ObjectInfo:
 @dataclass(frozen=True, kw_only=True)
 class PutResult:
     bucket: str
+    """The bucket that the object is in."""
     key: str
+    """The object's name within its bucket."""
     size: int
+    """The object's length in bytes."""
     version: str
+    """The id of the version that this put made."""
     stored_bytes: int
     """What the nodes acknowledged, shard headers included."""
     degraded: bool
-    """Some chunks could not be stored. The object decodes, and repair fills them in."""
+    """Some chunks found no node in their cluster, or were on one that was lost before the commit.
+
+    The object decodes, and repair fills them in. A put that went around a node and stored every
+    chunk on the others is not degraded.
+    """
     missing_nodes: tuple[str, ...]
+    """The names of the nodes that lack their part of a degraded put."""
 
 
 def describe(manifest: Manifest, profiles: Mapping[str, Profile]) -> ObjectInfo:

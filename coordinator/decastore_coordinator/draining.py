@@ -26,12 +26,10 @@ async def set_role(state: State, request: SetRole) -> Nothing:
 def _somewhere_to_go(node: Node, roster: Roster) -> Node:
     name, cluster = node.member.name, node.member.cluster
     others = (other for other in roster.in_cluster(cluster) if other.member.name != name)
-    receiver = next(
-        (other for other in others if other.up and other.active and other.has_room), None
-    )
+    receiver = next((other for other in others if other.writable), None)
     if receiver is None:
         raise Conflict(
-            f"Node {name} cannot be drained: cluster {cluster} has no other live node with room, "
+            f"Node {name} cannot be drained: cluster {cluster} has no other node that takes data, "
             f"and its chunks can go nowhere else. Add a node to cluster {cluster} first: "
             f"decastore node --init --cluster {cluster} ..."
         )

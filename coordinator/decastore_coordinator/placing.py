@@ -1,6 +1,6 @@
 """Where data should go. Pure functions of a roster; the searches behind them are in `coding`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 from decastore_coding.placement import reassign, tuned_tables
 from decastore_coordinator.roster import Node, Roster
@@ -13,15 +13,14 @@ from decastore_protocol.repair_api import Scope, Shift
 NodesByCluster = tuple[tuple[str, ...], ...]
 
 
-def writable_nodes(clusters: Sequence[str], roster: Roster, *, only_up: bool) -> NodesByCluster:
-    """The nodes that new data may be placed on.
+def usual_nodes(clusters: Sequence[str], roster: Roster) -> NodesByCluster:
+    """The nodes that the usual placements of new data are made from.
 
-    A node that is merely down keeps its place, and what it misses is filled in on its return,
-    unless `only_up` is set. A cluster with no better nodes keeps those that it has.
+    A node that is merely down or failing keeps its place in those, and puts make a detour around
+    it until it is back. A cluster with no better nodes keeps those that it has.
     """
     wishes: list[Callable[[Node], bool]] = [
         lambda node: not node.member.out,
-        lambda node: node.up or not only_up,
         lambda node: node.has_room,
     ]
     chosen = {name: [node for node in roster.in_cluster(name) if node.active] for name in clusters}
@@ -40,10 +39,52 @@ def new_placements(profile: Profile, nodes: NodesByCluster, spread: bool) -> lis
     return [Placement(profile.id, table) for table in tables]
 
 
-def least_damaged(placements: Sequence[Placement], roster: Roster) -> list[Placement]:
-    """Those that would leave the fewest chunks unwritten now."""
-    holes = [len(roster.out_of_reach(placement)) for placement in placements]
-    return [placement for placement, n in zip(placements, holes, strict=True) if n == min(holes)]
+def unfit_nodes(roster: Roster) -> frozenset[str]:
+    """The ids of the nodes that new data should go around.
+
+    A slow node is one of them only if its cluster has a writable node that is not slow.
+    """
+    brisk = {node.member.cluster for node in roster if node.writable and not node.slow}
+    return frozenset(
+        node_id
+        for node_id, node in roster.nodes.items()
+        if not node.writable or (node.slow and node.member.cluster in brisk)
+    )
+
+
+def least_affected(placements: Sequence[Placement], unfit: Collection[str]) -> list[Placement]:
+    """Those that have the fewest positions on the `unfit` nodes."""
+    counts = [sum(node in unfit for node in placement.nodes) for placement in placements]
+    return [each for each, n in zip(placements, counts, strict=True) if n == min(counts)]
+
+
+def substitutes(
+    clusters: Sequence[str], roster: Roster, leaving: Collection[str]
+) -> NodesByCluster:
+    """The nodes that can stand in for those that are `leaving`; slow ones only as a last resort."""
+    chosen = []
+    for name in clusters:
+        able = [n for n in roster.in_cluster(name) if n.writable and n.member.id not in leaving]
+        chosen.append(tuple(n.member.id for n in [n for n in able if not n.slow] or able))
+    return tuple(chosen)
+
+
+def detour(
+    profile: Profile,
+    placement: Placement,
+    leaving: frozenset[str],
+    nodes: NodesByCluster,
+    spread: bool,
+) -> Placement:
+    """`placement` with the positions of the `leaving` nodes, and no others, moved to `nodes`.
+
+    In a cluster that has none of `nodes` the positions stay, and a put leaves holes there.
+    """
+    pinned = frozenset(placement.nodes).difference(leaving, *nodes)
+    table = reassign(
+        code_of(profile), tuple(profile.colors), placement.nodes, nodes, spread, pinned=pinned
+    )
+    return Placement(placement.profile, table)
 
 
 def room_in(placement: Placement, roster: Roster) -> float:
@@ -64,14 +105,15 @@ def in_scope(node: Node, scope: Scope) -> bool:
 
 
 def given_up(node: Node, scope: Scope) -> bool:
-    """Whether a repair treats the node's chunks as lost for good."""
+    """Whether a repair takes the node's chunks elsewhere, because it is dead or its disk fails."""
     dead = node.member.replaced or (not node.up and node.silent_s >= scope.grace_s)
-    return dead and in_scope(node, scope)
+    failed = node.failing and node.failing_s >= scope.grace_s
+    return (dead or failed) and in_scope(node, scope)
 
 
 def receivers(clusters: Sequence[str], roster: Roster, scope: Scope) -> NodesByCluster:
     """The nodes that chunks may be moved to, the emptiest first."""
-    able = [node for node in roster if node.up and node.active and node.has_room]
+    able = [node for node in roster if node.writable]
     # By order of magnitude, so that the order, and with it the result, is steady.
     able.sort(key=lambda node: -node.free_bytes.bit_length())
     return tuple(
@@ -85,7 +127,7 @@ def receivers(clusters: Sequence[str], roster: Roster, scope: Scope) -> NodesByC
 def repaired_placement(
     profile: Profile, placement: Placement, roster: Roster, scope: Scope, spread: bool
 ) -> Placement:
-    """`placement` with the chunks of dead and draining nodes moved to live ones, if there are any.
+    """`placement` with the chunks of dead, failing and draining nodes moved to writable ones.
 
     A repair moves nothing else, since it is in a hurry. A drain and a rebalance also move the few
     chunks that keep or restore the tolerance.
@@ -112,12 +154,33 @@ def repaired_placement(
     return Placement(placement.profile, table)
 
 
+def homeward(detour: Placement, home: Placement, roster: Roster, scope: Scope) -> Placement:
+    """`detour` with each position back on its home node, where that node is fit to take it."""
+    fit = {
+        node.member.id
+        for node in roster
+        if node.writable and not node.slow and in_scope(node, scope)
+    }.difference(scope.avoid)
+    pairs = zip(detour.nodes, inherited(home, roster).nodes, strict=True)
+    return Placement(detour.profile, tuple(usual if usual in fit else now for now, usual in pairs))
+
+
+def inherited(placement: Placement, roster: Roster) -> Placement:
+    """`placement` with each replaced node exchanged for the one that took its name."""
+    heirs = {
+        old: new
+        for old, new in roster.heirs().items()
+        if roster.nodes[old].member.cluster == roster.nodes[new].member.cluster
+    }
+    return Placement(placement.profile, tuple(heirs.get(node, node) for node in placement.nodes))
+
+
 def shifted(placement: Placement, shift: Shift, roster: Roster) -> Placement:
     """One node in another's stead, which changes no tolerance. Unchanged if that cannot be."""
     source, target = roster.nodes.get(shift.source), roster.nodes.get(shift.target)
     if not (source and target and source.member.cluster == target.member.cluster):
         return placement
-    if shift.target in placement.nodes or not (target.up and target.active and target.has_room):
+    if shift.target in placement.nodes or not target.writable:
         return placement
     nodes = tuple(shift.target if node == shift.source else node for node in placement.nodes)
     return Placement(placement.profile, nodes)
@@ -131,6 +194,7 @@ def to_store(
         position
         for position in missing
         if roster.is_up(node := target.nodes[position])
+        and not roster.nodes[node].failing
         and node not in scope.avoid
         and in_scope(roster.nodes[node], scope)
     }

@@ -4,7 +4,7 @@ import asyncio
 import random
 from typing import TypeVar
 
-from decastore_coordinator import placing
+from decastore_coordinator import handoff, placing
 from decastore_coordinator.catalog.schema import PLACEMENTS, PROFILES
 from decastore_coordinator.catalog.tables import Catalog, Table
 from decastore_coordinator.roster import Roster
@@ -28,6 +28,10 @@ class Sites:
         self._placements: dict[str, Placement] = {}
         self._tuned: dict[tuple[Profile, placing.NodesByCluster], list[Placement]] = {}
         self._tuning = asyncio.Lock()
+        self._detours: dict[
+            tuple[Placement, frozenset[str], placing.NodesByCluster], Placement
+        ] = {}
+        self._detouring = asyncio.Lock()
 
     async def profile(self, profile_id: str) -> Profile:
         return await self._load(PROFILES, self._profiles, profile_id)
@@ -47,21 +51,69 @@ class Sites:
             _remember(self._placements, placement_id, placement)
 
     async def for_new_data(self, profile: Profile, roster: Roster) -> Site:
-        choices = await self.choices(profile, roster)
-        weights = [placing.room_in(placement, roster) for placement in choices]
-        [placement] = random.choices(choices, weights)
-        await self.keep(placement)
+        """One of the usual placements, with a detour around the nodes that cannot take data."""
+        unfit = placing.unfit_nodes(roster)
+        homes = await self._homes(profile, roster, unfit)
+        [home] = random.choices(homes, [placing.room_in(each, roster) for each in homes])
+        await self.keep(home)
+        placement = await self._detour(home, unfit, roster)
+        if placement != home:
+            await self.keep(placement)
+            await handoff.leave_hint(self._catalog, placement, home)
         return await self.describe(placement, roster)
 
+    async def around(self, placement: Placement, leaving: frozenset[str], roster: Roster) -> Site:
+        """A detour around the `leaving` nodes for a segment that was begun on `placement`."""
+        home = placing.inherited(await self.home_of(placement) or placement, roster)
+        # A node's replacement comes first, so that a swapped disk gets the same positions again.
+        start = placing.inherited(placement, roster)
+        newcomers = set(start.nodes).difference(placement.nodes)
+        unfit = leaving | (placing.unfit_nodes(roster) & newcomers)
+        detour = await self._detour(start, unfit, roster)
+        if detour != placement:
+            await self.keep(home)
+            await self.keep(detour)
+            await handoff.leave_hint(self._catalog, detour, home)
+        return await self.describe(detour, roster)
+
+    async def home_of(self, placement: Placement) -> Placement | None:
+        """The placement that data on a detour should return to."""
+        home_id = await handoff.home_of(self._catalog, placement)
+        return await self.placement(home_id) if home_id else None
+
     async def choices(self, profile: Profile, roster: Roster) -> list[Placement]:
-        """The placements that a put could get now. Raises WriteRefused if there is none."""
-        for only_up in (False, True):
-            nodes = placing.writable_nodes(profile.clusters, roster, only_up=only_up)
-            choices = placing.least_damaged(await self._tune(profile, nodes), roster)
-            code = code_of(profile)
-            if usable := [p for p in choices if code.decodes(roster.out_of_reach(p))]:
-                return usable
-        return choices
+        """The placements by which to judge new data. Raises WriteRefused if there is none.
+
+        They are the usual ones while those would decode, so that a store with a node down is not
+        called healthy. The detour that a put really gets survives at least as much.
+        """
+        unfit, code = placing.unfit_nodes(roster), code_of(profile)
+        homes = await self._homes(profile, roster, unfit)
+        usable = [home for home in homes if code.decodes(roster.out_of_reach(home))]
+        return usable or [await self._detour(home, unfit, roster) for home in homes]
+
+    async def _homes(
+        self, profile: Profile, roster: Roster, unfit: frozenset[str]
+    ) -> list[Placement]:
+        nodes = placing.usual_nodes(profile.clusters, roster)
+        return placing.least_affected(await self._tune(profile, nodes), unfit)
+
+    async def _detour(
+        self, placement: Placement, unfit: frozenset[str], roster: Roster
+    ) -> Placement:
+        """Searched for once for each state of the nodes, and then remembered."""
+        if not (leaving := unfit.intersection(placement.nodes)):
+            return placement
+        profile = await self.profile(placement.profile)
+        key = (placement, leaving, placing.substitutes(profile.clusters, roster, unfit))
+        if key not in self._detours:
+            async with self._detouring:
+                if key not in self._detours:
+                    found = await asyncio.to_thread(
+                        placing.detour, profile, *key, self._shape.spread
+                    )
+                    _remember(self._detours, key, found)
+        return self._detours[key]
 
     async def _tune(self, profile: Profile, nodes: placing.NodesByCluster) -> list[Placement]:
         if (profile, nodes) not in self._tuned:

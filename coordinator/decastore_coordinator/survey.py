@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from msgspec.structs import replace
 
-from decastore_coordinator import placing
+from decastore_coordinator import handoff, placing
 from decastore_coordinator.endpoints import Endpoint, Endpoints
 from decastore_coordinator.health import Exposure, exposure_of
 from decastore_coordinator.holdings import all_holdings, count_stripes
@@ -24,9 +24,11 @@ async def survey(state: State, scope: Scope) -> Survey:
     roster = await _fresh_roster(state, scope)
     ranked: list[tuple[tuple[int, int], Holding]] = []
     left_undone: dict[str, None] = {}
+    in_use: set[str] = set()
     async for holding in all_holdings(state.catalog):
         exposure = await exposure_of(state, holding, roster)
         target = await target_for(state, exposure.placement, roster, scope)
+        in_use |= {holding.placement, target.id}
         wanted = placing.to_store(exposure.placement, target, holding.missing, roster, scope)
         left_undone |= dict.fromkeys(_obstacles(exposure, wanted, roster, scope))
         left_undone |= dict.fromkeys(_stranded(target, roster, scope))
@@ -34,6 +36,8 @@ async def survey(state: State, scope: Scope) -> Survey:
             left_undone[_HOPELESS] = None
         elif wanted or not exposure.decodes:  # The latter, for the repair to name the objects.
             ranked.append((await asyncio.to_thread(_urgency, exposure), holding))
+    if not scope.dry_run:
+        await handoff.drop_closed_hints(state.catalog, in_use)
     ranked.sort(key=lambda item: item[0])
     holdings = tuple(holding for _, holding in ranked)
     return Survey(
@@ -47,10 +51,22 @@ async def survey(state: State, scope: Scope) -> Survey:
 
 
 async def target_for(state: State, placement: Placement, roster: Roster, scope: Scope) -> Placement:
+    """Where a repair should move the data of `placement`: home, and off nodes that are lost.
+
+    If that is not yet all the way home, the hint is passed on to the new placement.
+    """
     profile = await state.sites.profile(placement.profile)
-    return await asyncio.to_thread(
-        placing.repaired_placement, profile, placement, roster, scope, state.shape.spread
+    home = await state.sites.home_of(placement)
+    start = placing.homeward(placement, home, roster, scope) if home else placement
+    target = await asyncio.to_thread(
+        placing.repaired_placement, profile, start, roster, scope, state.shape.spread
     )
+    if target != placement and not scope.dry_run:
+        if home is None:
+            await handoff.close_hint(state.catalog, placement, target)
+        elif not scope.balance:
+            await handoff.leave_hint(state.catalog, target, home)
+    return target
 
 
 async def _fresh_roster(state: State, scope: Scope) -> Roster:
@@ -64,7 +80,8 @@ async def _fresh_roster(state: State, scope: Scope) -> Roster:
     doubtful = (node for node in roster if scope.balance or node.silent_s >= scope.grace_s)
     roster = await state.membership.probe(doubtful)
     for node in roster:
-        if placing.given_up(node, scope) and not node.member.out and not scope.dry_run:
+        dead = not node.up and placing.given_up(node, scope)
+        if dead and not node.member.out and not scope.dry_run:
             await state.membership.amend(node.member.id, lambda member: replace(member, out=True))
     return roster
 
@@ -89,6 +106,8 @@ def _obstacles(
         node = roster.nodes.get(exposure.placement.nodes[position])
         if node and node.up and node.member.id in scope.avoid:
             yield f"Node {node.member.name} still lacks chunks."
+        elif node and node.failing and placing.in_scope(node, scope):
+            yield f"Node {node.member.name} lacks chunks, and its disk takes no writes. Replace it."
         elif node and scope.balance and not node.up:
             yield (
                 f"Node {node.member.name} is down, so what it has a part of was not moved. "
@@ -107,6 +126,11 @@ def _stranded(target: Placement, roster: Roster, scope: Scope) -> Iterator[str]:
             yield (
                 f"The chunks of draining node {node.member.name} have nowhere to go. "
                 f"Add a node to cluster {node.member.cluster}."
+            )
+        elif node.failing and placing.given_up(node, scope):
+            yield (
+                f"The chunks of failing node {node.member.name} have nowhere to go. "
+                f"Replace its disk, or add a node to cluster {node.member.cluster}."
             )
 
 

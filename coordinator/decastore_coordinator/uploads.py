@@ -1,8 +1,10 @@
 """The life of an upload: a lease, segments recorded under it, and one atomic commit."""
 
+from functools import partial
+
 from msgspec.structs import replace
 
-from decastore_coordinator import sealing
+from decastore_coordinator import commit_check, sealing
 from decastore_coordinator.buckets import existing_bucket
 from decastore_coordinator.catalog import schema
 from decastore_coordinator.catalog.tables import Transaction
@@ -52,23 +54,38 @@ async def extend(state: State, request: api.ExtendUpload) -> api.Upload:
 async def renew(
     state: State, transaction: Transaction, version: str, new_attempts: int = 0
 ) -> schema.OpenUpload:
-    upload, settings = _leased(await transaction.get(schema.UPLOADS, version)), state.settings
-    if upload.attempts is None:
-        upload = replace(upload, expires_at=world.now() + settings.upload_lease)
-    else:
-        expires_at = world.now() + settings.multipart_lease
-        upload = replace(upload, expires_at=expires_at, attempts=upload.attempts + new_attempts)
+    upload = _leased(state, await transaction.get(schema.UPLOADS, version))
+    upload = replace(upload, expires_at=world.now() + lease_length_s(state, upload))
+    if upload.attempts is not None:
+        upload = replace(upload, attempts=upload.attempts + new_attempts)
     transaction.put(schema.UPLOADS, version, upload)
     return upload
 
 
-async def commit(state: State, request: api.CommitUpload) -> api.Committed:
+async def find_detour(state: State, request: api.FindDetour) -> api.Detour:
+    """Move a writer off the nodes that it names, and off any other that does not answer now."""
+    _leased(state, await state.catalog.get(schema.UPLOADS, request.version))
+    placement = await state.sites.placement(request.placement)
+    unasked = set(placement.nodes).difference(request.avoid)
+    await state.membership.forget_members()
+    roster = await state.membership.roster()
+    roster = await state.membership.probe(n for n in roster if n.up and n.member.id in unasked)
+    leaving = frozenset(request.avoid).union(n for n in unasked if not roster.is_up(n))
+    grant = state.signer.grant(Operation.READ | Operation.WRITE, request.version)
+    return api.Detour(await state.sites.around(placement, leaving, roster), grant)
+
+
+async def commit(
+    state: State, request: api.CommitUpload, *, require_full: bool = False
+) -> api.Committed:
     """Point the key at the new version. The order of commits is the order of versions."""
     check_metadata(request.metadata)
     check_metadata(request.attributes)
     version = request.version
+    verdict: commit_check.Verdict | None = None
 
     async def attempt(transaction: Transaction) -> tuple[Manifest | float, str | None]:
+        nonlocal verdict
         upload = await transaction.get(schema.UPLOADS, version)
         if upload is None:  # A repeat of a commit whose reply was lost gets the same answer.
             if manifest := await transaction.get(schema.MANIFESTS, version):
@@ -78,9 +95,13 @@ async def commit(state: State, request: api.CommitUpload) -> api.Committed:
             ended = await transaction.get(schema.ENDED, version)
             if ended and ended.committed_at is not None:
                 return ended.committed_at, None
-        upload = _leased(upload)
+        upload = _leased(state, upload)
         await record_segment(state, transaction, version, request.last_segment)
         await _require_whole(state, request)
+        if verdict is None:
+            age_s = world.now() - (upload.expires_at - lease_length_s(state, upload))
+            verdict = await commit_check.judge(state, request, age_s)
+        verdict.require_safe(upload.key, require_full=require_full)
         await _require_conditions(transaction, upload, request.condition)
         close_upload(transaction, version, upload)
         manifest = Manifest(
@@ -101,7 +122,10 @@ async def commit(state: State, request: api.CommitUpload) -> api.Committed:
         await state.catalog.clear(schema.PARTS, f"{version}/")
     if not isinstance(outcome, Manifest):  # Only its time is left: a later version has ended it.
         return api.Committed(outcome)
-    return api.Committed(outcome.committed_at, await sealing.announce_commit(state, outcome))
+    unsealed = await sealing.announce_commit(state, outcome)
+    if verdict is None:  # A repeat is never refused, but it too names the nodes that lack chunks.
+        verdict = await commit_check.judge(state, request, age_s=0.0)
+    return api.Committed(outcome.committed_at, tuple(sorted({*unsealed, *verdict.lacking_nodes})))
 
 
 async def abort(state: State, request: api.AbortUpload) -> Nothing:
@@ -131,8 +155,13 @@ async def terms(state: State, version: str) -> api.Upload:
     )
 
 
-def _leased(upload: schema.OpenUpload | None) -> schema.OpenUpload:
-    if upload is None or upload.expires_at < world.now():
+def lease_length_s(state: State, upload: schema.OpenUpload) -> float:
+    settings = state.settings
+    return settings.upload_lease if upload.attempts is None else settings.multipart_lease
+
+
+def _leased(state: State, upload: schema.OpenUpload | None) -> schema.OpenUpload:
+    if upload is None or state.clock.expired(upload.expires_at, lease_length_s(state, upload)):
         raise LeaseExpired(
             "The upload's lease ran out while its client was silent, and nothing was committed. "
             "Put the object again."
@@ -217,5 +246,7 @@ ENDPOINTS: Endpoints = (
     Endpoint(api.BEGIN_UPLOAD, begin),
     Endpoint(api.EXTEND_UPLOAD, extend),
     Endpoint(api.COMMIT_UPLOAD, commit),
+    Endpoint(api.COMMIT_FULL_UPLOAD, partial(commit, require_full=True)),
+    Endpoint(api.FIND_DETOUR, find_detour),
     Endpoint(api.ABORT_UPLOAD, abort),
 )

@@ -9,7 +9,7 @@ from typing import Annotated
 from msgspec import Meta
 
 from decastore_protocol.encoding import Record
-from decastore_protocol.limits import MAX_PAGE_ITEMS, SEGMENT_STRIPES
+from decastore_protocol.limits import MAX_PAGE_ITEMS, MAX_STRIPE_CHUNKS, SEGMENT_STRIPES
 from decastore_protocol.net.transport import Call, Nothing
 from decastore_protocol.records import (
     Charter,
@@ -113,6 +113,22 @@ class ExtendUpload(Record, frozen=True):
     segment: Segment | None = None
 
 
+class FindDetour(Record, frozen=True):
+    """Ask for a segment's placement again, with other nodes in place of those that have failed."""
+
+    version: Id
+    placement: Id
+    avoid: Annotated[tuple[ShortId, ...], Meta(max_length=MAX_STRIPE_CHUNKS)] = ()
+    """The ids of the nodes that have failed to take a shard from this writer."""
+
+
+class Detour(Record, frozen=True):
+    site: Site
+    """Where the segment should be. A position moves only if its cluster has another node for it."""
+    grant: str
+    """Lets the writer read back what it has stored, in order to move it."""
+
+
 class Condition(Record, frozen=True):
     """Entity tags, or `*` for any, that the key must have and must not have at the commit."""
 
@@ -132,7 +148,7 @@ class CommitUpload(Record, frozen=True):
 class Committed(Record, frozen=True):
     committed_at: float
     unsealed: tuple[str, ...] = ()
-    """The names of nodes that did not take their seal, and are down for repair."""
+    """The names of nodes that lack their seal or some of their chunks, which a repair fills in."""
 
 
 class AbortUpload(Record, frozen=True):
@@ -206,6 +222,9 @@ PING = Call("/v1/ping", Nothing, Nothing, Permission.READ)
 BEGIN_UPLOAD = Call("/v1/uploads/begin", BeginUpload, Upload, Permission.WRITE)
 EXTEND_UPLOAD = Call("/v1/uploads/extend", ExtendUpload, Upload, Permission.WRITE)
 COMMIT_UPLOAD = Call("/v1/uploads/commit", CommitUpload, Committed, Permission.WRITE)
+COMMIT_FULL_UPLOAD = Call("/v2/uploads/commit-full", CommitUpload, Committed, Permission.WRITE)
+"""A commit that is refused unless every chunk is on a node that is up."""
+FIND_DETOUR = Call("/v2/uploads/detour", FindDetour, Detour, Permission.WRITE)
 ABORT_UPLOAD = Call("/v1/uploads/abort", AbortUpload, Nothing, Permission.WRITE)
 DELETE_OBJECT = Call("/v1/objects/delete", DeleteObject, Nothing, Permission.WRITE)
 

@@ -1,17 +1,30 @@
-"""Encodes one stripe and sends each node its shard."""
+"""Encodes a stripe, and stores the stripes of one segment on nodes that may fail meanwhile.
 
+A segment has one placement. When a node fails to take a shard, the writer gets a detour around it
+and sends those chunks to the substitutes at once, while it still has them in memory. The stripes
+that were stored before are then on an older placement. Before the segment is recorded they are
+brought onto the final one, by copying or decoding as a repair does, a few stripes at a time.
+
+Nothing refers to a segment until it is recorded, so a writer that dies leaves only garbage, and gc
+frees the copies that a detour made useless.
+"""
+
+import asyncio
+from collections.abc import Collection
 from dataclasses import dataclass
 
-from decastore._data.buffers import chunks_in, compute
+from decastore._data.buffers import STRIPES_IN_FLIGHT, chunks_in, compute
+from decastore._data.detours import Route
+from decastore._data.fetching import StripeFetch
 from decastore._data.stragglers import wait_for_nodes
-from decastore._data.stripes import down_nodes, positions_on, who_is
-from decastore._nodes import Nodes
+from decastore._data.stripes import StoredStripe, down_nodes, who_is
+from decastore._session import Session
 from decastore_coding.plan import encode
-from decastore_protocol.coordinator_api import NodeAddress, Site
-from decastore_protocol.errors import DecastoreError, WriteRefused
+from decastore_protocol.coordinator_api import Location, NodeAddress, Site
+from decastore_protocol.errors import DataUnavailable, DecastoreError, WriteRefused
 from decastore_protocol.phrases import quoted
 from decastore_protocol.profiles import code_of
-from decastore_protocol.records import Profile, StripeEntry
+from decastore_protocol.records import Placement, Profile, Segment, SegmentName, StripeEntry
 from decastore_protocol.shard import (
     ShardHeader,
     StripeHeader,
@@ -19,17 +32,24 @@ from decastore_protocol.shard import (
     chunk_checksum,
     table_digest,
 )
+from decastore_protocol.tasks import for_each
 
 WRITE_PATIENCE_S = 4.0
+FRESH_SEGMENT_S = 0.5
+"""A segment that took longer than this has its nodes checked again before it is recorded."""
+MAX_DETOURS = 8
+"""How often one stripe, or the end of one segment, follows a change of placement."""
 
 
-@dataclass(frozen=True)
-class Written:
-    entry: StripeEntry
-    data_bytes: int
-    stored_bytes: int
-    missing_nodes: frozenset[str]
-    """By name."""
+@dataclass
+class _Stripe:
+    header: StripeHeader
+    holders: dict[int, str]
+    """For each position, the id of the node that acknowledged it last."""
+
+    def missing_at(self, site: Site) -> frozenset[int]:
+        nodes = site.placement.nodes
+        return frozenset(p for p, node in enumerate(nodes) if self.holders.get(p) != node)
 
 
 async def encode_stripe(
@@ -47,56 +67,174 @@ async def encode_stripe(
     return chunks, await compute(work, chunks)
 
 
-async def store_stripe(
-    nodes: Nodes,
-    site: Site,
-    grant: str,
-    header: StripeHeader,
-    chunks: list[memoryview],
-    *,
-    require_full: bool,
-) -> Written:
-    """Raises WriteRefused unless what the nodes acknowledged is enough."""
-    shares = site.placement.shares()
-    stored: dict[str, int] = {}
-    failures: dict[str, str] = {}
+class SegmentWriter:
+    """Call `store` for each stripe, several at once if need be, and then `finish`."""
 
-    def enough_without(absent: set[str]) -> bool:
-        if require_full or not absent:
-            return not absent
-        return code_of(site.profile).decodes(positions_on(site, absent))
+    def __init__(
+        self, session: Session, name: SegmentName, route: Route, *, require_full: bool
+    ) -> None:
+        self._session = session
+        self._name = name
+        self._route = route
+        self._require_full = require_full
+        self._stripes: dict[int, _Stripe] = {}
+        self._clock = asyncio.get_running_loop().time
+        self._began_at = self._clock()
+        self.stored_bytes = 0
+        """What the nodes have acknowledged, shard headers included."""
 
-    async def send(node: NodeAddress) -> None:
-        try:
-            shard = ShardHeader(header, shares[node.id])
-            stored[node.id] = await nodes.write(node, grant, shard, chunks)
-        except DecastoreError as error:
-            failures[node.id] = f"{node.name}: {error}"
+    async def store(self, header: StripeHeader, chunks: list[memoryview], grant: str) -> None:
+        """Raises WriteRefused unless what the nodes acknowledged is enough."""
+        stripe = self._stripes[header.name.stripe] = _Stripe(header, {})
+        route, refused = self._route, set[str]()
+        for _ in range(MAX_DETOURS):
+            site = route.site
+            skipped = down_nodes(site) | self._session.nodes.hung_targets.current() | refused
+            refused |= await self._send(stripe, chunks, site, grant, skipped)
+            await route.avoid(_nodes_of(site, stripe.missing_at(site)) - down_nodes(site))
+            if route.site.placement == site.placement:
+                break
+        if not self._enough(stripe.missing_at(site)):
+            # Doubtful nodes were skipped, but it turns out that the stripe needs them.
+            await self._send(stripe, chunks, site, grant, refused, last_resort=True)
+            self._require_enough(stripe, site)
 
-    # Doubtful nodes are skipped, unless it turns out that the stripe cannot do without them.
-    everyone = set(shares)
-    doubtful = down_nodes(site) | nodes.hung_targets.current()
-    for skipped in (doubtful, set()):
-        untried = everyone.difference(stored, failures, skipped)
-        late = await wait_for_nodes(
-            {node.id: send(node) for node in site.nodes if node.id in untried},
-            WRITE_PATIENCE_S,
-            lambda _: enough_without(everyone.difference(stored)),
+    async def finish(self) -> Segment | None:
+        """Bring every stripe onto one placement. Returns None if there is no stripe."""
+        if not self._stripes:
+            return None
+        stripes = [self._stripes[number] for number in sorted(self._stripes)]
+        if self._route.changed or self._clock() - self._began_at > FRESH_SEGMENT_S:
+            await self._gather(stripes)
+        site = self._route.site
+        for stripe in stripes:
+            self._require_enough(stripe, site)
+        return self._segment(site)
+
+    def missing_nodes(self) -> set[str]:
+        """The names of the nodes on which the finished segment has holes."""
+        site = self._route.site
+        holes = {p for stripe in self._stripes.values() for p in stripe.missing_at(site)}
+        lacking = _nodes_of(site, holes)
+        return {node.name for node in site.nodes if node.id in lacking}
+
+    async def _gather(self, stripes: list[_Stripe]) -> None:
+        """Fill every hole that a live node can take, following any further detours."""
+        route = self._route
+        if not await route.refresh() and not route.changed:
+            return
+        for _ in range(MAX_DETOURS):
+            site = route.site
+            await for_each(stripes, self._move, STRIPES_IN_FLIGHT)
+            await route.avoid(route.failures.keys())
+            if route.site.placement == site.placement:
+                return
+
+    async def _move(self, stripe: _Stripe) -> None:
+        route, header = self._route, stripe.header
+        site, hung = route.site, self._session.nodes.hung_targets.current()
+        skipped = down_nodes(site) | hung | route.lately_failed()
+        wanted = frozenset(
+            p for p in stripe.missing_at(site) if site.placement.nodes[p] not in skipped
         )
-        for node_id in late:
-            nodes.hung_targets.add(node_id)
-        if enough_without(absent := everyone.difference(stored)):
-            missing = tuple(sorted(positions_on(site, absent)))
-            return Written(
-                StripeEntry(table_digest(header.checksums), missing),
-                header.data_bytes,
-                sum(stored.values()),
-                frozenset(node.name for node in site.nodes if node.id in absent),
-            )
-    verdict = "a full put was required" if require_full else "the rest would not decode"
-    raise WriteRefused(
-        f"Cannot store {quoted(header.key)}: {len(positions_on(site, absent))} of {len(chunks)} "
-        f"chunks found no place, and {verdict}.\n{who_is(site, absent, 'not taking data')} "
-        f"({min(failures.values(), default='no answer')})\n"
-        "Nothing was committed. See what is wrong with: decastore status"
-    )
+        if not wanted:
+            return
+        grant = await route.grant()
+        buffer = self._session.buffers.take(site.profile, header.data_bytes)
+        chunks = chunks_in(buffer, site.profile, header.data_bytes)
+        stored = self._as_stored(stripe, grant)
+        try:
+            await StripeFetch(self._session, header.key, stored, chunks).run(wanted)
+        except DataUnavailable as error:
+            lacking = _nodes_of(site, wanted) | down_nodes(site)
+            raise WriteRefused(
+                f"Cannot store {quoted(header.key)}: too many of the nodes that took stripe "
+                f"{header.name.stripe} have been lost or replaced since, and the rest would not "
+                f"decode.\n{who_is(site, lacking, 'without that stripe')}\nNothing was committed, "
+                "and any earlier version stays. See what is wrong with `decastore status`, then "
+                "put the object again."
+            ) from error
+        await self._send(stripe, chunks, site, grant, skipped)
+        self._session.buffers.give_back(buffer)
+
+    async def _send(
+        self,
+        stripe: _Stripe,
+        chunks: list[memoryview],
+        site: Site,
+        grant: str,
+        skipped: set[str],
+        *,
+        last_resort: bool = False,
+    ) -> set[str]:
+        """Send each node the chunks that it lacks. Returns the ids of those that refused.
+
+        A node that is late is given up if the stripe decodes without it, for a substitute to take
+        its chunks. As a last resort, it is given up only if the put can do without those chunks.
+        """
+        nodes, missing, refused = self._session.nodes, stripe.missing_at(site), set[str]()
+        shares = {
+            node: lacking
+            for node, share in site.placement.shares().items()
+            if node not in skipped and (lacking := tuple(p for p in share if p in missing))
+        }
+
+        async def send(node: NodeAddress) -> None:
+            shard = ShardHeader(stripe.header, shares[node.id])
+            try:
+                sent_bytes = await nodes.write(node, grant, shard, chunks)
+            except DecastoreError as error:
+                refused.add(node.id)
+                self._route.note_failure(node, str(error))
+            else:
+                self.stored_bytes += sent_bytes
+                stripe.holders.update(dict.fromkeys(shard.positions, node.id))
+
+        enough = self._enough if last_resort else code_of(site.profile).decodes
+        late = await wait_for_nodes(
+            {node.id: send(node) for node in site.nodes if node.id in shares},
+            WRITE_PATIENCE_S,
+            lambda _: enough(stripe.missing_at(site)),
+        )
+        for node in site.nodes:
+            if node.id in late:
+                nodes.hung_targets.add(node.id)
+                self._route.note_failure(node, "no answer")
+        return refused
+
+    def _as_stored(self, stripe: _Stripe, grant: str) -> StoredStripe:
+        """The stripe as a reader must see it, with each chunk on the node that took it."""
+        site = self._route.site
+        table = tuple(stripe.holders.get(p, node) for p, node in enumerate(site.placement.nodes))
+        addresses = tuple(node for node in self._route.addresses() if node.id in table)
+        source = Site(site.profile, Placement(site.placement.profile, table), addresses)
+        index = stripe.header.name.stripe - min(self._stripes)
+        return StoredStripe(Location(self._segment(source), source, grant), index)
+
+    def _segment(self, site: Site) -> Segment:
+        stripes = [self._stripes[number] for number in sorted(self._stripes)]
+        missing = [each.missing_at(site) for each in stripes]
+        entries = tuple(StripeEntry(table_digest(each.header.checksums)) for each in stripes)
+        size_bytes = sum(each.header.data_bytes for each in stripes)
+        return Segment(self._name, size_bytes, site.placement.id, entries).with_missing(missing)
+
+    def _enough(self, missing: frozenset[int]) -> bool:
+        if self._require_full or not missing:
+            return not missing
+        return code_of(self._route.site.profile).decodes(missing)
+
+    def _require_enough(self, stripe: _Stripe, site: Site) -> None:
+        if self._enough(missing := stripe.missing_at(site)):
+            return
+        absent, failures = _nodes_of(site, missing), self._route.failures
+        cause = min((failures[node] for node in absent if node in failures), default="no answer")
+        verdict = "a full put was required" if self._require_full else "the rest would not decode"
+        raise WriteRefused(
+            f"Cannot store {quoted(stripe.header.key)}: {len(missing)} of {site.profile.length} "
+            f"chunks found no place, and {verdict}.\n{who_is(site, absent, 'not taking data')} "
+            f"({cause})\nNothing was committed. See what is wrong with: decastore status"
+        )
+
+
+def _nodes_of(site: Site, positions: Collection[int]) -> set[str]:
+    return {site.placement.nodes[position] for position in positions}

@@ -8,12 +8,13 @@ from functools import partial
 from itertools import count
 
 from decastore._data.buffers import STRIPES_IN_FLIGHT
+from decastore._data.detours import Route
 from decastore._data.sources import Source
-from decastore._data.storing import Written, encode_stripe, store_stripe
+from decastore._data.storing import SegmentWriter, encode_stripe
 from decastore._results import Progress, PutResult
 from decastore._session import Session
 from decastore_protocol import coordinator_api as api
-from decastore_protocol.errors import DecastoreError, LeaseExpired
+from decastore_protocol.errors import DecastoreError, LeaseExpired, UnknownRoute
 from decastore_protocol.limits import (
     GRANT_LIFETIME_S,
     SEGMENT_STRIPES,
@@ -63,7 +64,7 @@ async def put_object(
             attributes(),
             condition or api.Condition(),
         )
-        committed = await session.coordinators.call(api.COMMIT_UPLOAD, commit)
+        committed = await _commit(session, commit, require_full=require_full)
     except BaseException:
         with suppress(DecastoreError, TimeoutError):  # If this fails, the lease runs out instead.
             async with asyncio.timeout(ABORT_TIMEOUT_S):
@@ -79,6 +80,15 @@ async def put_object(
         degraded=bool(missing_nodes),
         missing_nodes=tuple(sorted(missing_nodes)),
     )
+
+
+async def _commit(
+    session: Session, commit: api.CommitUpload, *, require_full: bool
+) -> api.Committed:
+    if require_full:
+        with suppress(UnknownRoute):  # A coordinator of the first release has only the plain one.
+            return await session.coordinators.call(api.COMMIT_FULL_UPLOAD, commit)
+    return await session.coordinators.call(api.COMMIT_UPLOAD, commit)
 
 
 class PartWriter:
@@ -122,20 +132,19 @@ class PartWriter:
     async def _write_segment(
         self, name: SegmentName, site: api.Site, source: Source
     ) -> Segment | None:
-        stripes, offset = [], self._size_bytes
+        route = Route(self._session, name.version, site)
+        writer = SegmentWriter(self._session, name, route, require_full=self._require_full)
         filled = self._fill(name, site.profile, source)
-        writes = in_order(filled, partial(self._write_stripe, site), STRIPES_IN_FLIGHT)
-        async with aclosing(writes):
-            async for written in writes:
-                stripes.append(written.entry)
-                self._size_bytes += written.data_bytes
-                self.stored_bytes += written.stored_bytes
-                self.missing_nodes |= written.missing_nodes
+        write = partial(self._write_stripe, writer, site.profile)
+        async with aclosing(in_order(filled, write, STRIPES_IN_FLIGHT)) as writes:
+            async for data_bytes in writes:
+                self._size_bytes += data_bytes
                 if self._progress:
                     self._progress(self._size_bytes, source.expected_bytes)
-        if not stripes:
-            return None
-        return Segment(name, self._size_bytes - offset, site.placement.id, tuple(stripes))
+        segment = await writer.finish()
+        self.stored_bytes += writer.stored_bytes
+        self.missing_nodes |= writer.missing_nodes()
+        return segment
 
     async def _fill(
         self, segment: SegmentName, profile: Profile, source: Source
@@ -152,25 +161,23 @@ class PartWriter:
                 return
             yield _Filled(StripeName(segment.version, segment.part, number), buffer, data_bytes)
 
-    async def _write_stripe(self, site: api.Site, stripe: _Filled) -> Written:
+    async def _write_stripe(self, writer: SegmentWriter, profile: Profile, stripe: _Filled) -> int:
+        """Returns how many of the object's bytes the stripe has."""
         chunks, checksums = await encode_stripe(
-            site.profile, stripe.name, stripe.buffer, stripe.data_bytes
+            profile, stripe.name, stripe.buffer, stripe.data_bytes
         )
         header = StripeHeader(
             store=self._upload.store,
             bucket=self._name.bucket,
             key=self._name.key,
             name=stripe.name,
-            profile=site.profile,
+            profile=profile,
             data_bytes=stripe.data_bytes,
             checksums=checksums,
         )
-        nodes, grant = self._session.nodes, self._upload.grant
-        written = await store_stripe(
-            nodes, site, grant, header, chunks, require_full=self._require_full
-        )
+        await writer.store(header, chunks, self._upload.grant)
         self._session.buffers.give_back(stripe.buffer)
-        return written
+        return stripe.data_bytes
 
     async def _extend(self, segment: Segment | None) -> None:
         request = api.ExtendUpload(self._upload.version, segment)

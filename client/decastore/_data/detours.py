@@ -1,0 +1,90 @@
+"""A writer's view of where one segment goes, which changes when nodes fail in the middle of it."""
+
+import asyncio
+from collections.abc import Collection
+
+from msgspec.structs import replace
+
+from decastore._session import Session
+from decastore_protocol.coordinator_api import FIND_DETOUR, FindDetour, NodeAddress, Site
+from decastore_protocol.errors import NoSpace, UnknownRoute, Unreachable
+from decastore_protocol.limits import GRANT_LIFETIME_S
+
+GRANT_RENEWAL_S = GRANT_LIFETIME_S / 4
+RETRY_NODE_AFTER_S = 0.5
+"""A node that failed, and has no substitute, gets another chance once this much time has passed."""
+
+
+class Route:
+    """Shared by the stripes in flight, so that a failure that they all meet costs one question."""
+
+    def __init__(self, session: Session, version: str, site: Site) -> None:
+        self._session = session
+        self._version = version
+        self._clock = asyncio.get_running_loop().time
+        self._asking = asyncio.Lock()
+        self._avoided: set[str] = set()
+        self._failed_at: dict[str, float] = {}
+        self._addresses = {node.id: node for node in site.nodes}
+        self._grant, self._granted_at = "", 0.0
+        self.site = site
+        """Where stripes go now."""
+        self.changed = False
+        """Whether the placement has changed since the segment began."""
+        self.failures: dict[str, str] = {}
+        """For each node id, the node's name and why it last failed to take a shard."""
+
+    def note_failure(self, node: NodeAddress, reason: str) -> None:
+        self.failures[node.id] = f"{node.name}: {reason}"
+        self._failed_at[node.id] = self._clock()
+
+    def lately_failed(self) -> set[str]:
+        since = self._clock() - RETRY_NODE_AFTER_S
+        return {node for node, failed_at in self._failed_at.items() if failed_at > since}
+
+    def addresses(self) -> list[NodeAddress]:
+        """Those of every node that has been in this segment's placement."""
+        return list(self._addresses.values())
+
+    async def avoid(self, node_ids: Collection[str]) -> None:
+        """Change `site` so that it goes around these nodes, as far as their clusters allow."""
+        if node_ids:
+            async with self._asking:
+                if not self._avoided.issuperset(node_ids):
+                    self._avoided.update(node_ids)
+                    await self._follow()
+
+    async def refresh(self) -> bool:
+        """Go around the nodes that have died or been replaced. False if no coordinator can tell."""
+        async with self._asking:
+            return await self._follow()
+
+    async def grant(self) -> str:
+        """A grant to read and write the upload's shards. It exists once a detour was answered."""
+        async with self._asking:
+            if self._clock() - self._granted_at > GRANT_RENEWAL_S:
+                await self._ask()
+        return self._grant
+
+    async def _follow(self) -> bool:
+        if (site := await self._ask()) is None:
+            return False
+        self.changed |= site.placement != self.site.placement
+        # A node that leaves without having failed this writer was found to be down.
+        for node in self.site.nodes:
+            if node.id not in site.placement.nodes and node.id not in self._avoided:
+                self._addresses[node.id] = replace(node, up=False)
+        self._addresses.update({node.id: node for node in site.nodes})
+        self.site = site
+        return True
+
+    async def _ask(self) -> Site | None:
+        request = FindDetour(self._version, self.site.placement.id, tuple(sorted(self._avoided)))
+        try:
+            detour = await self._session.coordinators.call(FIND_DETOUR, request)
+        except (UnknownRoute, Unreachable, NoSpace):
+            # The coordinator is of the first release, or cannot serve now. The put goes on where
+            # it is, leaves holes, and lets the commit decide.
+            return None
+        self._grant, self._granted_at = detour.grant, self._clock()
+        return detour.site
