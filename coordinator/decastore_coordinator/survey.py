@@ -12,10 +12,19 @@ from decastore_coordinator.holdings import all_holdings, count_stripes
 from decastore_coordinator.roster import Roster
 from decastore_coordinator.state import State
 from decastore_protocol import world
+from decastore_protocol.coordinator_api import GetStatus
 from decastore_protocol.errors import NotFound
 from decastore_protocol.phrases import listed
 from decastore_protocol.records import Placement
-from decastore_protocol.repair_api import SURVEY, Holding, Scope, Survey
+from decastore_protocol.repair_api import (
+    LIST_NODES,
+    SURVEY,
+    Holding,
+    NodeList,
+    NodePresence,
+    Scope,
+    Survey,
+)
 
 _HOPELESS = "Too many nodes are down to decode some objects. They are kept. Bring nodes back."
 
@@ -48,6 +57,13 @@ async def survey(state: State, scope: Scope) -> Survey:
         profile=state.shape.coded,
         now=world.now(),
     )
+
+
+async def list_nodes(state: State, request: GetStatus) -> NodeList:
+    """What a worker needs to see nodes arrive, at a fraction of the cost of a status."""
+    roster = await (state.membership.probe() if request.probe else state.membership.roster())
+    members = ((node.member, node.up) for node in roster if node.active)
+    return NodeList(tuple(NodePresence(member.id, member.cluster, up) for member, up in members))
 
 
 async def target_for(state: State, placement: Placement, roster: Roster, scope: Scope) -> Placement:
@@ -134,4 +150,4 @@ def _stranded(target: Placement, roster: Roster, scope: Scope) -> Iterator[str]:
             )
 
 
-ENDPOINTS: Endpoints = (Endpoint(SURVEY, survey),)
+ENDPOINTS: Endpoints = (Endpoint(SURVEY, survey), Endpoint(LIST_NODES, list_nodes))

@@ -4,7 +4,14 @@ from typing import Annotated
 
 from msgspec import Meta
 
-from decastore_protocol.coordinator_api import Location, PageSize, Permission, PerStripe, Site
+from decastore_protocol.coordinator_api import (
+    GetStatus,
+    Location,
+    PageSize,
+    Permission,
+    PerStripe,
+    Site,
+)
 from decastore_protocol.encoding import Record
 from decastore_protocol.limits import MAX_PAGE_ITEMS
 from decastore_protocol.net.transport import Call, Nothing
@@ -49,6 +56,17 @@ class Survey(Record, frozen=True):
     profile: Profile
     """The one that the store encodes with."""
     now: float
+
+
+class NodePresence(Record, frozen=True):
+    id: str
+    cluster: str
+    up: bool
+
+
+class NodeList(Record, frozen=True):
+    nodes: tuple[NodePresence, ...]
+    """Those in service: neither replaced, nor draining, nor drained."""
 
 
 class Shift(Record, frozen=True):
@@ -118,6 +136,7 @@ class Repairs(Record, frozen=True):
 
 
 SURVEY = Call("/v1/work/survey", Scope, Survey, Permission.ADMIN)
+LIST_NODES = Call("/v2/work/nodes", GetStatus, NodeList, Permission.ADMIN)
 CLAIM = Call("/v1/work/claim", ClaimWork, Work, Permission.ADMIN)
 RENEW = Call("/v1/work/renew", RenewWork, Renewed, Permission.ADMIN)
 FINISH = Call("/v1/work/finish", FinishTask, Finished, Permission.ADMIN)

@@ -26,11 +26,13 @@ class Mender:
     store: str
     failed_targets: dict[str, str] = field(default_factory=dict)
     """For each node id, why it did not take its chunks."""
+    working_targets: set[str] = field(default_factory=set)
+    """The ids of the nodes that have taken chunks."""
     damage_found: int = 0
 
     async def mend(self, task: Task, index: int) -> frozenset[int]:
         """Returns the positions that are now safely at their targets."""
-        stripe, wanted = StoredStripe(task.source, index), frozenset(task.wanted[index])
+        stripe, wanted = StoredStripe(task.source, index), self._worth_fetching(task, index)
         try:
             stored = await self._rebuild(task, stripe, wanted) if wanted else frozenset[int]()
         except DataUnavailable as error:
@@ -49,6 +51,17 @@ class Mender:
             self.ledger.count_write(len(wanted) * stripe.chunk_bytes, 0)
             self.ledger.count_stripe(stripe, plan, wanted, lost)
         self._require_decodable(task, stripe, frozenset())
+
+    def _worth_fetching(self, task: Task, index: int) -> frozenset[int]:
+        """The wanted positions, without those that a failed target has made pointless.
+
+        A segment moves whole or not at all, so one failed target of a move voids all of the move.
+        """
+        sources, targets = task.source.site.placement.nodes, task.target.placement.nodes
+        wanted = frozenset(task.wanted[index])
+        refused = {p for p in wanted if targets[p] in self.failed_targets}
+        moves = {p for p in wanted if sources[p] != targets[p]}
+        return wanted - refused - moves if refused & moves else wanted - refused
 
     async def _rebuild(
         self, task: Task, stripe: StoredStripe, wanted: frozenset[int]
@@ -93,6 +106,7 @@ class Mender:
             reason = str(error)
         else:
             if checked.intact_under(stripe.entry.digest).issuperset(shard.positions):
+                self.working_targets.add(node.id)
                 return shard.positions
             reason = "It acknowledged them, and then could not read them back."
         self.failed_targets[node.id] = (

@@ -1,12 +1,13 @@
 """One repair from start to end: survey, claim, mend and commit, until nothing more can be done."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 
 from msgspec.structs import replace
 
 from decastore._data.buffers import STRIPES_IN_FLIGHT
+from decastore._repair.backoff import Setbacks
 from decastore._repair.leveling import leveling_shifts
 from decastore._repair.mending import Mender
 from decastore._repair.traffic import Ledger
@@ -44,11 +45,22 @@ async def repair_surveyed(
     *,
     rate: int | None,
     progress: RepairProgress | None = None,
+    setbacks: Setbacks | None = None,
+    must_wait: Callable[[], Awaitable[bool]] | None = None,
 ) -> RepairReport:
-    ledger = Ledger(survey.profile, survey.now, rate, scope.dry_run)
-    run = _Run(session, scope, Mender(session, ledger, survey.store), progress)
+    """A worker passes `setbacks`, which it keeps from one repair to the next, and `must_wait`.
+
+    The latter is asked before each claim, and ends the repair early if it answers True.
+    """
+    ledger = Ledger(survey.profile, survey.now, rate, scope.dry_run, named_nodes=bool(scope.nodes))
+    mender, setbacks = Mender(session, ledger, survey.store), setbacks or Setbacks()
+    run = _Run(session, scope, mender, progress, setbacks, must_wait)
     async with repeating(run.record_so_far, RECORD_EVERY_S):
-        left_undone = await run.passes(survey)
+        try:
+            left_undone = await run.passes(survey)
+        finally:
+            setbacks.targets.forget(mender.working_targets.difference(mender.failed_targets))
+            setbacks.targets.failed(mender.failed_targets)
         # A dry run cannot level placements that it has only pretended to change.
         if scope.balance and not left_undone and not (scope.dry_run and survey.holdings):
             left_undone = await run.level()
@@ -59,8 +71,17 @@ async def repair_surveyed(
 
 class _Run:
     def __init__(
-        self, session: Session, scope: api.Scope, mender: Mender, progress: RepairProgress | None
+        self,
+        session: Session,
+        scope: api.Scope,
+        mender: Mender,
+        progress: RepairProgress | None,
+        setbacks: Setbacks,
+        must_wait: Callable[[], Awaitable[bool]] | None,
     ) -> None:
+        self._setbacks = setbacks
+        self._must_wait = must_wait
+        self._interrupted = False
         self._session = session
         self._call = session.coordinators.call
         self._scope = scope
@@ -73,19 +94,24 @@ class _Run:
     async def passes(self, survey: api.Survey) -> tuple[str, ...]:
         """Returns why anything is left undone."""
         mender, passes = self._mender, 0
-        while survey.holdings:
+        while holdings := self._due(survey):
             before = (self._changes, mender.damage_found, len(mender.failed_targets))
             self._busy = 0
             mender.ledger.expect(survey.stripes)
-            completed = await self._one_pass(survey)
+            completed = await self._one_pass(holdings)
+            if self._interrupted:
+                break
             stuck = before == (self._changes, mender.damage_found, len(mender.failed_targets))
             if self._scope.dry_run or (stuck and not self._busy):
+                self._setbacks.holdings.failed(holdings)
                 break
             if self._busy:  # Another repairer will finish, or its lease will run out.
                 await asyncio.sleep(BUSY_PAUSE_S)
             elif (passes := passes + completed) == MAX_PASSES:
+                self._setbacks.holdings.failed(holdings)
                 return ("New losses kept appearing. Run again: decastore repair",)
-            self._scope = replace(self._scope, avoid=tuple(mender.failed_targets))
+            avoid = sorted({*self._scope.avoid, *mender.failed_targets})
+            self._scope = replace(self._scope, avoid=tuple(avoid))
             survey = await self._call(api.SURVEY, self._scope)
         if not survey.holdings and not survey.left_undone:
             return ()
@@ -111,12 +137,19 @@ class _Run:
         if report.chunks_read and not report.dry_run:
             await self._call(api.RECORD_REPAIR, report)
 
-    async def _one_pass(self, survey: api.Survey) -> bool:
-        """False if it broke off, with progress made, because the survey had grown old."""
+    def _due(self, survey: api.Survey) -> list[api.Holding]:
+        paused = self._setbacks.holdings.paused()
+        return [holding for holding in survey.holdings if holding not in paused]
+
+    async def _one_pass(self, holdings: list[api.Holding]) -> bool:
+        """False if it broke off, to wait for nodes or because the survey had grown old."""
         stale_at, changes = self._clock() + RESURVEY_EVERY_S, self._changes
-        for holding in survey.holdings:
+        for holding in holdings:
             after: SegmentName | None = None
             while True:
+                if self._must_wait and await self._must_wait():
+                    self._interrupted = True
+                    return False
                 work = await self._call(api.CLAIM, api.ClaimWork(self._scope, holding, after))
                 await self._do(work, holding)
                 if self._changes > changes and self._clock() > stale_at:

@@ -17,8 +17,20 @@ RS_SHARDS_PER_CLUSTER = 3
 
 
 class Ledger:
-    def __init__(self, profile: Profile, started: float, rate: int | None, dry_run: bool) -> None:
-        """`profile` is the one that the store encodes with; `rate` is in bytes a second."""
+    def __init__(
+        self,
+        profile: Profile,
+        started: float,
+        rate: int | None,
+        dry_run: bool,
+        *,
+        named_nodes: bool = False,
+    ) -> None:
+        """`profile` is the one that the store encodes with; `rate` is in bytes a second.
+
+        With `named_nodes` the repair is for chosen nodes, whose loss is counted on its own.
+        """
+        self._named_nodes = named_nodes
         self._profile = profile
         self._pace = Pace(rate)
         self._dry_run = dry_run
@@ -73,10 +85,26 @@ class Ledger:
         self._copied += len(stored) - rebuilt
         self._iterations = max(self._iterations, plan.iterations)
         self._one_color &= len({stripe.profile.colors[position] for position in lost}) <= 1
-        # Reed-Solomon reads a stripe's worth of data to rebuild anything in it. A loss of less
-        # than one of its shards would, for as many bytes, have touched fewer of its stripes.
-        shards_lost = _like_reed_solomon(self._profile)[0] * rebuilt / stripe.profile.length
-        self._reed_solomon_bytes += stripe.data_bytes * min(1.0, shards_lost)
+        self._reed_solomon_bytes += self._reed_solomon_reads(stripe, stored & plan.rebuilt, lost)
+
+    def _reed_solomon_reads(
+        self, stripe: StoredStripe, rebuilt: frozenset[int], lost: frozenset[int]
+    ) -> float:
+        """The bytes that Reed-Solomon would have read for this step in the repair of a stripe.
+
+        It reads a stripe's worth of data to rebuild anything in it. A loss of less than one of its
+        shards would, for as many bytes, have touched fewer of its stripes. A cluster's loss may be
+        rebuilt in several steps, even by several workers. So each step is charged the cost of the
+        loss before it less the cost of what it leaves, and the steps add up to one reading.
+        """
+        profile, shards = stripe.profile, _like_reed_solomon(self._profile)[0]
+        colors = {profile.colors[position] for position in rebuilt}
+        left = 0 if self._named_nodes else sum(profile.colors[p] in colors for p in lost - rebuilt)
+
+        def cost(chunks: int) -> float:
+            return stripe.data_bytes * min(1.0, shards * chunks / profile.length)
+
+        return cost(left + len(rebuilt)) - cost(left)
 
     def count_unrecoverable(self, version: str, found: Unrecoverable) -> None:
         if version not in self._unrecoverable_versions:

@@ -7,7 +7,11 @@ survey of any other.
 import asyncio
 import logging
 
+from msgspec.structs import replace
+
+from decastore._repair.backoff import Setbacks
 from decastore._repair.run import repair_surveyed
+from decastore._repair.settling import Settling
 from decastore._session import Session
 from decastore_protocol import repair_api as api
 from decastore_protocol.errors import AccessDenied, DecastoreError, InvalidRequest, NotFound
@@ -18,7 +22,6 @@ from decastore_protocol.units import format_size
 log = logging.getLogger(__name__)
 
 SURVEY_EVERY_S = 2.0
-MAX_RETRY_PAUSE_S = 300.0
 
 
 class RepairWatch:
@@ -26,11 +29,10 @@ class RepairWatch:
         self._session = session
         self._scope = scope
         self._rate = rate
-        self._clock = asyncio.get_running_loop().time
         self._told: tuple[str, ...] = ()
-        self._stuck_on: tuple[api.Holding, ...] = ()
-        self._pause_s = SURVEY_EVERY_S
-        self._retry_at = 0.0
+        self._setbacks = Setbacks()
+        self._settling = Settling(session, scope.grace_s)
+        self._waiting = False
 
     async def run(self) -> None:
         """Work until cancelled. Raises only for what waiting cannot mend, such as a bad token."""
@@ -45,23 +47,41 @@ class RepairWatch:
             await asyncio.sleep(SURVEY_EVERY_S)
 
     async def _look(self) -> None:
-        survey = await self._session.coordinators.call(api.SURVEY, self._scope)
+        setbacks = self._setbacks
+        scope = replace(self._scope, avoid=tuple(sorted(setbacks.targets.paused())))
+        survey = await self._session.coordinators.call(api.SURVEY, scope)
+        # After the survey, so that no node that the survey counts on has arrived unnoticed.
+        arrived = await self._settling.poll()
+        # A node that has arrived may make possible what was not.
+        setbacks.targets.forget(arrived)
+        setbacks.holdings.keep_only(() if arrived else survey.holdings)
+        must_wait, was_waiting = await self._settling.must_wait(), self._waiting
+        self._waiting = must_wait and bool(survey.holdings)
         if not survey.holdings:
-            self._stuck_on = ()
             self._tell(survey.left_undone)
-            return
-        same_work = survey.holdings == self._stuck_on
-        if same_work and self._clock() < self._retry_at:
-            return
-        report = await repair_surveyed(self._session, self._scope, survey, rate=self._rate)
+        elif self._waiting and not was_waiting:
+            log.info("Nodes are returning; waiting a moment for the rest of their cluster")
+        elif not self._waiting and not setbacks.holdings.paused().issuperset(survey.holdings):
+            await self._repair(scope, survey)
+
+    async def _repair(self, scope: api.Scope, survey: api.Survey) -> None:
+        try:
+            report = await repair_surveyed(
+                self._session,
+                scope,
+                survey,
+                rate=self._rate,
+                setbacks=self._setbacks,
+                must_wait=self._settling.must_wait,
+            )
+        except DecastoreError:
+            holdings = self._setbacks.holdings
+            holdings.failed(set(survey.holdings) - holdings.paused())
+            raise
         if report.stripes:
             log.info("%s", _summary(report))
         lost = (f"{quoted(each.key)} cannot be decoded now." for each in report.unrecoverable)
         self._tell((*report.left_undone, *lost))
-        # Work that fails the same way again and again is tried less and less often.
-        self._stuck_on = survey.holdings if report.left_undone or report.unrecoverable else ()
-        self._pause_s = min(2 * self._pause_s, MAX_RETRY_PAUSE_S) if same_work else SURVEY_EVERY_S
-        self._retry_at = self._clock() + self._pause_s
 
     def _tell(self, troubles: tuple[str, ...]) -> None:
         """Log each trouble when it begins, and not at every look."""
