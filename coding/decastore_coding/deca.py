@@ -20,6 +20,8 @@ from decastore_coding.errors import InvalidCode
 from decastore_coding.feasibility import check_diversity_possible
 from decastore_coding.graphs import Graph
 
+DEFAULT_ALEPH = 8
+DEFAULT_ROUNDS = 100
 MAX_ALEPH = 16
 MAX_PERMUTATIONS = 1_000_000
 
@@ -32,9 +34,9 @@ def deca(
     code: ProductCode,
     colors: int,
     *,
-    aleph: int = 8,
-    aleph1: int = 8,
-    rounds: int = 100,
+    aleph: int = DEFAULT_ALEPH,
+    aleph1: int = DEFAULT_ALEPH,
+    rounds: int = DEFAULT_ROUNDS,
     seed: int = 0,
     start: Coloring | None = None,
 ) -> Coloring:
@@ -46,10 +48,7 @@ def deca(
     the largest eta. An `aleph1` of 0 turns it off. Without `start`, the first coloring is random.
     """
     check_diversity_possible(code, colors)
-    _check_subset_size("aleph", aleph, 1, colors)
-    _check_subset_size("aleph1", aleph1, 0, colors)
-    if rounds < 0:
-        raise InvalidCode(f"DECA cannot run {rounds} rounds. Ask for 0 or more.")
+    check_parameters(colors, aleph, aleph1, rounds)
     rng = random.Random(seed)
     matrix = _first_matrix(code, colors, start, rng)
     palette = np.arange(colors)[:, None, None]
@@ -62,6 +61,13 @@ def deca(
             infinite = _stopping_sets(matrix == palette)
             _permute(matrix, _pick(infinite, aleph1, rng), _count_infinite_then_bad)
     return Coloring.from_cells(code, matrix.ravel().tolist())
+
+
+def check_parameters(colors: int, aleph: int, aleph1: int, rounds: int) -> None:
+    _check_subset_size("aleph", aleph, 1, colors)
+    _check_subset_size("aleph1", aleph1, 0, colors)
+    if rounds < 0:
+        raise InvalidCode(f"DECA cannot run {rounds} rounds. Ask for 0 or more.")
 
 
 def _check_subset_size(name: str, size: int, least: int, colors: int) -> None:

@@ -60,6 +60,21 @@ def test_mistakes_are_refused(arguments):
     assert answer(*arguments, exits=2)["message"]
 
 
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        ["stopping-sets", "--code", "64,50x64,50", "--max-weight", "3000"],
+        ["sample", *SQUARE, "--samples", 10**12],
+        ["simulate", *SQUARE, "--epsilon", "0.1", "--trials", 10**400],
+        ["simulate", *SQUARE, "--epsilon", "0.5", "--decoder", "ml", "--trials", 10**8],
+        ["color", *SQUARE, "--method", "deca", "--rounds", 10**9],
+    ],
+    ids=range(5),
+)
+def test_work_that_is_too_large_is_refused(arguments):
+    assert "too long" in answer("code", *arguments, exits=2)["message"]
+
+
 def test_reproduce_draws_the_figures_and_sets_our_values_beside_the_paper_s(tmp_path):
     done = answer("code", "reproduce", "--quick", "-o", tmp_path)
     assert len(done["figures"]) == len(list(tmp_path.glob("*.png"))) == 4

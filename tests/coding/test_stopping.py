@@ -1,5 +1,6 @@
 """Stopping sets: the exact count against brute force, and the closed forms against the count."""
 
+import math
 from collections import Counter
 from itertools import product
 
@@ -12,6 +13,7 @@ from decastore_coding.paper.misprints import THEOREM_3_MISPRINTS, misprint_behin
 from decastore_coding.paper.theorems import covered_distances, discrepancies
 from decastore_coding.stopping import exact
 from decastore_coding.stopping.closed_forms import closed_form
+from decastore_coding.stopping.effort import steps_by_column
 from decastore_coding.stopping.exact import census, count_stopping_sets
 from decastore_coding.stopping.partitions import count_special_partitions, special_partitions, x, y
 from decastore_coding.stopping.patterns import explain, parse_pattern
@@ -72,10 +74,24 @@ def test_known_counts():
     }
 
 
-def test_a_count_that_would_take_too_long_is_refused(monkeypatch):
-    monkeypatch.setattr(exact, "MAX_STEPS", 10_000)
+def test_a_count_that_would_take_too_long_is_refused_before_it_starts(monkeypatch):
+    monkeypatch.delattr(exact._Counter, "of_height")
     with pytest.raises(InvalidCode, match="smaller weight"):
         totals("60,50x60,50", 1000)
+
+
+@pytest.mark.parametrize(("d1", "d2", "weight"), [(3, 3, 16), (7, 3, 32), (2, 2, 49), (4, 3, 30)])
+def test_the_estimate_of_a_count_is_its_real_number_of_steps(monkeypatch, d1, d2, weight):
+    steps, widened = [], exact._Counter._widened
+
+    def counting(counter, states, *rest):
+        steps.append(sum(math.prod(count + 1 for count in rows) for rows in states))
+        return widened(counter, states, *rest)
+
+    monkeypatch.setattr(exact._Counter, "_widened", counting)
+    census(d1, d2, weight, 8, 7)
+    heights = range(d1, min(8, weight // d2) + 1)
+    assert list(steps_by_column(d1, d2, weight, heights, min(7, weight // d1))) == steps
 
 
 @pytest.mark.parametrize(("d1", "d2"), [*covered_distances(4), (3, 2), (7, 3)])

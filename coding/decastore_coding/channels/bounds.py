@@ -7,6 +7,7 @@ bound where erasures are rare enough for the heavier ones not to matter.
 import math
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import lru_cache
 from itertools import combinations
 from statistics import NormalDist
 
@@ -21,6 +22,8 @@ from decastore_coding.stopping.exact import count_stopping_sets, distances
 MAX_BY_COLOR_WORK = 3_000_000_000
 
 _Floats = NDArray[np.float64]
+_stopping_sets = lru_cache(maxsize=4)(count_stopping_sets)
+"""Every point of a curve needs the same counts."""
 
 
 def usual_weight(code: ProductCode) -> int:
@@ -32,7 +35,7 @@ def union_bound(
     code: ProductCode, epsilon: float, max_weight: int | None = None
 ) -> tuple[float, float]:
     """On the word and on the symbol error rate, under independent erasures."""
-    counts = count_stopping_sets(code, max_weight or usual_weight(code))
+    counts = _stopping_sets(code, max_weight or usual_weight(code))
     terms = {weight: count.total * epsilon**weight for weight, count in counts.items()}
     return sum(terms.values()), sum(weight * term for weight, term in terms.items()) / code.length
 

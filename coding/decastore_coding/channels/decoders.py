@@ -15,6 +15,7 @@ Patterns = NDArray[np.bool_]
 _Elements = NDArray[np.uint8]
 
 MAX_ML_PARITY = 256
+_ELEMENTS_PER_CELL = 16  # Elimination updates so many elements while one cell is peeled.
 _BATCH_BYTES = 1 << 20  # Of the matrices under elimination, which should stay in the cache.
 
 
@@ -38,6 +39,19 @@ def peel(graph: Graph, erased: Patterns) -> tuple[Patterns, NDArray[np.intp]]:
         stuck[active] = erased
         iterations[active] += 1
     return stuck, iterations
+
+
+def check_ml_size(code: ProductCode) -> None:
+    if code.length - code.dimension > MAX_ML_PARITY:
+        raise InvalidCode(
+            f"{code.label} has over {MAX_ML_PARITY} parity chunks, too many to simulate ML "
+            "decoding. Use the iterative decoder."
+        )
+
+
+def elimination_work(code: ProductCode, stuck_cells: int) -> int:
+    """The cells that `peel` gets through in the time that elimination takes for so many."""
+    return stuck_cells * (code.length - code.dimension) ** 2 // _ELEMENTS_PER_CELL
 
 
 def count_unsolvable(code: ProductCode, stuck: Patterns) -> NDArray[np.intp]:
@@ -98,11 +112,7 @@ def _field_tables() -> tuple[_Elements, _Elements]:
 @lru_cache(maxsize=8)
 def _parity_check_matrix(code: ProductCode) -> _Elements:
     """A row for each position and a last one of zeros; a column for each independent check."""
-    if code.length - code.dimension > MAX_ML_PARITY:
-        raise InvalidCode(
-            f"{code.label} has over {MAX_ML_PARITY} parity chunks, too many to simulate ML "
-            "decoding. Use the iterative decoder."
-        )
+    check_ml_size(code)
     column, row = (
         np.array([list(check) for check in parity_checks(n, k)], np.uint8)
         for n, k in ((code.n1, code.k1), (code.n2, code.k2))

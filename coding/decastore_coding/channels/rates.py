@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from decastore_coding.channels.decoders import Patterns, count_unsolvable, peel
+from decastore_coding.channels.decoders import Patterns, count_unsolvable, elimination_work, peel
 from decastore_coding.codes import ProductCode
 from decastore_coding.coloring import Coloring
 from decastore_coding.errors import InvalidCode
@@ -17,6 +17,7 @@ from decastore_coding.graphs import Graph
 Decoder = Literal["iterative", "ml"]
 
 MAX_EXACT_COLORS = 16
+MAX_EXACT_WORK_CELLS = 2 * 10**9
 _BATCH_CELLS = 4_000_000
 _Z_95 = 1.959964
 
@@ -111,6 +112,9 @@ def exact_for_whole_colors(
     if coloring.colors > MAX_EXACT_COLORS:
         raise InvalidCode(f"Exact rates take at most {MAX_EXACT_COLORS} colors. Simulate instead.")
     code, channel = coloring.code, Channel(epsilon, coloring, whole_colors=True)
+    cells = code.length + (elimination_work(code, code.length // 2) if decoder == "ml" else 0)
+    if cells << coloring.colors > MAX_EXACT_WORK_CELLS:
+        raise InvalidCode("Exact rates would take too long for so many colors. Simulate instead.")
     subsets = np.arange(1 << coloring.colors)[:, None] >> np.arange(coloring.colors) & 1 == 1
     lost = _cells_lost(code, subsets[:, channel.colors_of(code)], decoder)
     chances = np.where(subsets, channel.by_color, 1 - np.array(channel.by_color)).prod(axis=1)

@@ -8,11 +8,12 @@ that matters of the columns so far is how many rows have how many erasures, up t
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from itertools import product
+from itertools import accumulate, product
 from math import comb, prod
 
 from decastore_coding.codes import ProductCode
 from decastore_coding.errors import InvalidCode
+from decastore_coding.stopping.effort import steps_by_column
 
 MAX_STEPS = 20_000_000
 
@@ -57,12 +58,18 @@ def in_code(code: ProductCode, found: Census) -> dict[int, Count]:
 
 
 def census(d1: int, d2: int, max_weight: int, max_rows: int, max_columns: int) -> Census:
-    """Raises InvalidCode if that would take over MAX_STEPS."""
+    """Raises InvalidCode at once if that would take over MAX_STEPS."""
     if d2 > d1:  # The work grows fastest with the distance that the rows are tracked up to.
         turned = census(d2, d1, max_weight, max_columns, max_rows)
         return {(weight, rows, columns): n for (weight, columns, rows), n in turned.items()}
     counter = _Counter(d1, d2, max_weight, min(max_columns, max_weight // d1))
     heights = range(d1, min(max_rows, max_weight // d2) + 1)
+    steps = steps_by_column(d1, d2, max_weight, heights, counter.max_columns)
+    if any(total > MAX_STEPS for total in accumulate(steps)):
+        raise InvalidCode(
+            f"Counting stopping sets up to weight {max_weight} would take too long for these "
+            "distances. Ask for a smaller weight."
+        )
     return {key: matrices for height in heights for key, matrices in counter.of_height(height)}
 
 
@@ -74,7 +81,6 @@ class _Counter:
     d2: int
     max_weight: int
     max_columns: int
-    steps: int = 0
 
     def of_height(self, height: int) -> Iterator[tuple[tuple[int, int, int], int]]:
         bits = height * self.max_columns + 1
@@ -90,7 +96,6 @@ class _Counter:
     def _widened(self, states: dict[_Rows, int], bits: int, columns_left: int) -> dict[_Rows, int]:
         following: dict[_Rows, int] = defaultdict(int)
         for rows, packed in states.items():
-            self._spend(prod(count + 1 for count in rows), packed.bit_length())
             for erased in product(*(range(count + 1) for count in rows)):
                 if (weight := sum(erased)) >= self.d1:
                     risen = (0, *erased[:-2], erased[-2] + erased[-1])
@@ -104,11 +109,3 @@ class _Counter:
             if not hopeless and (packed := packed & (1 << room * bits) - 1):
                 kept[rows] = packed
         return kept
-
-    def _spend(self, steps: int, size_bits: int) -> None:
-        self.steps += steps * (1 + size_bits // 20_000)
-        if self.steps > MAX_STEPS:
-            raise InvalidCode(
-                f"Counting stopping sets up to weight {self.max_weight} would take too long for "
-                "these distances. Ask for a smaller weight."
-            )

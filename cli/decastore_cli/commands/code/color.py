@@ -10,7 +10,7 @@ from decastore_cli.commands.code.options import (
     seed_option,
 )
 from decastore_cli.views.matrix import show_coloring
-from decastore_coding import ensembles
+from decastore_coding import ensembles, workloads
 from decastore_coding.codes import ProductCode
 from decastore_coding.coloring import Coloring
 from decastore_coding.deca import deca
@@ -40,7 +40,9 @@ def command(
     tuning = {name: value for name, value in tuning.items() if value is not None}
     given = None if matrix is None else Coloring.parse(code, matrix)
     if method == "deca":
-        coloring = deca(code, given.colors if given else colors, seed=seed, start=given, **tuning)
+        colors = given.colors if given else colors
+        workloads.check_deca(code, colors, **tuning)
+        coloring = deca(code, colors, seed=seed, start=given, **tuning)
     elif tuning:
         raise click.UsageError(f"--{min(tuning)} is a parameter of DECA. Add --method deca.")
     else:

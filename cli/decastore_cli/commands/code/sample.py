@@ -3,6 +3,7 @@ import click
 from decastore_cli import output
 from decastore_cli.commands.code.options import code_option, colors_option, seed_option
 from decastore_cli.views.drawing import draw, table
+from decastore_coding import workloads
 from decastore_coding.codes import ProductCode
 from decastore_coding.ensembles import sample_colorings
 from decastore_coding.graphs import Graph
@@ -20,6 +21,7 @@ from decastore_coding.graphs import Graph
 def command(code: ProductCode, colors: int, graph: str, samples: int, seed: int) -> None:
     """Draw balanced colorings uniformly, and tally those that have double diversity."""
     edges = Graph.compact(code) if graph == "compact" else Graph.non_compact(code)
+    workloads.check_sampling(edges, samples)
     sample = sample_colorings(edges, colors, samples, seed)
     found, tallies = sample.found.total(), {"eta": sample.by(0), "rho_max": sample.by(1)}
 

@@ -10,6 +10,7 @@ from decastore_cli.commands.code.options import (
     seed_option,
 )
 from decastore_cli.parameters import Parsed
+from decastore_coding import workloads
 from decastore_coding.channels import bounds
 from decastore_coding.channels.rates import Channel, Decoder, exact_for_whole_colors, simulate
 from decastore_coding.codes import ProductCode
@@ -69,6 +70,9 @@ def command(
     seed: int,
 ) -> None:
     """Estimate word and symbol error rates with 95% intervals, beside exact values and bounds."""
+    values = epsilons if channel == "unequal" else [each for given in epsilons for each in given]
+    means = [sum(each) / len(each) if isinstance(each, tuple) else each for each in values]
+    workloads.check_simulation(code, means, trials, decoder, whole_colors=channel == "color")
     coloring = None
     if channel != "independent":
         colors = len(epsilons[0]) if channel == "unequal" and len(epsilons[0]) > 1 else colors
@@ -77,7 +81,6 @@ def command(
             if matrix
             else design_coloring(code, colors, effort="quick")
         )
-    values = epsilons if channel == "unequal" else [each for given in epsilons for each in given]
     channels = [Channel(value, coloring, whole_colors=channel == "color") for value in values]
     points, lines = [], []
     for each in channels:

@@ -16,7 +16,7 @@ def command(code: ProductCode, max_weight: int | None) -> None:
     """Count stopping sets exactly, beside the paper's closed forms (corrected) where they reach."""
     d1, d2 = distances(code)
     counts = count_stopping_sets(code, max_weight or (d1 + 1) * (d2 + 1))
-    formulas = in_code(code, closed_form(d1, d2)) if theorems_cover(d1, d2) else {}
+    formulas = in_code(code, closed_form(d1, d2)) if counts and theorems_cover(d1, d2) else {}
     closed = {weight: count.total for weight, count in formulas.items() if weight in counts}
     document = {
         "counts": {weight: count.total for weight, count in counts.items()},
