@@ -1,10 +1,11 @@
 """The caller's own files: read and written off the event loop, and never left half-written."""
 
 import os
-import select
-import shutil
-from collections.abc import Iterator
+import selectors
+import stat
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import IO
 
@@ -14,10 +15,13 @@ from decastore_protocol.tasks import in_own_thread
 
 _PLAIN_READ_BYTES = 1 * MIB
 _CACHED_BYTES = 64 * MIB
+_ACCESS_LIST = "system.posix_acl_access"
 
 
-async def read_into(file: IO[bytes], target: memoryview) -> int:
-    """Fill `target`, short only at the end of the file."""
+async def read_into(
+    file: IO[bytes], target: memoryview, inspect: Callable[[memoryview], None] | None = None
+) -> int:
+    """Fill `target`, short only at the end of the file. `inspect` runs off the event loop too."""
 
     def read_some(rest: memoryview) -> int | None:
         if readinto := getattr(file, "readinto", None):
@@ -31,8 +35,10 @@ async def read_into(file: IO[bytes], target: memoryview) -> int:
         filled = 0
         while filled < len(target) and (size_bytes := read_some(target[filled:])) != 0:
             if size_bytes is None:  # A non-blocking pipe with nothing in it yet has not ended.
-                select.select([file], [], [])
+                _wait_until_ready(file, selectors.EVENT_READ)
             filled += size_bytes or 0
+        if inspect:
+            inspect(target[:filled])
         return filled
 
     return await in_own_thread(work)
@@ -44,11 +50,17 @@ async def write_all(file: IO[bytes], data: memoryview) -> None:
         while rest:
             size_bytes: int | None = file.write(rest)
             if size_bytes is None:
-                select.select([], [file], [])
+                _wait_until_ready(file, selectors.EVENT_WRITE)
             rest = rest[size_bytes or 0 :]
         _write_behind(file)
 
     await in_own_thread(work)
+
+
+def _wait_until_ready(file: IO[bytes], event: int) -> None:
+    with selectors.DefaultSelector() as selector:  # Plain select fails on descriptors over 1023.
+        selector.register(file, event)
+        selector.select()
 
 
 def _write_behind(file: IO[bytes]) -> None:
@@ -69,9 +81,12 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
     target = path.resolve()
     draft = target.with_name(f".decastore-{world.random_hex(8)}")
     try:
-        with draft.open("xb", buffering=0) as file:
-            if target.exists():
-                shutil.copymode(target, draft)
+        old = target.stat() if target.exists() else None
+        # Whoever opened the draft while its mode was wider could go on reading it afterwards.
+        opener = partial(os.open, mode=0o600 if old else 0o666)
+        with open(draft, "xb", buffering=0, opener=opener) as file:
+            if old:
+                _copy_access(target, old, file.fileno())
             yield file
         draft.replace(target)
     except OSError as error:
@@ -81,3 +96,21 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
     finally:
         if os.path.lexists(draft):
             draft.unlink()
+
+
+def _copy_access(target: Path, old: os.stat_result, draft: int) -> None:
+    """Gives the draft the owner, group and permissions of `target`, as far as this process may."""
+    for owner, group in ((-1, old.st_gid), (old.st_uid, -1)):
+        with suppress(OSError, AttributeError):
+            os.fchown(draft, owner, group)
+    new, mode = os.fstat(draft), stat.S_IMODE(old.st_mode)
+    if new.st_uid != old.st_uid:
+        mode &= ~stat.S_ISUID
+    with suppress(OSError, AttributeError):  # The folder's default list may allow more.
+        os.removexattr(draft, _ACCESS_LIST)
+    if new.st_gid == old.st_gid:
+        with suppress(OSError, AttributeError):
+            os.setxattr(draft, _ACCESS_LIST, os.getxattr(target, _ACCESS_LIST))
+    else:  # The members of another group get only what everyone had.
+        mode = mode & ~(stat.S_ISGID | stat.S_IRWXG) | (mode & stat.S_IRWXO) << 3
+    os.fchmod(draft, mode)

@@ -1,12 +1,10 @@
 """Whatever a caller puts, seen as one thing that fills buffers."""
 
 import io
-import os
-import stat
 from collections.abc import AsyncIterable, Awaitable, Callable
-from contextlib import suppress
 from typing import IO
 
+from decastore._data.changes import WatchedFile
 from decastore._data.files import read_into
 from decastore_protocol.encoding import Bytes
 from decastore_protocol.errors import InvalidRequest
@@ -28,8 +26,10 @@ class Source:
             self._pieces = aiter(data)
             self._more = self._next_piece
         elif hasattr(data, "read") and not isinstance(data, io.TextIOBase):
-            self._more = lambda target: read_into(data, target)
-            self.expected_bytes = _remaining_bytes(data)
+            if watched := WatchedFile.of(data):
+                self._more, self.expected_bytes = watched.read_into, watched.expected_bytes
+            else:
+                self._more = lambda target: read_into(data, target)
         else:
             raise InvalidRequest(
                 f"Cannot put a {type(data).__name__}. Give bytes, a file opened with 'rb' or an "
@@ -72,12 +72,3 @@ class Source:
                 self._held = memoryview(piece).cast("B")
                 break
         return 0
-
-
-def _remaining_bytes(file: IO[bytes]) -> int | None:
-    """For progress only: a file can grow or shrink while it is read."""
-    with suppress(OSError, AttributeError):
-        status = os.fstat(file.fileno())
-        if stat.S_ISREG(status.st_mode):
-            return status.st_size - file.tell()
-    return None
