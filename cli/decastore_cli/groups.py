@@ -1,9 +1,7 @@
 """A group of commands that can print its help without importing any of them."""
 
 import difflib
-import os
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from importlib import import_module
 from typing import Any
 
@@ -23,8 +21,7 @@ class LazyGroup(click.Group):
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name in self._summaries:
-            with _without_system_certificates():
-                module = import_module(f"{self._package}.{cmd_name.replace('-', '_')}")
+            module = import_module(f"{self._package}.{cmd_name.replace('-', '_')}")
             command: click.Command = module.command
             return command
         if nearest := difflib.get_close_matches(cmd_name, self._summaries, n=1):
@@ -34,20 +31,3 @@ class LazyGroup(click.Group):
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Commands"):
             formatter.write_dl(list(self._summaries.items()))
-
-
-@contextmanager
-def _without_system_certificates() -> Iterator[None]:
-    """As it is imported, aiohttp reads them all twice, which is a fifth of a short command's time.
-
-    HttpTransport reads them itself, if it comes to speak TLS.
-    """
-    given = os.environ.get("SSL_CERT_FILE")
-    os.environ["SSL_CERT_FILE"] = os.devnull
-    try:
-        yield
-    finally:
-        if given is None:
-            del os.environ["SSL_CERT_FILE"]
-        else:
-            os.environ["SSL_CERT_FILE"] = given

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import AsyncGenerator, Mapping, Sequence
-from contextlib import ExitStack, aclosing
+from contextlib import AsyncExitStack, aclosing
 from pathlib import Path
 from typing import IO, Self
 
@@ -84,6 +84,7 @@ class Client(Administration, Recovery):
 
         Returns once the object is durable. With nodes down it succeeds as long as what was
         stored decodes, unless `require_full` is set; otherwise it raises WriteRefused.
+        If a regular file changes while it is read, it raises OSError and commits nothing.
         """
         return await put_object(
             self._session,
@@ -105,15 +106,16 @@ class Client(Administration, Recovery):
         progress: Progress | None = None,
     ) -> PutResult:
         """As `put`, for the file at `path`."""
-        with open(path, "rb", buffering=0) as file:
-            return await self.put(
-                key,
-                file,
-                bucket=bucket,
-                metadata=metadata,
-                require_full=require_full,
-                progress=progress,
-            )
+        async with self._session.file_slots:
+            with open(path, "rb", buffering=0) as file:
+                return await self.put(
+                    key,
+                    file,
+                    bucket=bucket,
+                    metadata=metadata,
+                    require_full=require_full,
+                    progress=progress,
+                )
 
     async def get(
         self, key: str, *, bucket: str = DEFAULT_BUCKET, offset: int = 0, length: int | None = None
@@ -145,8 +147,9 @@ class Client(Administration, Recovery):
         """As `get`, into a path or an open binary file. A path is untouched if the get fails."""
         reader = await ObjectReader.open(self._session, bucket, key, offset)
         selected, done_bytes = reader.select(offset, length), 0
-        with ExitStack() as stack:
+        async with AsyncExitStack() as stack:
             if isinstance(target, str | os.PathLike):
+                await stack.enter_async_context(self._session.file_slots)
                 target = stack.enter_context(replacing(Path(target)))
             async with aclosing(reader.views(selected)) as views:
                 async for view in views:

@@ -2,14 +2,18 @@
 
 import asyncio
 from collections.abc import AsyncIterator, Sequence
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, nullcontext
 
-from decastore_protocol.coordinator_api import PING, Permission
+from decastore_protocol.coordinator_api import EXTEND_UPLOAD, PING, Permission
 from decastore_protocol.errors import NoAnswer, SettingsError, Unreachable
+from decastore_protocol.net.admission import using_reserve
 from decastore_protocol.net.body import Body
+from decastore_protocol.net.shortages import LocalShortage
 from decastore_protocol.net.transport import A, Call, Nothing, Q, Transport, accepted, ask, bearer
+from decastore_protocol.repair_api import RENEW
 from decastore_protocol.settings import parse_url
 from decastore_protocol.tasks import cancel_all
+from decastore_protocol.upkeep_api import TAKE_CHORE
 
 STALL_S = 20.0
 DOWNLOAD_STALL_S = 300.0
@@ -19,6 +23,9 @@ FIRST_CONTACT_PATIENCE_S = 1.0
 RETRY_PAUSE_S = 0.25
 DOUBT_AFTER_S = 1.5
 """With several coordinators, one that is this slow is pinged, and left if that is as slow."""
+
+_URGENT_PATHS = (EXTEND_UPLOAD.path, RENEW.path, TAKE_CHORE.path)
+"""The calls that renew a lease, which would run out if they waited behind many others."""
 
 
 class Coordinators:
@@ -48,7 +55,10 @@ class Coordinators:
                 index = (first + step) % len(self._urls)
                 url = self._urls[index]
                 try:
-                    answer = await self._ask(url, call, question)
+                    with using_reserve() if call.path in _URGENT_PATHS else nullcontext():
+                        answer = await self._ask(url, call, question)
+                except LocalShortage as error:
+                    raise Unreachable(error.strerror) from error
                 except Unreachable as error:
                     self._ever_answered |= not isinstance(error, NoAnswer)
                     failures[url] = str(error)
@@ -79,7 +89,10 @@ class Coordinators:
         try:
             while not (await asyncio.wait([answer], timeout=DOUBT_AFTER_S))[0]:
                 try:
-                    await ask(self._transport, url, PING, Nothing(), self._headers, DOUBT_AFTER_S)
+                    with using_reserve():
+                        await ask(
+                            self._transport, url, PING, Nothing(), self._headers, DOUBT_AFTER_S
+                        )
                 except Unreachable:
                     if not answer.done():
                         raise

@@ -1,10 +1,12 @@
 """What every operation of one client works with."""
 
+import asyncio
 from collections.abc import Sequence
 
 from decastore._coordinators import Coordinators
 from decastore._data.buffers import BufferPool
 from decastore._nodes import Nodes
+from decastore_protocol.net.shortages import open_file_limit
 from decastore_protocol.net.transport import Transport
 
 
@@ -16,3 +18,5 @@ class Session:
         self.coordinators = Coordinators(transport, coordinators, token)
         self.nodes = Nodes(transport, external=external)
         self.buffers = BufferPool()
+        self.file_slots = asyncio.Semaphore(max(1, open_file_limit() // 4))
+        """Held while a caller's path is open, so that files leave room for connections."""

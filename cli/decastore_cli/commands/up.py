@@ -1,6 +1,5 @@
 import asyncio
 import shlex
-import signal
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -65,8 +64,6 @@ async def _announce(store: LocalStore, how_to_stop: str) -> None:
 
 async def _until_stopped(store: LocalStore) -> None:
     """By a signal, or by `down` from elsewhere."""
-    if task := asyncio.current_task():
-        asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, task.cancel)
     with suppress(asyncio.CancelledError):
         while store.running():
             await asyncio.sleep(WATCH_EVERY_S)

@@ -1,9 +1,11 @@
 """The Transport that speaks HTTP, on aiohttp."""
 
 import asyncio
+import logging
+import math
 import os
 import ssl
-from collections.abc import AsyncIterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from contextlib import asynccontextmanager
 from functools import partial
 from pathlib import Path
@@ -15,13 +17,24 @@ from yarl import URL
 from decastore_protocol.encoding import Bytes
 from decastore_protocol.errors import NoAnswer, SettingsError
 from decastore_protocol.limits import KIB
+from decastore_protocol.net.admission import Admission, Server, held_back
 from decastore_protocol.net.body import Body
+from decastore_protocol.net.connector import BoundedConnector
 from decastore_protocol.net.resolver import Resolver
+from decastore_protocol.net.shortages import (
+    LocalShortage,
+    is_shortage,
+    open_file_limit,
+    outlasts_shortages,
+)
 from decastore_protocol.net.transport import Reply
 
+log = logging.getLogger(__name__)
+
 CONNECT_TIMEOUT_S = 5.0
-MAX_CONNECTIONS_PER_SERVER = 64
-DNS_CACHE_S = 1  # A container that is replaced comes back at another address.
+SHORTAGE_PATIENCE_S = 10.0
+"""A request fails when a local shortage has let no request through for this long."""
+SHORTAGE_PAUSE_S = 0.1
 READ_BUFFER_BYTES = 256 * KIB
 
 
@@ -31,23 +44,24 @@ class HttpTransport:
         self._tls = _tls_context(ca_file, own_cert) if ca_file or own_cert else None
         self._resolver = Resolver()
         self._session: aiohttp.ClientSession | None = None
+        # The other half is left for files, and for the connections that a server accepts.
+        self._max_connections = open_file_limit() // 2
+        self._admission = Admission(self._max_connections)
+        self._answered_at = -math.inf
+        self._warned_at = -math.inf
 
     @asynccontextmanager
     async def post(
         self, url: str, headers: Mapping[str, str], body: Sequence[Bytes], stall_s: float
     ) -> AsyncIterator[Reply]:
+        origin = URL(url).origin()
         try:
-            try:
-                response = await self._send(url, headers, body, stall_s)
-            except (aiohttp.ServerDisconnectedError, aiohttp.ClientOSError) as error:
-                if isinstance(error, aiohttp.ClientConnectorError):
-                    raise
-                # A pooled connection can have died with an earlier run of the server.
-                response = await self._send(url, headers, body, stall_s)
-            async with response:
-                yield Reply(response.status, Body(partial(next_piece, response.content)))
+            async with self._admission.turn(str(origin)) as server:
+                send = partial(self._send, url, headers, body, stall_s)
+                async with await self._persist(server, send) as response:
+                    yield Reply(response.status, Body(partial(next_piece, response.content)))
         except (aiohttp.ClientError, TimeoutError) as error:
-            raise NoAnswer(f"{URL(url).origin()} {_explain(error)}.") from error
+            raise NoAnswer(f"{origin} {_explain(error)}.") from error
 
     async def close(self) -> None:
         if self._session is not None:
@@ -55,25 +69,53 @@ class HttpTransport:
             await self._resolver.close()
             self._session = None
 
+    async def _persist(
+        self, server: Server, send: Callable[[], Awaitable[aiohttp.ClientResponse]]
+    ) -> aiohttp.ClientResponse:
+        """Sends again after a failure that says nothing about the server's present state."""
+        clock = asyncio.get_running_loop().time
+        began_at, resent = clock(), False
+        while True:
+            server.silent_since = min(server.silent_since, clock())
+            try:
+                response = await send()
+            except (aiohttp.ServerDisconnectedError, aiohttp.ClientOSError) as error:
+                if isinstance(error, OSError) and is_shortage(error):
+                    server.silent_since = math.inf
+                    with held_back(server):
+                        await self._wait_out(LocalShortage(error.errno or 0), began_at)
+                elif resent or isinstance(error, aiohttp.ClientConnectorError):
+                    raise
+                else:  # A pooled connection can have died with an earlier run of the server.
+                    resent = True
+            else:
+                server.silent_since, self._answered_at = math.inf, clock()
+                return response
+
+    async def _wait_out(self, shortage: LocalShortage, began_at: float) -> None:
+        """Frees what this transport can, and pauses. Raises `shortage` if it has lasted."""
+        now = asyncio.get_running_loop().time()
+        if now - max(began_at, self._answered_at) >= SHORTAGE_PATIENCE_S:
+            if not outlasts_shortages.get():
+                raise shortage from None
+            if now - self._warned_at >= SHORTAGE_PATIENCE_S:
+                self._warned_at = now
+                log.warning("%s", shortage.strerror)
+        if self._session and isinstance(self._session.connector, BoundedConnector):
+            self._session.connector.close_idle()
+        await asyncio.sleep(SHORTAGE_PAUSE_S)
+
     async def _send(
         self, url: str, headers: Mapping[str, str], body: Sequence[Bytes], stall_s: float
     ) -> aiohttp.ClientResponse:
         if self._session is None:
             self._session = aiohttp.ClientSession(
-                connector=aiohttp.TCPConnector(
-                    limit=0,
-                    limit_per_host=MAX_CONNECTIONS_PER_SERVER,
-                    ttl_dns_cache=DNS_CACHE_S,
-                    resolver=self._resolver,
-                ),
+                connector=BoundedConnector(self._max_connections, self._resolver),
                 cookie_jar=aiohttp.DummyCookieJar(),
                 auto_decompress=False,
                 read_bufsize=READ_BUFFER_BYTES,
                 skip_auto_headers=("Accept", "Accept-Encoding", "User-Agent"),
             )
-        if self._tls is None and url.lower().startswith("https:"):
-            # Not aiohttp's default context, which the command leaves empty to start sooner.
-            self._tls = _tls_context(None, None)
         timeout = aiohttp.ClientTimeout(
             sock_connect=min(stall_s, CONNECT_TIMEOUT_S), sock_read=stall_s
         )

@@ -16,6 +16,7 @@ from decastore_protocol.limits import MIB
 from decastore_protocol.net.body import Body
 from decastore_protocol.net.http_client import next_piece, os_reason
 from decastore_protocol.net.routes import Request, Routes, dispatch
+from decastore_protocol.net.shortages import outlasts_shortages
 from decastore_protocol.settings import ServerSettings
 
 log = logging.getLogger(__name__)
@@ -69,6 +70,7 @@ async def listening(handle: Handle, settings: ServerSettings) -> AsyncIterator[s
 async def _admit(
     handle: Handle, places: asyncio.Semaphore, incoming: web.BaseRequest
 ) -> web.StreamResponse:
+    outlasts_shortages.set(False)  # A request has a caller, who should hear of it.
     async with places:
         return await handle(incoming)
 

@@ -10,6 +10,7 @@ from functools import partial
 
 from aiohttp.abc import AbstractResolver, ResolveResult
 
+from decastore_protocol.net.shortages import is_shortage
 from decastore_protocol.tasks import in_own_thread
 
 LOOKUP_TIMEOUT_S = 2.0
@@ -42,10 +43,23 @@ class Resolver(AbstractResolver):
     async def _look_up(self, question: _Question) -> None:
         try:
             self._answers[question] = await in_own_thread(partial(_addresses, *question))
-        except (OSError, UnicodeError):
-            self._answers[question] = OSError(0, "its name does not resolve")
+        except (OSError, UnicodeError) as error:
+            self._answers[question] = _shortage_behind(error) or OSError(
+                0, "its name does not resolve"
+            )
         finally:
             del self._running[question]
+
+
+def _shortage_behind(error: Exception) -> OSError | None:
+    """The C library may report an unknown name when it could not open a socket to ask for it."""
+    if isinstance(error, OSError) and not isinstance(error, socket.gaierror) and is_shortage(error):
+        return error
+    try:
+        socket.socket().close()
+    except OSError as refusal:
+        return refusal if is_shortage(refusal) else None
+    return None
 
 
 def _addresses(host: str, port: int, family: socket.AddressFamily) -> list[ResolveResult]:

@@ -10,6 +10,7 @@ from decastore_protocol.encoding import Bytes, R, Record, decode, encode
 from decastore_protocol.errors import DecastoreError, NoSpace, UnknownRoute, Unreachable
 from decastore_protocol.limits import MAX_REQUEST_BYTES
 from decastore_protocol.net.body import Body
+from decastore_protocol.net.shortages import LocalShortage, is_shortage
 
 log = logging.getLogger(__name__)
 
@@ -71,6 +72,9 @@ async def dispatch(routes: Routes, method: str, path: str, request: Request) -> 
         log.error("%s failed: %s", path, error)
         if error.errno in (errno.ENOSPC, errno.EDQUOT):
             return _refusal(NoSpace("The server's disk is full. Free some space or add a node."))
+        if is_shortage(error):
+            cause = error.strerror if isinstance(error, LocalShortage) else f"{error.strerror}."
+            return _refusal(Unreachable(f"The server is short of resources, and says: {cause}"))
         return _refusal(Unreachable(f"The server's disk failed: {error.strerror}."))
 
 

@@ -43,7 +43,9 @@ class Transport(Protocol):
     ) -> AbstractAsyncContextManager[Reply]:
         """Send a request, which must be safe to send twice.
 
-        Raises NoAnswer if the connection fails or nothing moves for `stall_s`.
+        Raises NoAnswer if the connection fails or nothing moves for `stall_s`, and
+        LocalShortage if this machine lacks the means to connect. Waiting for a free connection
+        does not count towards `stall_s`.
         """
 
     async def close(self) -> None: ...
