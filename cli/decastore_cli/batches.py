@@ -9,6 +9,7 @@ from typing import TypeVar
 from decastore_cli import failures, output
 from decastore_protocol.errors import AccessDenied, DecastoreError, NoSpace, Unreachable
 from decastore_protocol.limits import MIB
+from decastore_protocol.net.shortages import LocalShortage
 from decastore_protocol.tasks import together
 
 T = TypeVar("T")
@@ -47,6 +48,8 @@ class Batch:
 
     def fail(self, key: str, error: Exception) -> None:
         exit_code, name, message = failures.describe(error)
+        if exit_code == failures.USAGE:  # The command was right, and only this item is not.
+            exit_code = failures.FAILED
         output.warn(message)
         self.exit_code = max(self.exit_code, exit_code)
         self.failed_count += 1
@@ -63,7 +66,7 @@ class Batch:
     async def _attempt(self, key: str, work: Awaitable[int]) -> None:
         try:
             size_bytes = await work
-        except (Unreachable, AccessDenied, NoSpace):
+        except (Unreachable, AccessDenied, NoSpace, LocalShortage):
             raise
         except (DecastoreError, OSError) as error:
             if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):

@@ -3,14 +3,14 @@
 import errno
 import os
 import signal
-import sys
 from contextlib import suppress
 
 import click
 
-from decastore_cli import output
+from decastore_cli import output, streams
 from decastore_coding.errors import InvalidCode
 from decastore_protocol import errors
+from decastore_protocol.net.shortages import LocalShortage
 
 FAILED, USAGE, NOT_FOUND, UNDECODABLE, UNREACHABLE = 1, 2, 3, 4, 5
 
@@ -43,15 +43,20 @@ def describe(error: BaseException) -> tuple[int, str, str]:
             return USAGE, "usage", f"{error.format_message()}\nSee: {command} --help"
         case KeyboardInterrupt():
             return 128 + signal.SIGINT, "interrupted", "Interrupted."
+        case LocalShortage():
+            return FAILED, "local-shortage", str(error.strerror)
         case OSError():
             where = f"{os.fsdecode(error.filename)}: " if error.filename else ""
-            message = f"{where}{error.strerror or error}. {_REMEDIES.get(error.errno or 0, '')}"
+            cause = str(error.strerror or error).removesuffix(".")
+            message = f"{where}{cause}. {_REMEDIES.get(error.errno or 0, '')}"
             missing = isinstance(error, FileNotFoundError)
             return NOT_FOUND if missing else FAILED, "local-file", message.strip()
     raise error
 
 
 def report(error: BaseException) -> int:
+    if isinstance(error, SystemExit) and isinstance(error.__context__, BrokenPipeError):
+        error = error.__context__  # This is how rich reports a closed pipe.
     if isinstance(error, click.exceptions.NoArgsIsHelpError) and not output.mode.json:
         error.show()
         return USAGE
@@ -63,8 +68,5 @@ def report(error: BaseException) -> int:
             output.warn(message)
             if output.mode.json and not output.mode.document_begun:
                 output.result({"error": name, "message": message}, "")
-    try:
-        sys.stdout.flush()
-    except OSError:  # Or Python would try again as it exits, and complain.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    streams.flush_or_discard()
     return exit_code

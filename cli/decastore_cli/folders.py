@@ -1,11 +1,15 @@
 """Between keys and the files of a folder. A key is any text, so it is never trusted as a path."""
 
+import errno
 import os
+import stat
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from decastore_protocol.errors import DecastoreError
 from decastore_protocol.phrases import quoted
+
+_LEADS_NOWHERE = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP)
 
 
 def folder_prefix(prefix: str) -> str:
@@ -13,12 +17,34 @@ def folder_prefix(prefix: str) -> str:
     return prefix if not prefix or prefix.endswith("/") else prefix + "/"
 
 
-def files_under(root: Path, on_error: Callable[[OSError], None]) -> Iterator[Path]:
-    """Everything but real folders, in order. Links to folders are yielded, and not followed."""
-    for folder, folders, files in os.walk(root, onerror=on_error):
+def files_under(
+    root: Path, on_skip: Callable[[Path, str], None], on_error: Callable[[Path, OSError], None]
+) -> Iterator[tuple[Path, int]]:
+    """Each regular file or link to one, in order, with its size in bytes.
+
+    Everything else goes to `on_skip` with the reason, or to `on_error` if it cannot be examined.
+    """
+    walk = os.walk(root, onerror=lambda error: on_error(Path(error.filename), error))
+    for folder, folders, files in walk:
         folders.sort()
-        links = [name for name in folders if Path(folder, name).is_symlink()]
-        yield from (Path(folder, name) for name in sorted(files + links))
+        if not folders and not files and Path(folder) != root:
+            on_skip(Path(folder), "it is an empty folder")
+        links = [name for name in folders if os.path.islink(Path(folder, name))]
+        for path in (Path(folder, name) for name in sorted(files + links)):
+            try:
+                status = path.stat()
+            except OSError as error:
+                if error.errno in _LEADS_NOWHERE and os.path.islink(path):
+                    on_skip(path, "it is a broken link")
+                else:
+                    on_error(path, error)
+                continue
+            if stat.S_ISREG(status.st_mode):
+                yield path, status.st_size
+            elif stat.S_ISDIR(status.st_mode):
+                on_skip(path, "it is a link to a folder")
+            else:
+                on_skip(path, "it is not a regular file, nor a link to one")
 
 
 def path_inside(root: Path, relative: str, key: str) -> Path:

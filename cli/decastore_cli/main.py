@@ -7,7 +7,7 @@ from itertools import takewhile
 
 import click
 
-from decastore_cli import output
+from decastore_cli import output, streams
 from decastore_cli.groups import LazyGroup
 
 COMMANDS = {
@@ -57,6 +57,7 @@ def decastore(config: str | None) -> None:
 
 
 def main() -> None:
+    streams.replace_closed()
     # No command has use for BLAS's threads, and starting them slows numpy's import.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.set_threshold(20_000)  # Or the collector walks all that is imported, many times over.

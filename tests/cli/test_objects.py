@@ -4,12 +4,14 @@ import json
 import os
 import signal
 import subprocess
+from contextlib import ExitStack
+from functools import partial
 
 import pytest
 
 from decastore import BlockingClient
 from tests.support.grid import payload
-from tests.support.processes import wait_until
+from tests.support.processes import COMMAND, wait_until
 
 DATA = payload(300_000)
 
@@ -116,6 +118,78 @@ def test_a_closed_pipe_ends_a_get_quietly(store, client):
         get.stdout.read(1)
         get.stdout.close()
         assert (get.stderr.read(), get.wait()) == (b"", 128 + signal.SIGPIPE)
+
+
+@pytest.mark.parametrize("arguments", [["status"], ["ls"], ["code", "partitions"], ["--help"]])
+def test_every_kind_of_output_ends_quietly_when_its_reader_has_gone(store, client, arguments):
+    reading, writing = os.pipe()
+    os.close(reading)
+    with store.spawn(*arguments, stdout=writing) as command:
+        os.close(writing)
+        assert (command.stderr.read(), command.wait()) == (b"", 128 + signal.SIGPIPE)
+
+
+@pytest.mark.parametrize(
+    ("line", "exits"),
+    [
+        ("ls <&-", 0),
+        ("status <&- >&- 2>&-", 0),
+        ("put file closed >&-", 0),
+        ("stat absent 2>&-", 3),
+        ("put - sample <&-", 1),
+        ("get sample - >&-", 1),
+    ],
+)
+def test_standard_streams_may_be_closed(store, client, tmp_path, line, exits):
+    (tmp_path / "file").write_bytes(b"x")
+    shell = ["sh", "-c", f'exec "$@" {line}', "sh", *COMMAND, "--config", store.config]
+    done = subprocess.run(shell, cwd=tmp_path, capture_output=True)
+    assert (done.returncode, b"Traceback" in done.stderr) == (exits, False)
+    assert client.stat("sample").size == len(DATA)
+
+
+def test_a_folder_put_accounts_for_all_that_it_leaves_out(store, tmp_path):
+    (tmp_path / "empty").mkdir()
+    (tmp_path / "good").write_bytes(b"x")
+    (tmp_path / os.fsdecode(b"bad\xff")).write_bytes(b"x")
+    (tmp_path / "linked").symlink_to(tmp_path)
+    (tmp_path / "broken").symlink_to("nowhere")
+    os.mkfifo(tmp_path / "pipe")
+    done = store.json("put", "-r", tmp_path, "mixed", exits=1)
+    assert (done["count"], done["failed_count"]) == (1, 1)
+    assert {each["key"]: each["reason"] for each in done["skipped"]} == {
+        "mixed/broken": "it is a broken link",
+        "mixed/empty": "it is an empty folder",
+        "mixed/linked": "it is a link to a folder",
+        "mixed/pipe": "it is not a regular file, nor a link to one",
+    }
+    store.run("put", "-r", tmp_path, "--bucket", "no good", exits=2)
+
+
+@pytest.mark.parametrize("number", [signal.SIGHUP, signal.SIGQUIT])
+def test_a_get_that_is_hung_up_on_leaves_no_file(store, client, tmp_path, number):
+    names = {node["name"] for node in store.started["nodes"]}
+    nodes = [pid for name, pid in store.started["processes"].items() if name in names]
+    default = partial(signal.signal, number, signal.SIG_DFL)
+    with ExitStack() as paused:
+        for pid in nodes:
+            os.kill(pid, signal.SIGSTOP)
+            paused.callback(os.kill, pid, signal.SIGCONT)
+        with store.spawn("get", "sample", tmp_path / "out", preexec_fn=default) as get:
+            wait_until(lambda: os.listdir(tmp_path))
+            get.send_signal(number)
+            assert (get.stderr.read(), get.wait()) == (b"Interrupted.\n", 130)
+    assert not os.listdir(tmp_path)
+    wait_until(lambda: store.json("status")["health"] == "healthy")
+
+
+def test_an_ignored_hangup_stays_ignored(store):
+    nohup = partial(signal.signal, signal.SIGHUP, signal.SIG_IGN)
+    with store.spawn("put", "-", "nohup", stdin=subprocess.PIPE, preexec_fn=nohup) as put:
+        put.stdin.write(DATA)  # More than a pipe holds, so the put has begun when this returns.
+        put.send_signal(signal.SIGHUP)
+        put.stdin.close()
+        assert put.wait() == 0
 
 
 def test_a_full_stdout_is_told_plainly(store, client):

@@ -8,7 +8,7 @@ from pathlib import Path
 import click
 
 from decastore import Client, InvalidRequest, NotFound
-from decastore_cli import output
+from decastore_cli import output, streams
 from decastore_cli.batches import Batch
 from decastore_cli.connected import bucket_option, with_client
 from decastore_cli.folders import folder_prefix, path_inside
@@ -59,6 +59,7 @@ async def command(
     if file == "-":
         if output.mode.json:
             raise click.UsageError("The object and the JSON cannot share stdout. Give a FILE.")
+        streams.require_open("stdout")
         with open(sys.stdout.fileno(), "wb", buffering=0, closefd=False) as stdout:
             await get_file(stdout)
         return 0

@@ -7,11 +7,12 @@ from pathlib import Path
 import click
 
 from decastore import Client, PutResult
-from decastore_cli import output
+from decastore_cli import output, streams
 from decastore_cli.batches import Batch
 from decastore_cli.connected import bucket_option, with_client
 from decastore_cli.folders import files_under, folder_prefix
 from decastore_cli.progress import progress_bar
+from decastore_protocol.limits import check_bucket, check_metadata, check_prefix
 from decastore_protocol.phrases import counted, listed, quoted
 from decastore_protocol.units import format_size
 
@@ -47,9 +48,14 @@ async def command(
     if file != "-" and os.path.isdir(file):
         if not recursive:
             raise click.UsageError(f"{file} is a folder. Store its files with -r.")
+        # A mistake in these is wrong usage, and not a failure of each file.
+        check_bucket(bucket)
+        check_prefix(key)
+        check_metadata(metadata)
         return await _put_folder(put_file, Path(file), folder_prefix(key))
     with progress_bar("put") as advance:
         if file == "-":
+            streams.require_open("stdin")
             # Unbuffered, since Python cannot exit while a thread waits inside a buffered file.
             with open(sys.stdin.fileno(), "rb", buffering=0, closefd=False) as stdin:
                 put = partial(
@@ -68,13 +74,21 @@ async def _put_folder(
     put_file: Callable[[str, Path], Awaitable[PutResult]], root: Path, prefix: str
 ) -> int:
     batch, stored_bytes, missing_nodes = Batch(), 0, set[str]()
+    skipped: list[dict[str, str]] = []
+
+    def key_of(path: Path) -> str:
+        return prefix if path == root else prefix + path.relative_to(root).as_posix()
+
+    def skip(path: Path, reason: str) -> None:
+        output.warn(f"Skipped {path}: {reason}.")
+        skipped.append({"key": key_of(path), "path": str(path), "reason": reason})
+
+    def fail(path: Path, error: OSError) -> None:
+        batch.fail(key_of(path), error)
 
     async def files() -> AsyncIterator[tuple[str, int, Path]]:
-        for path in files_under(root, lambda error: batch.fail(prefix, error)):
-            if path.is_file():
-                yield prefix + path.relative_to(root).as_posix(), path.stat().st_size, path
-            else:
-                output.warn(f"Skipped {path}: it is not a regular file, nor a link to one.")
+        for path, size_bytes in files_under(root, skip, fail):
+            yield key_of(path), size_bytes, path
 
     async def put_one(key: str, path: Path) -> int:
         nonlocal stored_bytes
@@ -92,6 +106,7 @@ async def _put_folder(
         size=batch.size,
         stored_bytes=stored_bytes,
         degraded=bool(missing_nodes),
+        skipped=skipped,
     )
 
 

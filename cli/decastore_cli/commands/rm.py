@@ -6,6 +6,7 @@ from decastore import Client, NotFound
 from decastore_cli.batches import Batch
 from decastore_cli.connected import bucket_option, with_client
 from decastore_cli.folders import folder_prefix
+from decastore_protocol.limits import check_bucket, check_key, check_prefix
 from decastore_protocol.phrases import counted, quoted
 
 
@@ -21,6 +22,9 @@ async def command(
     """Delete objects. Their space comes back with the next gc."""
     if recursive and "" in keys and not everything:
         raise click.UsageError(f"An empty KEY means all of bucket {bucket}. If so, add --all.")
+    check_bucket(bucket)
+    for key in keys:
+        (check_prefix if recursive else check_key)(key)
     batch = Batch()
 
     async def doomed() -> AsyncIterator[tuple[str, int, None]]:
