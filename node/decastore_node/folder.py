@@ -212,7 +212,7 @@ class DataFolder:
                 self.failed_write = None
             return
         present = self.names("")
-        for folder in ("", *(area for area in (_DRAFTS, "shards", "seals") if area in present)):
+        for folder in ("", *(area for area in ("shards", "seals", _DRAFTS) if area in present)):
             path = f"{folder}/{_PROBE}".lstrip("/")
             with self._noting_failure(folder, _PROBE_BYTES):
                 self.make_folder(folder)
