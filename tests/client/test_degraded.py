@@ -83,8 +83,8 @@ async def test_a_put_with_a_cluster_down_is_flagged_and_filled_in_later(grid):
 
 async def test_a_put_that_would_not_be_safe_commits_nothing(grid):
     await grid.client.put("k", b"old")
-    async with grid.without("red-2"):
-        with pytest.raises(WriteRefused, match=r"full put was required.\nNode red-2 is"):
+    async with grid.without("red"):
+        with pytest.raises(WriteRefused, match=r"full put was required.\nCluster red is"):
             await grid.client.put("k", payload(STRIPE_BYTES), require_full=True)
     async with grid.without("red", "yellow"):
         with pytest.raises(WriteRefused, match="Clusters red and yellow are"):

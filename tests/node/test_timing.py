@@ -131,7 +131,7 @@ async def test_a_hung_node_is_down_within_seconds_even_if_it_was_slow():
 @on_virtual_time
 async def test_a_coordinators_own_trouble_marks_no_node_down():
     async with watched() as nodes:
-        asyncio.get_running_loop()._virtual.now += 60
+        asyncio.get_running_loop()._now += 60  # The process stands still, and its timers fall due.
         assert all(node.up and node.silent_s < 3 for node in await nodes.membership.roster())
         nodes.shortage = True
         assert await nodes.states() == 12 * ["up"]
