@@ -30,9 +30,9 @@ from decastore_protocol.reports import (
     RebuildReport,
     RepairReport,
     ScrubReport,
-    Status,
     TokenInfo,
 )
+from decastore_protocol.status_report import Status
 
 __all__ = [
     "AccessDenied",

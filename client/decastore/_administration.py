@@ -8,10 +8,12 @@ from decastore._repair.run import RepairProgress, repair
 from decastore._repair.watch import RepairWatch
 from decastore._results import Progress
 from decastore._session import Session
-from decastore._upkeep.chores import keep_collecting, keep_scrubbing
+from decastore._upkeep.chores import keep_collecting, keep_scrubbing, report_finished
 from decastore._upkeep.drain import drain
 from decastore._upkeep.gc import collect_garbage
+from decastore._upkeep.presence import announcing
 from decastore._upkeep.scrub import Scrub
+from decastore._upkeep.status import fetch_status
 from decastore_protocol import bucket_api, repair_api, upkeep_api, world
 from decastore_protocol import coordinator_api as api
 from decastore_protocol.errors import InvalidRequest
@@ -23,9 +25,9 @@ from decastore_protocol.reports import (
     RepairReport,
     Role,
     ScrubReport,
-    Status,
     TokenInfo,
 )
+from decastore_protocol.status_report import Status
 from decastore_protocol.tasks import together
 
 DEFAULT_REPAIR_GRACE_S = 600.0
@@ -41,8 +43,11 @@ class Administration:
     _session: Session
 
     async def status(self) -> Status:
-        """Ask every node, and work out what the store survives now."""
-        return await self._session.coordinators.call(api.STATUS, api.GetStatus())
+        """Ask every node, and work out what the store survives now.
+
+        The figures that a coordinator of the first release does not have are None.
+        """
+        return await fetch_status(self._session)
 
     async def dashboard_link(self) -> str:
         """A URL that opens the dashboard for a day. It can read no object and change nothing."""
@@ -87,13 +92,14 @@ class Administration:
         _require_durations(grace, scrub_every, gc_every, gc_grace)
         scope = repair_api.Scope(_names(nodes), _names(clusters), grace, skip_hopeless=True)
         rate, scrub_rate = _checked(rate), _checked(scrub_rate)
-        await together(
-            [
-                RepairWatch(self._session, scope, rate).run(),
-                keep_scrubbing(self._session, scrub_every, scrub_rate),
-                keep_collecting(self._session, gc_every, gc_grace),
-            ]
-        )
+        async with announcing(self._session):
+            await together(
+                [
+                    RepairWatch(self._session, scope, rate).run(),
+                    keep_scrubbing(self._session, scrub_every, scrub_rate),
+                    keep_collecting(self._session, gc_every, gc_grace),
+                ]
+            )
 
     async def traffic(self, limit: int = 100) -> Sequence[RepairReport]:
         """The reports of past repairs, the latest first."""
@@ -108,13 +114,17 @@ class Administration:
         await scrub.run()
         if dry_run:
             return scrub.report(None)
+        await report_finished(self._session, "scrub")
         scope = repair_api.Scope(grace_s=repair_api.ENDLESS_GRACE_S)
         return scrub.report(await repair(self._session, scope, rate=rate, progress=None))
 
     async def gc(self, *, grace: float = DEFAULT_GC_GRACE_S, dry_run: bool = False) -> GcReport:
         """Free the space of what was overwritten, deleted or moved at least `grace` ago."""
         _require_durations(grace)
-        return await collect_garbage(self._session, grace, dry_run=dry_run)
+        report = await collect_garbage(self._session, grace, dry_run=dry_run)
+        if not dry_run:
+            await report_finished(self._session, "gc")
+        return report
 
     async def rebalance(
         self,

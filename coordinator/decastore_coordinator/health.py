@@ -1,63 +1,102 @@
-"""What the store survives now, worked out by the decoder from its real placements."""
+"""The status of a store: what it survives now, and what needs attention.
+
+The decoder is run on the placements in use and on those that a put would get. The result is then
+cut down to what the catalog's servers survive. The parts are in `status/`.
+"""
 
 import asyncio
-from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+import dataclasses
+from collections.abc import Iterable
 
-from decastore_coding.elimination import unsolvable
-from decastore_coding.tolerance import tolerated_losses
+from msgspec.structs import replace
+
+from decastore_coordinator import placing
+from decastore_coordinator.catalog.schema import STORE
 from decastore_coordinator.endpoints import Endpoint, Endpoints
 from decastore_coordinator.holdings import all_holdings
+from decastore_coordinator.recovery.progress import recovery_progress
 from decastore_coordinator.roster import Node, Roster
 from decastore_coordinator.state import State
+from decastore_coordinator.status import last_runs, probes
+from decastore_coordinator.status.catalog_servers import CatalogServers
+from decastore_coordinator.status.exposure import Exposure, exposure_of
+from decastore_coordinator.status.monitor import monitor_of
+from decastore_coordinator.status.verdict import Findings, assess
+from decastore_coordinator.status.workers import list_workers
+from decastore_protocol import reports, upkeep_api
 from decastore_protocol.coordinator_api import STATUS, GetStatus
 from decastore_protocol.errors import WriteRefused
-from decastore_protocol.phrases import named_are
-from decastore_protocol.profiles import code_of, coloring_of
-from decastore_protocol.records import Charter, Placement, Profile
-from decastore_protocol.repair_api import Holding
-from decastore_protocol.reports import Health, NodeStatus, ProfileStatus, Status, Tolerance
+from decastore_protocol.net.transport import Nothing
+from decastore_protocol.records import Placement
+from decastore_protocol.repair_api import Scope
+from decastore_protocol.status_report import (
+    Status,
+    WorkerStatus,
+    to_v1,
+)
+from decastore_protocol.tasks import cancel_all
 
+__all__ = ["ENDPOINTS", "Exposure", "examine", "exposure_of", "status"]
 
-@dataclass(frozen=True)
-class Exposure:
-    """A placement, and the positions that some stripe on it cannot read now."""
-
-    profile: Profile
-    placement: Placement
-    lost: frozenset[int]
-
-    @property
-    def decodes(self) -> bool:
-        return not unsolvable(code_of(self.profile), self.lost)
-
-    def nodes_tolerated(self) -> int:
-        """By rows and columns alone; -1 if those are not enough even now."""
-        shares = [frozenset(share) for share in self.placement.shares().values()]
-        return tolerated_losses(code_of(self.profile), shares, self.lost)
-
-    def clusters_tolerated(self) -> int:
-        colors = self.profile.colors
-        shares = [frozenset(p for p, c in enumerate(colors) if c == color) for color in set(colors)]
-        return tolerated_losses(code_of(self.profile), shares, self.lost)
-
-
-async def exposure_of(state: State, holding: Holding, roster: Roster) -> Exposure:
-    placement = await state.sites.placement(holding.placement)
-    lost = roster.out_of_reach(placement).union(holding.missing)
-    return Exposure(await state.sites.profile(placement.profile), placement, lost)
+POLLED_PROBE_AGE_S = 3.0
+"""The dashboard and the metrics make do with probes of the catalog's servers that are this old."""
 
 
 async def status(state: State, request: GetStatus) -> Status:
-    roster = await (state.membership.probe() if request.probe else state.membership.roster())
-    return (await examine(state, roster))[0]
+    if request.probe:
+        return (await examine(state, await state.membership.roster(), max_age_s=0))[0]
+    return (await examine(state, []))[0]
 
 
-async def examine(state: State, roster: Roster) -> tuple[Status, list[Exposure]]:
+async def examine(
+    state: State, to_probe: Iterable[Node], max_age_s: float = POLLED_PROBE_AGE_S
+) -> tuple[Status, list[Exposure]]:
     """The status, and the exposures that it rests on."""
-    stored = [await exposure_of(state, h, roster) async for h in all_holdings(state.catalog)]
-    refusal = state.obstacle
+    asking = asyncio.ensure_future(_ask_servers(state, max_age_s))
+    try:
+        roster = await state.membership.probe(to_probe)
+        stored = [await exposure_of(state, h, roster) async for h in all_holdings(state.catalog)]
+        coming, refusal = await _next_put(state, roster)
+        servers, workers = await asking
+    finally:
+        await cancel_all([asking])
+    recovery = await recovery_progress(state)
+    detours = await _detours(state, roster, stored)
+    findings = Findings(
+        state.shape, roster, stored, detours, coming, refusal, recovery, servers, workers
+    )
+    found = replace(
+        await asyncio.to_thread(assess, findings),
+        last_scrub=await last_runs.last_run(state, "scrub"),
+        last_gc=await last_runs.last_run(state, "gc"),
+    )
+    serving = recovery is None or recovery.serving
+    if serving and (counted := await monitor_of(state).counter(state).count(state.catalog)):
+        used, age_s = counted
+        found = replace(
+            found, objects=used.objects, used_bytes=used.used_bytes, counted_s_ago=age_s
+        )
+    return found, stored + coming
+
+
+async def _detours(state: State, roster: Roster, stored: list[Exposure]) -> dict[Placement, bool]:
+    """The placements that puts made around unfit nodes, and whether a repair can move them home."""
+    detours = {}
+    for placement in dict.fromkeys(exposure.placement for exposure in stored):
+        if home := await state.sites.home_of(placement):
+            detours[placement] = placing.homeward(placement, home, roster, Scope()) != placement
+    return detours
+
+
+async def _next_put(state: State, roster: Roster) -> tuple[list[Exposure], str | None]:
+    """The placements that a put could get, each with the chunks that would not be stored."""
+    # To a put, a node that is failing or full is as good as down.
+    roster = Roster(
+        {
+            node_id: dataclasses.replace(node, up=node.up and node.has_room and not node.failing)
+            for node_id, node in roster.nodes.items()
+        }
+    )
     try:
         coming = [
             Exposure(profile, placement, roster.out_of_reach(placement))
@@ -65,113 +104,48 @@ async def examine(state: State, roster: Roster) -> tuple[Status, list[Exposure]]
             for placement in await state.sites.choices(profile, roster)
         ]
     except WriteRefused as error:
-        refusal, coming = refusal or str(error), []
-    found = await asyncio.to_thread(_assess, state.shape, roster, stored, coming, refusal)
-    return found, stored + coming
+        return [], str(error)
+    return coming, None
 
 
-def _assess(
-    shape: Charter,
-    roster: Roster,
-    stored: list[Exposure],
-    coming: list[Exposure],
-    refusal: str | None,
-) -> Status:
-    """`coming` is what a put would store now. It counts, so that no promise outruns it."""
-    exposures = stored + coming
-    health: Health = "degraded" if any(exposure.lost for exposure in exposures) else "healthy"
-    if refusal or not all(exposure.decodes for exposure in exposures):
-        health = "unavailable"
-    profiles = dict.fromkeys([shape.coded, shape.small, *(e.profile for e in stored)])
-    nodes = sorted(roster, key=lambda node: shape.clusters.index(node.member.cluster))
-    notes = [refusal, *_node_notes(shape, roster), *_data_notes(shape, roster, stored)]
-    return Status(
-        store=shape.id,
-        health=health,
-        tolerates=_tolerance(exposures),
-        clusters=shape.clusters,
-        nodes=tuple(map(_node_status, nodes)),
-        profiles=tuple(_profile_status(profile, exposures) for profile in profiles),
-        notes=tuple(filter(None, notes)),
+async def _ask_servers(
+    state: State, max_age_s: float
+) -> tuple[CatalogServers, tuple[WorkerStatus, ...]]:
+    monitor, roster = monitor_of(state), await state.membership.roster()
+    urls = probes.coordinator_urls(roster)
+    is_alone = len(urls) <= 1 and not state.settings.etcd
+    engine, peers = await asyncio.gather(
+        monitor.probes.engine(state, max_age_s),
+        monitor.probes.peers(state, [] if is_alone else urls, max_age_s),
     )
+    own = monitor.report()
+    if is_alone:
+        peers = [probes.Peer(url, up=True, report=own) for url in urls]
+    peers = probes.distinct(peers, own)
+    heard = [peer.report for peer in peers if peer.report]
+    all_asked = len(heard) == len(peers) and (is_alone or bool(urls))
+    workers = await list_workers(state, [own, *heard], all_asked=all_asked)
+    return CatalogServers.of(peers, engine, state.shape.clusters, roster), workers
 
 
-def _tolerance(exposures: Sequence[Exposure]) -> Tolerance:
-    return Tolerance(
-        clusters=max(0, min((e.clusters_tolerated() for e in exposures), default=0)),
-        nodes=max(0, min((e.nodes_tolerated() for e in exposures), default=0)),
-    )
+async def _status_v1(state: State, request: GetStatus) -> reports.Status:
+    return to_v1(await status(state, request))
 
 
-def _node_status(node: Node) -> NodeStatus:
-    member = node.member
-    return NodeStatus(
-        name=member.name,
-        cluster=member.cluster,
-        state=node.state,
-        url=member.url,
-        id=member.id,
-        free_bytes=node.free_bytes,
-        total_bytes=node.total_bytes,
-    )
+async def _answer_probe(state: State, _: Nothing) -> upkeep_api.CoordinatorReport:
+    await state.catalog.get(STORE, "")  # One that cannot read the catalog must not count.
+    return monitor_of(state).report()
 
 
-def _profile_status(profile: Profile, exposures: Sequence[Exposure]) -> ProfileStatus:
-    code, coloring = code_of(profile), coloring_of(profile)
-    return ProfileStatus(
-        id=profile.id,
-        code=str(code),
-        overhead=code.overhead,
-        matrix=coloring.matrix if coloring else (tuple(profile.colors),),
-        eta=coloring.eta if coloring else profile.length,
-        rho_max=(coloring and coloring.rho_max) or 1,
-        bound=(coloring and coloring.transfer_bound) or profile.length,
-        tolerates=_tolerance([e for e in exposures if e.profile == profile]),
-    )
+async def _hear_worker(state: State, beat: upkeep_api.WorkerHeartbeat) -> Nothing:
+    await monitor_of(state).workers.receive(state, beat)
+    return Nothing()
 
 
-def _node_notes(shape: Charter, roster: Roster) -> Iterator[str]:
-    serving = [node for node in roster if node.member.role != "drained"]
-    alive = {node.member.cluster for node in serving if node.up}
-    silent = {node.member.cluster for node in serving} - alive
-    if silent:
-        names = [name for name in shape.clusters if name in silent]
-        yield f"{named_are('Cluster', names)} down. Start the nodes again, or blank replacements."
-    if down := [n.member.name for n in serving if not n.up and n.member.cluster in alive]:
-        yield f"{named_are('Node', down)} down."
-    if full := [node.member.name for node in serving if node.up and not node.has_room]:
-        yield f"{named_are('Node', full)} full. Add a node, or remove objects."
-
-
-def _data_notes(shape: Charter, roster: Roster, stored: list[Exposure]) -> Iterator[str]:
-    if not all(exposure.decodes for exposure in stored):
-        yield (
-            "Some objects cannot be decoded now. Nothing was deleted. "
-            "Bring nodes back, then run: decastore repair"
-        )
-    elif any(exposure.lost for exposure in stored):
-        yield "Some chunks are missing or out of reach. Rebuild them with: decastore repair"
-    holders = {node for exposure in stored for node in exposure.placement.nodes}
-    for node in roster:
-        name, role = node.member.name, node.member.role
-        if role == "draining" or (role == "drained" and node.member.id in holders):
-            yield f"Node {name} is not yet drained. Finish with: decastore drain {name}"
-    if any(_crowded(exposure, roster, shape.spread) for exposure in stored):
-        yield (
-            "Some stripes are crowded onto fewer nodes than the store has. "
-            "With all nodes up, spread them out with: decastore rebalance"
-        )
-
-
-def _crowded(exposure: Exposure, roster: Roster, spread: bool) -> bool:
-    profile = exposure.profile
-    blocks = code_of(profile).super_symbols
-    units = Counter(profile.colors if spread else (profile.colors[block[0]] for block in blocks))
-    wanted = sum(
-        min(units[color], sum(node.active for node in roster.in_cluster(cluster)))
-        for color, cluster in enumerate(profile.clusters)
-    )
-    return len(set(exposure.placement.nodes)) < wanted
-
-
-ENDPOINTS: Endpoints = (Endpoint(STATUS, status, any_phase=True),)
+ENDPOINTS: Endpoints = (
+    Endpoint(STATUS, _status_v1, any_phase=True),
+    Endpoint(upkeep_api.FULL_STATUS, status, any_phase=True),
+    Endpoint(upkeep_api.PROBE_COORDINATOR, _answer_probe, any_phase=True),
+    Endpoint(upkeep_api.WORKER_HEARTBEAT, _hear_worker, any_phase=True),
+    Endpoint(upkeep_api.CHORE_FINISHED, last_runs.record_manual_run),
+)

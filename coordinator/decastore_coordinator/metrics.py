@@ -9,13 +9,20 @@ from decastore_coordinator import health
 from decastore_coordinator.catalog.schema import REPAIR_TOTALS, RepairTotals
 from decastore_coordinator.state import State
 from decastore_protocol.coordinator_api import GetStatus
-from decastore_protocol.reports import Health, Status
+from decastore_protocol.reports import Health
+from decastore_protocol.status_report import NodeState, Status, WorkerState
 
 
 async def store_metrics(state: State) -> list[Metric]:
     status = await health.status(state, GetStatus(probe=False))
     totals = await state.catalog.get(REPAIR_TOTALS, "") or RepairTotals()
-    return [*_health(status), *_repairs(status.clusters, totals)]
+    return [
+        *_health(status),
+        *_usage(status),
+        *_servers(status),
+        *_upkeep(status),
+        *_repairs(status.clusters, totals),
+    ]
 
 
 def _health(status: Status) -> Iterator[Metric]:
@@ -35,6 +42,64 @@ def _health(status: Status) -> Iterator[Metric]:
         if node.state != "drained":
             nodes.add_metric([node.name, node.cluster], node.state != "down")
     yield nodes
+    conditions = GaugeMetricFamily(
+        "decastore_node_state", "1 for a node's state.", labels=["node", "cluster", "state"]
+    )
+    for node in status.nodes:
+        for condition in get_args(NodeState):
+            conditions.add_metric([node.name, node.cluster, condition], node.state == condition)
+    yield conditions
+    yield GaugeMetricFamily(
+        "decastore_needs_attention", "Whether status --check would fail.", status.needs_attention
+    )
+
+
+def _usage(status: Status) -> Iterator[Metric]:
+    """A figure that is not known is left out, since 0 would be taken for a measurement."""
+    for name, about, value in (
+        ("objects", "Current objects in all buckets.", status.objects),
+        ("used_bytes", "The sum of their sizes, without parity.", status.used_bytes),
+        ("usage_age_seconds", "How long ago the objects were counted.", status.counted_s_ago),
+        ("usable_bytes", "How many more bytes of objects fit.", status.usable_bytes),
+    ):
+        if value is not None:
+            yield GaugeMetricFamily(f"decastore_{name}", about, value)
+
+
+def _servers(status: Status) -> Iterator[Metric]:
+    coordinators = GaugeMetricFamily(
+        "decastore_coordinator_up", "Whether a coordinator can serve.", labels=["url"]
+    )
+    for coordinator in status.coordinators or ():
+        coordinators.add_metric([coordinator.url], coordinator.state == "up")
+    yield coordinators
+    members = GaugeMetricFamily(
+        "decastore_etcd_member_up", "Whether a member of etcd has a leader.", labels=["member"]
+    )
+    for member in status.etcd_members or ():
+        members.add_metric([member.name], member.state == "up")
+    yield members
+
+
+def _upkeep(status: Status) -> Iterator[Metric]:
+    workers = GaugeMetricFamily("decastore_workers", "Workers by their state.", labels=["state"])
+    for state in get_args(WorkerState):
+        workers.add_metric([state], sum(each.state == state for each in status.workers or ()))
+    yield workers
+    for name, run in (("scrub", status.last_scrub), ("gc", status.last_gc)):
+        about = f"When the last {name} ended; 0 if there has been none."
+        yield GaugeMetricFamily(
+            f"decastore_last_{name}_timestamp_seconds", about, run.finished_at if run else 0
+        )
+    recovery = status.recovery
+    yield GaugeMetricFamily(
+        "decastore_recovering", "Whether the catalog lags behind the nodes.", recovery is not None
+    )
+    yield GaugeMetricFamily(
+        "decastore_recovery_awaited_nodes",
+        "How many nodes a recovery of the catalog waits for.",
+        len(recovery.awaited) if recovery else 0,
+    )
 
 
 def _repairs(clusters: tuple[str, ...], totals: RepairTotals) -> Iterator[Metric]:

@@ -53,6 +53,8 @@ class ProfileStatus(Record, frozen=True):
 
 
 class Status(Record, frozen=True):
+    """The answer of `/v1/status`. Clients hand out the fuller one in `status_report`."""
+
     store: str
     health: Health
     tolerates: Tolerance

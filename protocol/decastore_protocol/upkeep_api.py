@@ -1,17 +1,21 @@
-"""The calls behind scrub, gc, drain, tokens and the worker's schedule. All are an admin's."""
+"""The calls behind status, scrub, gc, drain, tokens and the workers. Most are an admin's."""
 
 from typing import Annotated, Literal
 
 from msgspec import Meta
 
-from decastore_protocol.coordinator_api import NodeAddress, Permission, Site
+from decastore_protocol.coordinator_api import GetStatus, NodeAddress, Permission, Site
 from decastore_protocol.encoding import Record
 from decastore_protocol.limits import MAX_PAGE_ITEMS
 from decastore_protocol.net.transport import Call, Nothing
 from decastore_protocol.node_api import DeleteChunks, SealName, ShardEntry
 from decastore_protocol.records import Id, Label, Positions, Segment, SegmentName
 from decastore_protocol.reports import Finding, Role, TokenInfo
+from decastore_protocol.status_report import Status
 
+WORKER_HEARTBEAT_S = 5.0
+
+ChoreName = Literal["scrub", "gc"]
 Seconds = Annotated[float, Meta(ge=0)]
 
 
@@ -138,7 +142,7 @@ class SetRole(Record, frozen=True):
 class TakeChore(Record, frozen=True):
     """Ask for a chore that is due, or keep it, or with `done` give it back."""
 
-    name: Literal["scrub", "gc"]
+    name: ChoreName
     worker: Id
     every_s: Seconds
     reached: SegmentName | None = None
@@ -149,6 +153,41 @@ class ChoreTurn(Record, frozen=True):
     yours: bool
     reached: SegmentName | None = None
     """How far the worker before got."""
+
+
+class ChoreFinished(Record, frozen=True):
+    """A scrub or a gc that was run by hand has ended. The workers' schedule is left as it is."""
+
+    name: ChoreName
+
+
+class WorkerHeartbeat(Record, frozen=True):
+    worker: Id
+    host: Label
+    running_s: Seconds
+    """How long ago the worker started."""
+    stopping: bool = False
+    """It is being stopped on purpose, and is not to be missed."""
+
+
+class HeardWorker(Record, frozen=True):
+    """A worker as one coordinator knows it. Ages, unlike times, hold when a clock jumps."""
+
+    worker: Id
+    silent_s: Seconds
+    started_s_ago: Seconds
+
+
+class CoordinatorReport(Record, frozen=True):
+    """What a coordinator tells the others. To answer at all, it has read the catalog."""
+
+    incarnation: Id
+    """Tells one coordinator that has two URLs from two coordinators."""
+    folder: str
+    """The name of its data folder."""
+    listening_s: Seconds
+    """For how long it has kept track of workers."""
+    workers: tuple[HeardWorker, ...]
 
 
 class CreateToken(Record, frozen=True):
@@ -179,6 +218,11 @@ END_SWEEP = Call("/v1/gc/end", EndSweep, Cursor, _ADMIN)
 
 SET_ROLE = Call("/v1/nodes/role", SetRole, Nothing, _ADMIN)
 TAKE_CHORE = Call("/v1/chores/take", TakeChore, ChoreTurn, _ADMIN)
+
+FULL_STATUS = Call("/v2/status", GetStatus, Status, Permission.READ)
+PROBE_COORDINATOR = Call("/v2/coordinators/probe", Nothing, CoordinatorReport, Permission.VIEW)
+WORKER_HEARTBEAT = Call("/v2/workers/heartbeat", WorkerHeartbeat, Nothing, _ADMIN)
+CHORE_FINISHED = Call("/v2/chores/finished", ChoreFinished, Nothing, _ADMIN)
 
 CREATE_TOKEN = Call("/v1/tokens/create", CreateToken, Nothing, _ADMIN)
 REVOKE_TOKEN = Call("/v1/tokens/revoke", TokenName, Nothing, _ADMIN)

@@ -1,4 +1,4 @@
-"""scrub, gc, drain, rebalance and token, as a user types them."""
+"""status, scrub, gc, drain, rebalance and token, as a user types them."""
 
 from tests.support.grid import payload
 from tests.support.processes import answer, decastore
@@ -21,6 +21,22 @@ def test_a_store_is_scrubbed_drained_rebalanced_and_emptied(store):
     assert "must wait" in store.run("gc").stdout.decode()
     assert store.json("gc", "--grace", "0")["bytes_freed"] > 1.44 * len(DATA)
     assert store.bytes_on_nodes() == empty_bytes
+
+
+def test_status_check_tells_by_its_exit_code_and_plain_status_does_not(store):
+    store.put("checked", DATA)
+    status = store.json("status", "--check")
+    assert (status["objects"], status["used_bytes"], status["workers"]) == (1, len(DATA), [])
+    assert status["usable_bytes"] > 0 and len(status["coordinators"]) == 1
+    try:
+        store.chaos("kill", "red")
+        assert "One coordinator" in store.run("status", "--check", exits=1).stdout.decode()
+        store.chaos("kill", "green")
+        assert store.json("status", "--check", exits=4)["health"] == "unavailable"
+        store.run("status")
+    finally:
+        store.chaos("start", "red", "green")
+    store.run("rm", "checked")
 
 
 def test_a_read_only_token_reads_and_no_more(store, tmp_path):

@@ -50,6 +50,9 @@ async def test_the_page_follows_a_cluster_through_death_and_repair(grid, page):
     await page.open(await grid.client.dashboard_link())
     await page.shows("#health", "healthy")
     assert await page.texts("#survives") == ["Survives the loss of any 1 cluster, or any 2 nodes."]
+    assert (await page.texts("#figures b"))[:2] == ["1", "614.4 kB"]
+    assert (await page.texts("#figures b"))[3:] == ["never", "never"]
+    assert await page.texts(".server small") == ["coordinator: up"]
     cells = await page.texts("#matrix td")
     assert sorted(cell[0] for cell in cells) == sorted("RGBY" * 9)
     assert sum(cell[1] == "1" for cell in cells) == 32

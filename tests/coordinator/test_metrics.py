@@ -8,6 +8,7 @@ import aiohttp
 import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
+from decastore_coordinator.catalog.engine import EngineHealth, Replica
 from decastore_protocol.net.transport import bearer
 from tests.support.grid import SECRET, STRIPE_BYTES
 
@@ -54,7 +55,24 @@ async def test_health_and_node_counts_follow_the_store(grid):
     assert down == {"green-1", "green-2", "green-3"}
 
 
-async def test_the_alert_rules_use_metrics_that_exist(grid):
+async def test_usage_and_upkeep_are_exported(grid):
+    await grid.put_all([10, STRIPE_BYTES])
+    await grid.client.gc()
+    found = await scrape(grid.url)
+    assert (found["decastore_objects",], found["decastore_used_bytes",]) == (2, STRIPE_BYTES + 10)
+    assert found["decastore_usable_bytes",] > 0
+    assert found["decastore_coordinator_up", grid.url] == 1
+    assert found["decastore_node_state", "red", "red-1", "up"] == 1
+    assert found["decastore_needs_attention",] == found["decastore_workers", "silent"] == 0
+    assert found["decastore_last_scrub_timestamp_seconds",] == 0
+    assert found["decastore_last_gc_timestamp_seconds",] > 0
+
+
+async def test_the_alert_rules_use_metrics_that_exist(grid, monkeypatch):
+    async def with_etcd():
+        return EngineHealth((Replica("etcd-red", "http://etcd-red:2379", True, "3.5.9"),))
+
+    monkeypatch.setattr(grid.state.catalog.engine, "health", with_etcd)
     exported = {
         name for url in (grid.url, grid.nodes["red-1"].url) for name, *_ in await scrape(url)
     }

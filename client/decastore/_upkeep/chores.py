@@ -4,7 +4,6 @@ import asyncio
 import logging
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from typing import Literal
 
 from msgspec.structs import replace
 
@@ -16,7 +15,13 @@ from decastore_protocol.errors import DecastoreError
 from decastore_protocol.records import SegmentName
 from decastore_protocol.tasks import repeating
 from decastore_protocol.units import format_size
-from decastore_protocol.upkeep_api import TAKE_CHORE, TakeChore
+from decastore_protocol.upkeep_api import (
+    CHORE_FINISHED,
+    TAKE_CHORE,
+    ChoreFinished,
+    ChoreName,
+    TakeChore,
+)
 
 log = logging.getLogger(__name__)
 
@@ -24,7 +29,7 @@ ASK_EVERY_S = 15.0
 
 
 class _Chore:
-    def __init__(self, session: Session, name: Literal["scrub", "gc"], every_s: float) -> None:
+    def __init__(self, session: Session, name: ChoreName, every_s: float) -> None:
         self._call = session.coordinators.call
         self._request = TakeChore(name, world.random_hex(16), every_s)
         self.reached: Callable[[], SegmentName | None] = lambda: None
@@ -45,6 +50,12 @@ class _Chore:
     async def _renew(self) -> None:
         with suppress(DecastoreError):  # Two workers at one chore waste work, and do no harm.
             await self._call(TAKE_CHORE, replace(self._request, reached=self.reached()))
+
+
+async def report_finished(session: Session, name: ChoreName) -> None:
+    """Have `status` show a run by hand. The work is done, so a failure here does not fail it."""
+    with suppress(DecastoreError):
+        await session.coordinators.call(CHORE_FINISHED, ChoreFinished(name))
 
 
 async def keep_scrubbing(session: Session, every_s: float, rate: int | None) -> None:

@@ -75,6 +75,49 @@ function clusterRow(name, look, nodes) {
     element("div", { className: "nodes" }, ...(tiles.length ? tiles : ["no nodes yet"])));
 }
 
+function ago(seconds) {
+  const [unit, length] = [["day", 86400], ["hour", 3600], ["minute", 60]]
+    .find(([, each]) => seconds >= 2 * each) ?? ["second", 1];
+  return `${counted(Math.floor(seconds / length), unit)} ago`;
+}
+
+// A title, a figure and a remark for each tile. The coordinator leaves out what it does not know.
+function figures(status) {
+  const known = (value, format) => (value === undefined ? "not known" : format(value));
+  const run = (title, last) => (!last ? [title, "never", ""]
+    : [title, last.age_s === null ? "not known" : ago(last.age_s), when(last.finished_at)]);
+  return [
+    ["Objects", known(status.objects, (count) => count.toLocaleString()),
+      status.counted_s_ago ? `counted ${ago(status.counted_s_ago)}` : "in all buckets"],
+    ["Used", known(status.used_bytes, size), "by objects, without parity"],
+    ["Usable", known(status.usable_bytes, size), status.shared_disk ? "more, on a shared disk" : "more for objects"],
+    run("Last scrub", status.last_scrub),
+    run("Last gc", status.last_gc),
+  ];
+}
+
+const figureTile = ([title, figure, remark]) => element("div", { className: "card" },
+  title, element("b", {}, figure), element("span", { className: "quiet" }, remark));
+
+function servers({ coordinators, etcd_members: members, workers }) {
+  const place = ({ cluster }) => (cluster ? `, in ${cluster}` : "");
+  const heard = ({ state, silent_s: silent }) => (state === "running" || silent === null ? "" : `, heard ${ago(silent)}`);
+  return [
+    ...coordinators.map((each) => [each.name, each.state, `coordinator${place(each)}`]),
+    ...members.map((each) => [each.name, each.state, `${`etcd ${each.version}`.trim()}${place(each)}`]),
+    ...workers.map((each) => [each.host, each.state, `worker${heard(each)}`]),
+  ];
+}
+
+const serverTile = ([name, state, about]) =>
+  element("div", { className: `server ${state}` }, name, element("small", {}, `${about}: ${state}`));
+
+const recoveryOf = ({ stage, fraction_done: done, awaited }) => [
+  element("h2", { className: "later" }, "Recovery of the catalog"),
+  element("progress", { max: 1, value: done }),
+  awaited.length ? `${stage}; awaits ${awaited.join(", ")}` : stage,
+];
+
 function matrixCell(cell, look) {
   const shown = element("td", {}, look.letter, element("sub", {}, `${cell.order ?? "∞"}`));
   if (!cell.lost) {
@@ -121,6 +164,10 @@ function show({ now, status, matrix, repairs, buckets, bucket, listing: page }) 
   byId("coloring").textContent =
     `${profile.code}, ${profile.overhead.toFixed(2)}x, eta ${profile.eta}, rho_max ${profile.rho_max}`;
   draw("notes", status.notes, () => status.notes.map((note) => element("li", {}, note)));
+  draw("figures", figures(status), () => figures(status).map(figureTile));
+  draw("servers", servers(status), () => servers(status).map(serverTile));
+  byId("catalog").textContent = status.catalog + (status.workers.length ? "" : " No worker is known.");
+  draw("recovery", status.recovery ?? null, () => (status.recovery ? recoveryOf(status.recovery) : []));
   draw("clusters", status.nodes, () => status.clusters.map((name, index) =>
     clusterRow(name, look[index], status.nodes.filter((node) => node.cluster === name))));
   draw("matrix", matrix, () => matrix.map((row) =>

@@ -17,7 +17,8 @@ from decastore_protocol.limits import HEARTBEAT_INTERVAL_S
 from decastore_protocol.net.routes import Response
 from decastore_protocol.profiles import code_of, coloring_of
 from decastore_protocol.records import Profile
-from decastore_protocol.reports import RepairReport, Status
+from decastore_protocol.reports import RepairReport
+from decastore_protocol.status_report import Status
 
 SHOWN_REPAIRS = 8
 SHOWN_OBJECTS = 25
@@ -52,7 +53,7 @@ async def view(state: State, query: dict[str, str]) -> Response:
     late = [
         node for node in await state.membership.roster() if node.up and node.silent_s > LATE_AFTER_S
     ]
-    status, exposures = await health.examine(state, await state.membership.probe(late))
+    status, exposures = await health.examine(state, late)
     profile = state.shape.coded
     lost = max(
         (e.lost for e in exposures if e.profile == profile), key=len, default=frozenset[int]()
@@ -62,6 +63,7 @@ async def view(state: State, query: dict[str, str]) -> Response:
         "default" if "default" in buckets else min(buckets, default="default")
     )
     wanted = ListObjects(bucket, query.get("prefix", ""), query.get("after", ""), SHOWN_OBJECTS)
+    listing = ObjectPage((), False) if state.obstacle else await objects.list_objects(state, wanted)
     shown = View(
         now=world.now(),
         status=status,
@@ -69,7 +71,7 @@ async def view(state: State, query: dict[str, str]) -> Response:
         repairs=[report for _, report in await state.catalog.page(REPAIRS, SHOWN_REPAIRS)],
         buckets=buckets,
         bucket=bucket,
-        listing=await objects.list_objects(state, wanted),
+        listing=listing,
     )
     headers = {"Cache-Control": "no-store"}
     return Response([msgspec.json.encode(shown)], "application/json", headers=headers)

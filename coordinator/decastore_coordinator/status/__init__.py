@@ -1,0 +1,1 @@
+"""The parts of a store's status. `health` puts them together."""

@@ -1,0 +1,120 @@
+"""The notes about nodes and data. A note names a command only if that command can help now."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+
+from decastore_coordinator.roster import Node, Roster
+from decastore_coordinator.status.exposure import Exposure
+from decastore_protocol.phrases import named_are, printable
+from decastore_protocol.profiles import code_of
+from decastore_protocol.records import Charter, Placement
+
+MAX_FAULTS_QUOTED = 8
+
+
+def node_notes(shape: Charter, roster: Roster) -> Iterator[str]:
+    serving = [node for node in roster if node.member.role != "drained"]
+    alive = {node.member.cluster for node in serving if node.up}
+    silent = {node.member.cluster for node in serving} - alive
+    if silent:
+        names = [name for name in shape.clusters if name in silent]
+        yield f"{named_are('Cluster', names)} down. Start the nodes again, or blank replacements."
+    if down := [n.member.name for n in serving if not n.up and n.member.cluster in alive]:
+        yield (
+            f"{named_are('Node', down)} down. Start what has stopped, or a blank replacement. "
+            "Give up a node that is gone for good with: decastore retire NODE"
+        )
+    failing = [node for node in serving if node.failing]
+    for node in failing[:MAX_FAULTS_QUOTED]:
+        yield (
+            f"Node {node.member.name} is failing, and takes no new data: "
+            f"{printable(node.disk_fault).rstrip('.')}. Mend or replace its disk."
+        )
+    if others := [node.member.name for node in failing[MAX_FAULTS_QUOTED:]]:
+        yield f"{named_are('Node', others)} failing too."
+    working = [node for node in serving if node.up and not node.failing]
+    if full := [node.member.name for node in working if not node.has_room]:
+        yield (
+            f"{named_are('Node', full)} full. Add a node to the same cluster, or remove objects "
+            "and run: decastore gc"
+        )
+    if slow := [node.member.name for node in working if node.slow]:
+        yield f"{named_are('Node', slow)} slow. Check the disk, the load and the network there."
+
+
+def data_notes(
+    shape: Charter, roster: Roster, stored: Sequence[Exposure], detours: Mapping[Placement, bool]
+) -> Iterator[str]:
+    """`detours` says of each placement that goes around a node whether it can go home now."""
+    yield from _undecodable_notes(roster, [e for e in stored if not e.decodes])
+    yield from _repair_notes(shape, roster, [e for e in stored if e.decodes])
+    holders = {node for exposure in stored for node in exposure.placement.nodes}
+    for node in roster:
+        role = node.member.role
+        if node.up and (role == "draining" or (role == "drained" and node.member.id in holders)):
+            yield _drain_note(node, roster)
+    crowded = [e.placement for e in stored if _crowded(e, roster, shape.spread)]
+    yield from dict.fromkeys(_crowding_note(roster, detours.get(each)) for each in crowded)
+
+
+def _undecodable_notes(roster: Roster, undecodable: Sequence[Exposure]) -> Iterator[str]:
+    if any(roster.out_of_reach(exposure.placement) for exposure in undecodable):
+        yield (
+            "Some objects cannot be decoded now. Nothing was deleted. "
+            "Bring nodes back with their data; blank replacements cannot help."
+        )
+    elif undecodable:
+        yield (
+            "Some objects have lost too many chunks to be decoded. Nothing was deleted. "
+            "To have them named, so that you can put them again, run: decastore repair"
+        )
+
+
+def _repair_notes(shape: Charter, roster: Roster, decodable: Sequence[Exposure]) -> Iterator[str]:
+    """A chunk is only ever rebuilt in its own cluster, so that must have a node to take it."""
+    able = {node.member.cluster for node in roster if node.writable}
+    # A repair fills a hole on a working node in place, even if that node is full.
+    full = {n.member.id for n in roster if n.up and n.active and not (n.failing or n.has_room)}
+    holes = {(e.profile.cluster_of(p), e.placement.nodes[p]) for e in decodable for p in e.lost}
+    stuck = {(cluster, node) for cluster, node in holes if cluster not in able or node in full}
+    if holes - stuck:
+        yield "Some chunks are missing or out of reach. Rebuild them with: decastore repair"
+    if names := [name for name in shape.clusters if any(name == each for each, _ in stuck)]:
+        yield (
+            f"{named_are('Cluster', names)} short of chunks, which cannot be rebuilt until the "
+            "nodes there take data again."
+        )
+    failing = {n.member.id for n in roster if n.failing and n.member.cluster in able}
+    if any(failing.intersection(exposure.placement.nodes) for exposure in decodable):
+        yield "Some chunks are on a failing node. Move them off it with: decastore repair"
+
+
+def _drain_note(node: Node, roster: Roster) -> str:
+    name, cluster = node.member.name, node.member.cluster
+    if any(other.writable for other in roster.in_cluster(cluster)):
+        return f"Node {name} is not yet drained. Finish with: decastore drain {name}"
+    return (
+        f"Node {name} is not yet drained, and no other node of cluster {cluster} can take its "
+        f"data. Bring one back or add one, or keep the node with: decastore drain {name} --cancel"
+    )
+
+
+def _crowding_note(roster: Roster, can_go_home: bool | None) -> str:
+    """`can_go_home` is None for a placement that is not a detour."""
+    crowded = "Some stripes are crowded onto fewer nodes than the store has."
+    if can_go_home:
+        return f"{crowded} Move them to the nodes that were away with: decastore repair"
+    if all(node.writable and not node.slow for node in roster if node.active):
+        return f"{crowded} Spread them out with: decastore rebalance"
+    return f"{crowded} They can be spread out once every node is fit to take data again."
+
+
+def _crowded(exposure: Exposure, roster: Roster, spread: bool) -> bool:
+    profile = exposure.profile
+    blocks = code_of(profile).super_symbols
+    units = Counter(profile.colors if spread else (profile.colors[block[0]] for block in blocks))
+    wanted = sum(
+        min(units[color], sum(node.active for node in roster.in_cluster(cluster)))
+        for color, cluster in enumerate(profile.clusters)
+    )
+    return len(set(exposure.placement.nodes)) < wanted

@@ -1,0 +1,96 @@
+"""How much a store holds, and how much more fits.
+
+Objects are counted by reading the catalog. A running total would be a key that every commit fights
+over, and coordinators of the first release would not keep it. A small store takes one range read,
+and is counted at every request. A larger one is counted in the background, and the more seldom the
+longer that takes.
+"""
+
+from collections import Counter, defaultdict
+from dataclasses import dataclass
+
+from decastore_coordinator.catalog.schema import OBJECTS
+from decastore_coordinator.catalog.tables import Catalog
+from decastore_coordinator.roster import MIN_FREE_BYTES, Node, Roster
+from decastore_coordinator.status.locations import remote_host
+from decastore_coordinator.status.readings import Reading
+from decastore_protocol.records import Profile
+
+MAX_OBJECTS_COUNTED_AT_ONCE = 1000
+MIN_RECOUNT_AFTER_S = 10.0
+RECOUNT_AFTER_DURATIONS = 50
+"""So a coordinator spends at most 2% of its time counting."""
+COUNT_WAIT_S = 0.5
+
+
+@dataclass(frozen=True)
+class Usage:
+    objects: int
+    used_bytes: int
+
+
+class ObjectCounter:
+    def __init__(self) -> None:
+        self._large = Reading[Usage]()
+
+    async def count(self, catalog: Catalog) -> tuple[Usage, float] | None:
+        """The usage and its age in seconds. None while a large store is first being counted."""
+        large = self._large
+        known_large = large.value and large.value.objects > MAX_OBJECTS_COUNTED_AT_ONCE
+        if not (known_large or large.busy):
+            page = await catalog.page(OBJECTS, MAX_OBJECTS_COUNTED_AT_ONCE + 1)
+            if len(page) <= MAX_OBJECTS_COUNTED_AT_ONCE:
+                return Usage(len(page), sum(current.size_bytes for _, current in page)), 0.0
+            large = self._large = Reading[Usage]() if large.value else large
+        max_age_s = max(MIN_RECOUNT_AFTER_S, RECOUNT_AFTER_DURATIONS * large.took_s)
+        wait_s = 0 if large.busy else COUNT_WAIT_S
+        usage = await large.refresh(lambda: _scan(catalog), max_age_s, wait_s)
+        return (usage, large.age_s) if usage else None
+
+
+async def _scan(catalog: Catalog) -> Usage:
+    objects = used_bytes = 0
+    async for _, current in catalog.walk(OBJECTS):
+        objects, used_bytes = objects + 1, used_bytes + current.size_bytes
+    return Usage(objects, used_bytes)
+
+
+def usable_bytes(profile: Profile, roster: Roster) -> int | None:
+    """The object bytes that fit until one cluster has no room for its share of the chunks.
+
+    Only nodes that can be written to count. A cluster that is down altogether sets no limit, since
+    puts go on without it. None if no node has reported its disk yet.
+    """
+    room_bytes: dict[str, int] = {}
+    for nodes in _disks(roster):
+        clusters = Counter(node.member.cluster for node in nodes if node.writable)
+        spare_bytes = max(0, min(node.free_bytes for node in nodes) - MIN_FREE_BYTES)
+        for cluster in dict.fromkeys(node.member.cluster for node in nodes):
+            share_bytes = spare_bytes // len(clusters) if cluster in clusters else 0
+            room_bytes[cluster] = room_bytes.get(cluster, 0) + share_bytes
+    return min(
+        (
+            room_bytes[profile.clusters[color]] * profile.data_chunks // chunks
+            for color, chunks in Counter(profile.colors).items()
+            if profile.clusters[color] in room_bytes
+        ),
+        default=None,
+    )
+
+
+def has_shared_disk(roster: Roster) -> bool:
+    return any(len(nodes) > 1 for nodes in _disks(roster))
+
+
+def _disks(roster: Roster) -> list[list[Node]]:
+    """The live nodes, grouped by disk.
+
+    Nodes that are published on loopback, as in a local store and in Compose, are on one machine.
+    Those of them whose disks are of the same size are taken to be on the same disk.
+    """
+    disks: dict[int | str, list[Node]] = defaultdict(list)
+    for node in roster:
+        if node.up and node.active and node.total_bytes:
+            is_local = remote_host(node.member.external_url) is None
+            disks[node.total_bytes if is_local else node.member.id].append(node)
+    return list(disks.values())
