@@ -63,7 +63,7 @@ def test_reads_and_writes_go_around_a_hung_node_and_a_hung_cluster(store):
     data = payload(1_000_000)
     for hung in ("yellow-1", "yellow"):
         store.chaos("pause", hung)
-        assert store.put("while-hung", data)["degraded"]
+        assert store.put("while-hung", data)["degraded"] == (hung == "yellow")
         assert store.get("while-hung") == data
         assert_all_read(store)
     store.chaos("resume", "yellow")

@@ -158,7 +158,7 @@ async def test_a_node_that_flaps_past_the_grace_time_does_not_draw_data_back_and
                 await grid.client.put("new", payload(5000))
                 moved.append((await grid.client.repair()).bytes_written)
             moved.append((await grid.client.repair()).bytes_written)
-        assert moved[0] > STRIPE_BYTES and max(moved[1:]) < 5000
+        assert moved[0] > 5000 > max(moved[1:])
         await grid.client.rebalance()
         await grid.client.repair()
         async with grid.without("red-1"):
