@@ -2,7 +2,8 @@
 #
 # Nodes always have --init here. Docker starts no container whose volume fails to mount, so an
 # empty volume is a new one. The DNS settings keep the name of a dead container from being looked
-# up outside, and make it fail within a second.
+# up outside, and make it fail within a second. Only the client starts as root, in order to become
+# the owner of the folder that it writes into.
 
 name: decastore
 services:
@@ -501,6 +502,9 @@ services:
       DECASTORE_S3_URL: http://127.0.0.1:7413
     volumes: ['admin-token:/secrets/client:ro', '.:/work']
     profiles: [client]
+    user: root
+    entrypoint: [as-folder-owner]
+    command: [--help]
     working_dir: /work
 volumes:
   coordinator:

@@ -42,6 +42,7 @@ def test_compose_accepts_any_shape(tmp_path, flags, nodes):
     ports = [port for service in services.values() for port in service.get("ports", [])]
     assert {port["host_ip"] for port in ports} == {"127.0.0.1"}
     assert len({port["published"] for port in ports}) == len(ports) > nodes
+    assert not any("user" in service for service in services.values())  # The client is not listed.
     assert all("healthcheck" in service for service in services.values() if "restart" in service)
 
 

@@ -37,7 +37,8 @@ async def test_a_full_store_can_be_emptied_and_used_again(tmp_path):
             client, keys = grid.client, []
             with pytest.raises(NoSpace, match="deleting still work"):
                 for number in count():
-                    await client.put(key := f"{number:04}" + "k" * 900, b"v")
+                    key = f"{number:04}" + "k" * 900
+                    await client.put(key, b"v", metadata={"note": "m" * 1500})
                     keys.append(key)
             assert len(keys) > 30
             assert any("of its quota" in warning for warning in (await engine.health()).warnings)

@@ -134,6 +134,18 @@ def test_without_etcd_up_says_how_to_get_it(tmp_path, monkeypatch):
     assert not os.listdir(tmp_path)
 
 
+@pytest.mark.parametrize(("version", "warned"), [("3.5.1", True), ("3.5.16", False)])
+async def test_up_warns_of_an_etcd_that_can_lose_commits(
+    ha, tmp_path, monkeypatch, version, warned
+):
+    """The store is running already, so this etcd is only asked for its version."""
+    (tmp_path / "etcd").write_text(f"#!/bin/sh\necho 'etcd Version: {version}'\n")
+    (tmp_path / "etcd").chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
+    warnings = await ha.up()
+    assert [f"{version}, which can lose commits" in text for text in warnings] == [True] * warned
+
+
 def test_the_coordinator_s_folder_is_deleted_and_a_cluster_killed(tmp_path):
     with running_store(tmp_path / "store", "--nodes", "2") as store:
         for key in ("kept", "deleted"):

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from decastore_coordinator.catalog.etcd_errors import QUOTA_REMEDY, Refused
 from decastore_coordinator.catalog.etcd_gateway import EtcdGateway, Message
 from decastore_protocol.errors import DecastoreError
-from decastore_protocol.etcd_versions import SAFE_VERSIONS, can_lose_commits
+from decastore_protocol.etcd_versions import can_lose_commits, upgrade_advice
 from decastore_protocol.phrases import listed
 from decastore_protocol.tasks import together
 
@@ -92,11 +92,11 @@ class MemberProbe:
 
 
 def member_warnings(members: Sequence[Member]) -> Iterator[str]:
-    if unsafe := [member for member in members if can_lose_commits(member.version)]:
-        versions = listed(sorted({member.version for member in unsafe}))
+    for version in sorted(filter(can_lose_commits, {member.version for member in members})):
+        names = listed(member.name for member in members if member.version == version)
         yield (
-            f"etcd {versions}, on {listed([member.name for member in unsafe])}, can lose commits "
-            f"when it is killed. Upgrade it, one member at a time, to {SAFE_VERSIONS}."
+            f"etcd {version}, on {names}, can lose commits when it is killed. Upgrade it, one "
+            f"member at a time, to {upgrade_advice(version)}."
         )
     for alarm in sorted({alarm for member in members for alarm in member.alarms}):
         if alarm == "NOSPACE":

@@ -14,11 +14,13 @@ from pathlib import Path
 
 from decastore import Client
 from decastore_deploy.compose.file import ComposeFile
+from decastore_deploy.compose.host_files import check_host_files
 from decastore_deploy.compose.load import Act, Load
 from decastore_deploy.compose.project import Project
 from decastore_deploy.ports import free_ports
 from decastore_deploy.shape import Shape
 from decastore_protocol.errors import DecastoreError, SettingsError
+from decastore_protocol.etcd_versions import can_lose_commits
 from decastore_protocol.units import format_size
 
 FIRST_OBJECT_BYTES = 20_000_000
@@ -26,6 +28,9 @@ FIRST_OBJECT_BYTES = 20_000_000
 MAX_PAUSE_S = 10.0
 HEALING_TIMEOUT_S = 300.0
 POLL_S = 0.5
+MAX_READS_PER_CHUNK = 2.8
+"""After a cluster of the default code is replaced. A stripe has then lost 36 chunks, and both this
+code and Reed-Solomon read 100 to rebuild them, provided that they do it in one go."""
 
 _SHORT_STRIPES = "--chunk-size=32KiB"
 """So that objects of many stripes are small, and the drill takes minutes."""
@@ -73,6 +78,7 @@ class _Drill:
 
     async def run(self) -> list[dict[str, object]]:
         shape = self.shape
+        await self._require_safe_etcd()
         await self._healed()
         await self._use_the_client_container()
         await self.load.put(FIRST_OBJECT_BYTES)
@@ -92,12 +98,19 @@ class _Drill:
         await self._restart()
         return self.steps
 
+    async def _require_safe_etcd(self) -> None:
+        for member in self.shape.etcd_members():
+            said = await self.project.compose("exec", "-T", member, "etcd", "--version")
+            if can_lose_commits(said):
+                raise DecastoreError(f"{member} runs an etcd that can lose commits:\n{said}")
+
     async def _use_the_client_container(self) -> None:
         client = partial(self.project.compose, "run", "--rm", "-T", "client")
         await client("put", "README.md")
         text = Path("README.md").read_text()
         if await client("get", "README.md", "-") != text:
             raise DecastoreError("The client container got other bytes than it put.")
+        await check_host_files(self.project)
 
     async def _survive(self, title: str, harm: Act) -> None:
         async with self.load.running():
@@ -121,13 +134,27 @@ class _Drill:
         read = sum(report.chunks_read for report in reports)
         read_bytes = sum(report.bytes_read for report in reports)
         rebuilt = sum(report.chunks_rebuilt for report in reports)
-        if not rebuilt or read > reports[0].bound * rebuilt:
+        default = Shape()
+        is_default = self.shape.code == default.code and len(self.shape.clusters) == len(
+            default.clusters
+        )
+        if (
+            not rebuilt
+            or read > (MAX_READS_PER_CHUNK if is_default else reports[0].bound) * rebuilt
+        ):
             raise DecastoreError(f"The worker read {read} chunks to rebuild {rebuilt}.")
+        written_bytes = sum(report.bytes_written for report in reports)
+        reed_solomon_bytes = sum(report.reed_solomon.bytes_read for report in reports)
+        if is_default and reed_solomon_bytes > MAX_READS_PER_CHUNK * written_bytes:
+            raise DecastoreError(
+                f"The worker says that Reed-Solomon would read {reed_solomon_bytes} bytes to "
+                f"rebuild {written_bytes}, which is more than it would."
+            )
         self.steps.append({"step": f"replace {cluster}", "repairs": reports})
         self.tell(
             f"replace {cluster}: the worker read {format_size(read_bytes)}, "
             f"{read / rebuilt:.2f} chunks for each of {rebuilt} rebuilt; the bound is "
-            f"{reports[0].bound}."
+            f"{reports[0].bound}. Reed-Solomon would read {format_size(reed_solomon_bytes)}."
         )
 
     async def _restart(self) -> None:
