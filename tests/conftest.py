@@ -9,6 +9,7 @@ from hypothesis import settings
 from tests.support.etcd import running_etcd
 from tests.support.grid import running_grid
 from tests.support.processes import running_store
+from tests.support.recovery import hurry_recovery
 
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 
@@ -46,3 +47,8 @@ def store(tmp_path_factory):
 def etcd(tmp_path_factory):
     with running_etcd(tmp_path_factory.mktemp("etcd")) as cluster:
         yield cluster
+
+
+@pytest.fixture
+def quick_recovery(monkeypatch):
+    hurry_recovery(monkeypatch)

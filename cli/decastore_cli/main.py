@@ -25,6 +25,7 @@ COMMANDS = {
     "gc": "Free the space of what was deleted, overwritten or moved.",
     "rebalance": "Spread data onto new nodes.",
     "drain": "Move everything off a node.",
+    "retire": "Give up a node that is gone for good.",
     "token": "Make, list and revoke tokens.",
     "key": "Make, list and revoke access keys for S3.",
     "catalog": "Back up, restore or rebuild the catalog.",

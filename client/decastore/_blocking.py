@@ -86,6 +86,7 @@ class BlockingClient:
     backup_catalog = _blocking(Client.backup_catalog)
     restore_catalog = _blocking(Client.restore_catalog)
     rebuild_catalog = _blocking(Client.rebuild_catalog)
+    retire = _blocking(Client.retire)
     create_token = _blocking(Client.create_token)
     revoke_token = _blocking(Client.revoke_token)
     create_access_key = _blocking(Client.create_access_key)

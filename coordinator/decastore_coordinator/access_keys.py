@@ -1,6 +1,8 @@
 """The keys with which S3 clients sign. A gateway fetches one, secret and all, for each request."""
 
+from decastore_coordinator import revocations
 from decastore_coordinator.catalog.schema import ACCESS_KEYS, AccessKey
+from decastore_coordinator.catalog.tables import Transaction
 from decastore_coordinator.state import State
 from decastore_protocol import bucket_api as api
 from decastore_protocol import world
@@ -26,7 +28,13 @@ async def get(state: State, request: api.KeyId) -> AccessKeyInfo:
 
 async def revoke(state: State, request: api.KeyId) -> Nothing:
     await get(state, request)
-    await state.catalog.delete(ACCESS_KEYS, request.id)
+
+    async def attempt(transaction: Transaction) -> None:
+        transaction.delete(ACCESS_KEYS, request.id)
+        await revocations.record(transaction, revocations.key_fingerprint(request.id))
+
+    await state.catalog.transact(attempt)
+    await state.registry.exchange()
     return Nothing()
 
 

@@ -47,7 +47,7 @@ async def claim(state: State, request: api.ClaimWork) -> api.Work:
                 break
             last, key = name, segment_key(name)
             held = await transaction.get(CLAIMS, key)
-            if held and held.expires_at >= world.now() and not request.scope.dry_run:
+            if held and not (request.scope.dry_run or is_abandoned(state, held)):
                 busy += 1
             elif task := await _task(state, transaction, name, request, roster):
                 tasks.append(task)
@@ -65,7 +65,7 @@ async def renew(state: State, request: api.RenewWork) -> api.Renewed:
         grants = {}
         for name in request.segments:
             held = await transaction.get(CLAIMS, segment_key(name))
-            if held and _holds(held, request.lease):
+            if held and _holds(state, held, request.lease):
                 renewed = replace(held, expires_at=world.now() + state.settings.repair_lease)
                 transaction.put(CLAIMS, segment_key(name), renewed)
                 grants[name.version] = state.signer.grant(_REPAIRING, name.version)
@@ -79,7 +79,7 @@ async def finish(state: State, request: api.FinishTask) -> api.Finished:
 
     async def attempt(transaction: Transaction) -> api.Finished:
         held = await transaction.get(CLAIMS, key)
-        if held is None or not _holds(held, request.lease):
+        if held is None or not _holds(state, held, request.lease):
             raise LeaseExpired("The repair's lease on this segment ran out, so it was not changed.")
         transaction.delete(CLAIMS, key)
         segment = await transaction.get(SEGMENTS, key)
@@ -96,6 +96,8 @@ async def finish(state: State, request: api.FinishTask) -> api.Finished:
         return api.Finished(changed=updated != segment)
 
     finished = await state.catalog.transact(attempt)
+    if finished.changed:
+        state.registry.note_change()
     if finished.changed and request.segment.index == 0 and request.stored:
         await sealing.follow_chunks(state, request.segment, request.stored[0])
     return finished
@@ -114,8 +116,14 @@ def _after(
     return segment.with_missing([frozenset(stripe.missing) - new for stripe, new in pairs])
 
 
-def _holds(held: Claim, lease: str) -> bool:
-    return held.lease == lease and held.expires_at >= world.now()
+def is_abandoned(state: State, held: Claim) -> bool:
+    """Whether another repairer may take the segment over."""
+    return state.clock.abandoned(held.expires_at, state.settings.repair_lease)
+
+
+def _holds(state: State, held: Claim, lease: str) -> bool:
+    expired = state.clock.expired(held.expires_at, state.settings.repair_lease)
+    return held.lease == lease and not expired
 
 
 async def _task(

@@ -117,3 +117,22 @@ def _require_unchanged(shape: Charter, settings: CoordinatorSettings) -> None:
                 f"This store was made with {name} {stored}, which cannot become {given}. "
                 "Leave the setting out, or make a new store in another folder."
             )
+
+
+def begin_catching_up(
+    transaction: Transaction, shape: Charter, *, credentials_current: bool
+) -> None:
+    """Stop serving from a catalog that is old, and have it brought up to what the nodes hold."""
+    install(transaction, shape, "lost")
+    recovery = schema.Recovery(True, credentials_current=credentials_current, scan=schema.Scan())
+    transaction.put(schema.RECOVERY, "", recovery)
+
+
+async def mark_lost(catalog: Catalog, shape: Charter) -> None:
+    """For a catalog that has become empty under a running coordinator, as a new etcd cluster is."""
+
+    async def attempt(transaction: Transaction) -> None:
+        if await transaction.get(schema.FORMAT, "") is None:
+            install(transaction, shape, "lost")
+
+    await catalog.transact(attempt)

@@ -4,6 +4,7 @@ import asyncio
 import logging
 from collections.abc import Awaitable, Callable
 
+from decastore_coordinator.recovery.job import RecoveryJob
 from decastore_coordinator.state import Current, State
 from decastore_protocol.errors import DecastoreError
 from decastore_protocol.tasks import together
@@ -15,7 +16,8 @@ TICK_S = 1.0
 
 async def maintain(current: Current) -> None:
     """Run until cancelled. Each duty has a loop of its own, so a slow one holds up no other."""
-    await together(_repeat(current, duty) for duty in (_watch_nodes,))
+    duties = (_watch_nodes, _share_registry, RecoveryJob().step)
+    await together(_repeat(current, duty) for duty in duties)
 
 
 async def _repeat(current: Current, duty: Callable[[State], Awaitable[object]]) -> None:
@@ -23,7 +25,7 @@ async def _repeat(current: Current, duty: Callable[[State], Awaitable[object]]) 
     while True:
         current.state.clock.now()
         try:
-            await duty(await current.fresh())
+            await duty(await current.fresh(0 if current.state.registry.outdated else TICK_S / 2))
             reported = ""
         except DecastoreError as error:
             if str(error) != reported:
@@ -33,3 +35,7 @@ async def _repeat(current: Current, duty: Callable[[State], Awaitable[object]]) 
 
 async def _watch_nodes(state: State) -> None:
     await state.membership.watch()
+
+
+async def _share_registry(state: State) -> None:
+    await state.registry.keep_up()

@@ -27,7 +27,6 @@ from decastore_protocol.errors import (
     Conflict,
     DecastoreError,
     InvalidRequest,
-    NotFound,
     Unreachable,
 )
 from decastore_protocol.grants import ANY_VERSION
@@ -94,8 +93,6 @@ class Membership:
         await self._require_ours(beat)
         if beat.store == self._shape.id:
             known = self._members.get(beat.node)
-            if condition is not None and known and known.url != beat.url:
-                raise NotFound(f"Node {known.name} is not registered at {beat.url}.")
             if known != _as_member(beat, known):
                 await self._register(beat)
             pulse = self._pulse(beat.node)

@@ -14,7 +14,7 @@ from decastore_protocol.errors import Conflict, CorruptData, NoSpace, NotFound, 
 from decastore_protocol.grants import Operation
 from decastore_protocol.limits import check_bucket, check_key
 from decastore_protocol.net.transport import Nothing
-from decastore_protocol.phrases import quoted
+from decastore_protocol.phrases import listed, quoted
 from decastore_protocol.records import Manifest, SegmentName, entity_tag
 from decastore_protocol.reports import ObjectSummary
 
@@ -54,6 +54,8 @@ async def locate(state: State, name: SegmentName) -> api.Location:
 
 async def list_objects(state: State, request: api.ListObjects) -> api.ObjectPage:
     page = await list_keys(state.catalog, schema.OBJECTS, request)
+    if not page:
+        await _require_joined(state)
     objects = tuple(
         ObjectSummary(key, c.size_bytes, c.version, c.committed_at, entity_tag(c.version, c.etag))
         for key, c in page.records
@@ -63,6 +65,8 @@ async def list_objects(state: State, request: api.ListObjects) -> api.ObjectPage
 
 async def delete(state: State, request: api.DeleteObject) -> Nothing:
     key = object_key(request.bucket, request.key)
+    if not any(node.up for node in await state.membership.roster()):
+        raise Unreachable("No node is up to keep a record of the delete. Start the nodes.")
 
     async def attempt(transaction: Transaction) -> Manifest | None:
         current = await transaction.get(schema.OBJECTS, key)
@@ -115,6 +119,7 @@ async def _current_manifest(state: State, bucket: str, key: str) -> Manifest:
     for _ in range(MAX_TRANSACTION_ATTEMPTS):
         current = await state.catalog.get(schema.OBJECTS, object_key(bucket, key))
         if current is None:
+            await _require_joined(state)
             raise NotFound(
                 f"There is no object {quoted(key)} in bucket {bucket}. "
                 "See what is there with: decastore ls"
@@ -122,3 +127,17 @@ async def _current_manifest(state: State, bucket: str, key: str) -> Manifest:
         if manifest := await state.catalog.get(schema.MANIFESTS, current.version):
             return manifest
     raise CorruptData(f"The catalog has no manifest for {quoted(key)}. Restore a backup.")
+
+
+async def _require_joined(state: State) -> None:
+    """A new catalog may be in place of a lost one, so it cannot say yet that an object is absent.
+
+    It finds that out from the first node that has data. That is ruled out once every cluster has
+    a member, or something has been stored.
+    """
+    joined = {node.member.cluster for node in (await state.membership.roster()).nodes.values()}
+    absent = [cluster for cluster in state.shape.clusters if cluster not in joined]
+    if absent and not await state.catalog.page(schema.BUCKETS, 1):
+        raise Unreachable(
+            f"The catalog is new, and no node of {listed(absent)} has joined it yet. Start them."
+        )

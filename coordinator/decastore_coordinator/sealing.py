@@ -3,12 +3,18 @@
 A version's seal is kept in each cluster by one node, its keeper: the holder of that color's first
 position in the version's first segment. A keeper that misses its seal has that position put down as
 missing, so repair brings the seal along with the chunk, and no second kind of healing is needed.
+
+Meanwhile another node of the keeper's cluster stands in for it, as one does for a tombstone. So
+every cluster that has a working node knows of every put and delete, which is what lets a recovery
+serve before it has heard from all members.
 """
 
+import asyncio
 from collections.abc import Collection
+from contextlib import suppress
 
 from decastore_coordinator import damage
-from decastore_coordinator.catalog.schema import MANIFESTS, SEGMENTS
+from decastore_coordinator.catalog.schema import MANIFESTS, SEGMENTS, Member
 from decastore_coordinator.holdings import segment_key
 from decastore_coordinator.node_calls import STALL_S
 from decastore_coordinator.roster import Roster
@@ -16,7 +22,7 @@ from decastore_coordinator.state import State
 from decastore_protocol.coordinator_api import Damage
 from decastore_protocol.errors import Unreachable
 from decastore_protocol.node_api import PUT_SEAL, READ_SEAL, PutSeal, SealName
-from decastore_protocol.records import Manifest, Seal, Segment, SegmentName
+from decastore_protocol.records import Manifest, Profile, Seal, Segment, SegmentName
 from decastore_protocol.reports import Finding, Flaw
 from decastore_protocol.tasks import for_each, together
 from decastore_protocol.upkeep_api import CheckSeals, SealFindings
@@ -24,34 +30,74 @@ from decastore_protocol.upkeep_api import CheckSeals, SealFindings
 CHECKS_AT_ONCE = 8
 DOUBTFUL_STALL_S = 1.0
 """For a keeper that has missed its shard. The put has already waited for it once."""
+STAND_IN_WAIT_S = 2.0
+"""How long a put or a delete looks for a node to stand in for one keeper."""
+
+
+def keeper_positions(profile: Profile) -> list[int]:
+    """The first position of each color."""
+    return [profile.colors.index(color) for color in sorted(set(profile.colors))]
 
 
 async def keepers_of(state: State, segment: Segment) -> dict[int, str]:
     """The node ids, by the positions that make them keepers."""
     placement = await state.sites.placement(segment.placement)
-    colors = (await state.sites.profile(placement.profile)).colors
-    return {p: placement.nodes[p] for p in map(colors.index, sorted(set(colors)))}
+    profile = await state.sites.profile(placement.profile)
+    return {position: placement.nodes[position] for position in keeper_positions(profile)}
 
 
 async def announce_commit(state: State, manifest: Manifest) -> tuple[str, ...]:
-    """Returns the names of the keepers that did not hear. Raises Unreachable if none did."""
+    """Returns the names of the keepers that did not hear. Raises Unreachable if no node did."""
     segment = await _first_segment(state, manifest)
     if segment is None:
         return ()
     keepers, roster = await keepers_of(state, segment), await state.membership.roster()
     order = PutSeal(Seal(state.shape.id, manifest))
-    deaf = await _tell(state, roster, keepers, order, doubtful=segment.stripes[0].missing)
-    if len(deaf) == len(keepers):
-        raise Unreachable("The object is committed, but none of its nodes could be told so.")
-    await damage.note(state, Damage(segment.name, segment.placement, 0, deaf))
-    return tuple(roster.nodes[keepers[p]].member.name for p in deaf if keepers[p] in roster.nodes)
+    missed, told = await _tell_every_cluster(state, roster, segment, order)
+    if not told:
+        raise Unreachable("The object is committed, but no node could be told so.")
+    if len(missed) < len(keepers):  # Or a small object would seem to have no copy left.
+        await damage.note(state, Damage(segment.name, segment.placement, 0, missed))
+    return tuple(roster.nodes[keepers[p]].member.name for p in missed if keepers[p] in roster.nodes)
 
 
 async def announce_delete(state: State, manifest: Manifest) -> None:
     """One tombstone outranks every seal of the version. gc tells the keepers that miss theirs."""
     if segment := await _first_segment(state, manifest):
-        keepers, roster = await keepers_of(state, segment), await state.membership.roster()
-        await _tell(state, roster, keepers, PutSeal(Seal(state.shape.id, manifest), deleted=True))
+        order = PutSeal(Seal(state.shape.id, manifest), deleted=True)
+        _, told = await _tell_every_cluster(state, await state.membership.roster(), segment, order)
+        if not told:
+            raise Unreachable(
+                "The object is deleted, but no node could be told so, and it would return if the "
+                "catalog were lost. When nodes are back, run: decastore gc"
+            )
+
+
+async def _tell_every_cluster(
+    state: State, roster: Roster, segment: Segment, order: PutSeal
+) -> tuple[tuple[int, ...], bool]:
+    """Returns the positions of the keepers that did not take it, and whether any node did."""
+    state.registry.note_change()
+    keepers = await keepers_of(state, segment)
+    profile = await state.sites.profile((await state.sites.placement(segment.placement)).profile)
+
+    async def stood_in(position: int) -> bool:
+        others = [
+            node
+            for node in roster.in_cluster(profile.cluster_of(position))
+            if node.up and node.member.id != keepers[position] and node.member.role != "drained"
+        ]
+        others.sort(key=lambda node: (not node.writable, node.slow))
+        with suppress(TimeoutError):
+            async with asyncio.timeout(STAND_IN_WAIT_S):
+                for node in others:
+                    if await _put_seal(state, node.member, order, DOUBTFUL_STALL_S):
+                        return True
+        return False
+
+    missed = await _tell(state, roster, keepers, order, doubtful=segment.stripes[0].missing)
+    stand_ins = await together(map(stood_in, missed))
+    return missed, len(missed) < len(keepers) or any(stand_ins)
 
 
 async def follow_chunks(state: State, name: SegmentName, positions: Collection[int]) -> None:
@@ -66,8 +112,8 @@ async def follow_chunks(state: State, name: SegmentName, positions: Collection[i
             p: node for p, node in (await keepers_of(state, segment)).items() if p in positions
         }
         order = PutSeal(Seal(state.shape.id, manifest))
-        deaf = await _tell(state, await state.membership.roster(), keepers, order)
-        await damage.note(state, Damage(name, segment.placement, 0, deaf))
+        missed = await _tell(state, await state.membership.roster(), keepers, order)
+        await damage.note(state, Damage(name, segment.placement, 0, missed))
 
 
 async def reseal(state: State, manifest: Manifest, segment: Segment) -> bool:
@@ -114,9 +160,13 @@ async def _tell(
     async def took(position: int) -> bool:
         if not roster.is_up(node_id := keepers[position]):
             return False
-        node, version = roster.nodes[node_id].member, order.seal.manifest.version
         stall_s = DOUBTFUL_STALL_S if position in doubtful else STALL_S
-        return await state.nodes.attempt(node, PUT_SEAL, order, version, stall_s) is not None
+        return await _put_seal(state, roster.nodes[node_id].member, order, stall_s)
 
     answers = await together(map(took, keepers))
     return tuple(position for position, taken in zip(keepers, answers, strict=True) if not taken)
+
+
+async def _put_seal(state: State, node: Member, order: PutSeal, stall_s: float) -> bool:
+    version = order.seal.manifest.version
+    return await state.nodes.attempt(node, PUT_SEAL, order, version, stall_s) is not None

@@ -25,12 +25,13 @@ from decastore_coordinator.dashboard.view import view
 from decastore_coordinator.garbage import seals, shards, sweeps
 from decastore_coordinator.heartbeats import heartbeat_routes
 from decastore_coordinator.metrics import store_metrics
-from decastore_coordinator.recovery import backups, rebuild
+from decastore_coordinator.recovery import backups, operator_calls
+from decastore_coordinator.recovery.progress import refusal
 from decastore_coordinator.state import STORE_CACHE_S, Current, State
 from decastore_coordinator.tokens import Tokens
 from decastore_protocol import bucket_api, catalog_api, repair_api, upkeep_api
 from decastore_protocol import coordinator_api as api
-from decastore_protocol.errors import AccessDenied, Conflict
+from decastore_protocol.errors import AccessDenied
 from decastore_protocol.metrics import METRICS, ServerMetrics
 from decastore_protocol.net.routes import LIVENESS, Handler, Request, Response, Routes, liveness
 from decastore_protocol.net.transport import A, Call, Nothing, Q
@@ -40,8 +41,7 @@ def coordinator_routes(current: Current, tokens: Tokens) -> Routes:
     metrics = ServerMetrics()
 
     async def admit(token: str, needed: api.Permission) -> State:
-        await tokens.require(current.state, token, needed)
-        return await current.fresh()
+        return await _admitted(current, tokens, token, needed)
 
     async def show_metrics(request: Request) -> Response:
         return metrics.page(
@@ -64,7 +64,7 @@ def coordinator_routes(current: Current, tokens: Tokens) -> Routes:
         )
 
     async def send_backup(request: Request) -> Response:
-        state = _serving(await admit(request.bearer, api.Permission.ADMIN))
+        state = await _serving(await admit(request.bearer, api.Permission.ADMIN))
         return Response([], more=backups.backup(state))
 
     others: Routes = {
@@ -89,10 +89,12 @@ def _calls(current: Current, tokens: Tokens) -> Routes:
         any_phase: bool = False,
     ) -> None:
         async def handle(request: Request) -> Response:
-            await tokens.require(current.state, request.bearer, call.needs)
+            max_age_s = 0 if any_phase else STORE_CACHE_S
+            state = await _admitted(current, tokens, request.bearer, call.needs, max_age_s)
             question = await request.message(call.question)
-            state = await current.fresh(0 if any_phase or current.state.obstacle else STORE_CACHE_S)
-            return Response.of(await answer(state if any_phase else _serving(state), question))
+            return Response.of(
+                await answer(state if any_phase else await _serving(state), question)
+            )
 
         routes["POST", call.path] = handle
 
@@ -102,9 +104,13 @@ def _calls(current: Current, tokens: Tokens) -> Routes:
     route(catalog_api.CLEAR, backups.clear, any_phase=True)
     route(catalog_api.RESTORE_PAGE, backups.restore_page, any_phase=True)
     route(catalog_api.END_RESTORE, backups.end, any_phase=True)
-    route(catalog_api.REBUILD, rebuild.step, any_phase=True)
 
-    for endpoint in (*health.ENDPOINTS, *uploads.ENDPOINTS, *survey.ENDPOINTS):
+    for endpoint in (
+        *health.ENDPOINTS,
+        *uploads.ENDPOINTS,
+        *survey.ENDPOINTS,
+        *operator_calls.ENDPOINTS,
+    ):
         route(endpoint.call, endpoint.answer, any_phase=endpoint.any_phase)
 
     route(api.OPEN_OBJECT, objects.open_object)
@@ -148,9 +154,24 @@ def _calls(current: Current, tokens: Tokens) -> Routes:
     return routes
 
 
-def _serving(state: State) -> State:
+async def _admitted(
+    current: Current,
+    tokens: Tokens,
+    token: str,
+    needed: api.Permission,
+    max_age_s: float = STORE_CACHE_S,
+) -> State:
+    """The state to answer from. If the catalog has been replaced, the token is checked again."""
+    checked = current.state
+    await tokens.require(checked, token, needed)
+    if (state := await current.vouched(max_age_s)) is not checked:
+        await tokens.require(state, token, needed)
+    return state
+
+
+async def _serving(state: State) -> State:
     if state.obstacle:
-        raise Conflict(state.obstacle)
+        raise await refusal(state)
     return state
 
 

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from decastore_coordinator.access import Signer
 from decastore_coordinator.catalog.schema import STORE, Store
 from decastore_coordinator.catalog.tables import Catalog
-from decastore_coordinator.founding import open_store
+from decastore_coordinator.founding import mark_lost, open_store
 from decastore_coordinator.membership import Membership
 from decastore_coordinator.node_calls import NodeCalls
+from decastore_coordinator.recovery.registry import RegistrySync
 from decastore_coordinator.settings import CoordinatorSettings
 from decastore_coordinator.sites import Sites
 from decastore_protocol.clock_jumps import WallClock
@@ -43,6 +44,7 @@ class State:
     membership: Membership
     sites: Sites
     clock: WallClock
+    registry: RegistrySync
 
     @property
     def shape(self) -> Charter:
@@ -89,11 +91,22 @@ class Current:
         if (now := self._clock()) - self._checked_at >= max_age_s:
             if await self._catalog.get(STORE, "") != self.state.store:
                 async with self._opening:
+                    await mark_lost(self._catalog, self.state.shape)
                     store = await self._catalog.get(STORE, "")
                     if store and store != self.state.store:
                         await self._take(store)
             self._checked_at = now
         return self.state
+
+    async def vouched(self, max_age_s: float = STORE_CACHE_S) -> State:
+        """As `fresh`, once each node that is up has had its chance to say that the catalog is old.
+
+        The same exchange tells the nodes of a new member before it can be given any data.
+        """
+        state = await self.fresh(0 if self.state.obstacle else max_age_s)
+        if not state.obstacle:
+            await state.registry.greet_new_nodes()
+        return await self.fresh(0) if state.registry.outdated else state
 
     async def _take(self, store: Store) -> None:
         catalog, signer = self._catalog, Signer(store.charter.id, self._secret)
@@ -101,6 +114,15 @@ class Current:
         membership = Membership(catalog, store.charter, nodes)
         await membership.probe()
         sites = Sites(catalog, store.charter)
+        registry = RegistrySync(catalog, store, membership, nodes)
         self.state = State(
-            self._settings, catalog, store, signer, nodes, membership, sites, self._wall_clock
+            self._settings,
+            catalog,
+            store,
+            signer,
+            nodes,
+            membership,
+            sites,
+            self._wall_clock,
+            registry,
         )

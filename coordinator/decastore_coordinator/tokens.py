@@ -3,8 +3,10 @@
 import hashlib
 import hmac
 
+from decastore_coordinator import revocations
 from decastore_coordinator.catalog.schema import TOKENS, Token
 from decastore_coordinator.catalog.tables import Transaction
+from decastore_coordinator.recovery.progress import require_current_credentials
 from decastore_coordinator.state import State
 from decastore_protocol import upkeep_api as api
 from decastore_protocol import world
@@ -50,6 +52,7 @@ class Tokens:
             if stored and hmac.compare_digest(
                 stored.digest, hashlib.sha256(token.encode()).digest()
             ):
+                await require_current_credentials(state)
                 return _PERMISSIONS[stored.role]
         raise AccessDenied(
             "The coordinator does not know this token, or it was revoked. Check the token, or a "
@@ -72,9 +75,14 @@ async def create(state: State, request: api.CreateToken) -> Nothing:
 
 
 async def revoke(state: State, request: api.TokenName) -> Nothing:
-    if await state.catalog.get(TOKENS, request.name) is None:
-        raise NotFound(f"There is no token {request.name!r}. See: decastore token list")
-    await state.catalog.delete(TOKENS, request.name)
+    async def attempt(transaction: Transaction) -> None:
+        if (token := await transaction.get(TOKENS, request.name)) is None:
+            raise NotFound(f"There is no token {request.name!r}. See: decastore token list")
+        transaction.delete(TOKENS, request.name)
+        await revocations.record(transaction, revocations.token_fingerprint(token.digest))
+
+    await state.catalog.transact(attempt)
+    await state.registry.exchange()
     return Nothing()
 
 

@@ -18,7 +18,6 @@ from decastore_protocol.errors import (
     Conflict,
     DecastoreError,
     InvalidRequest,
-    NotFound,
     UnknownRoute,
 )
 from decastore_protocol.grants import NodeSecret
@@ -144,8 +143,6 @@ class Heartbeats:
                 )
             except UnknownRoute:
                 link.plain_until = monotonic() + UPGRADE_CHECK_INTERVAL_S
-            except NotFound:
-                log.info("Giving %s this node's new address", link.coordinator)
         if welcome is None:
             # Having no room is the only reason to avoid a node that such a coordinator knows.
             beat = replace(report.beat, free_bytes=0) if self.disk_health.fault else report.beat

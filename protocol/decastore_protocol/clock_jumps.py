@@ -6,8 +6,8 @@ lease at once or hold one for as long as the jump. Two rules prevent both:
 
 - For one lease length after a jump, no lease expires. Its holder renews it in that time, and the
   new deadline is by the clock as it now is.
-- A deadline that lies further ahead than its own length was set by a clock that was wrong, so it
-  counts as passed.
+- A deadline that lies further ahead than its own length was set by a clock that was wrong. A lease
+  on work, which anyone can do again, then counts as run out. Other such times are set back to now.
 
 A jump is found by comparing the wall clock with the event loop's monotonic one.
 """
@@ -50,6 +50,9 @@ class WallClock:
 
     def expired(self, expires_at: float, lease_s: float) -> bool:
         """Whether a lease of `lease_s` seconds has run out."""
-        if self.jumped_within(lease_s):
-            return False
-        return expires_at < self.now() or self.in_future(expires_at - lease_s)
+        return expires_at < self.now() and not self.jumped_within(lease_s)
+
+    def abandoned(self, expires_at: float, lease_s: float) -> bool:
+        """Whether a lease has run out, or lies too far ahead for its holder to be renewing it."""
+        too_far = self.in_future(expires_at - lease_s) and not self.jumped_within(lease_s)
+        return too_far or self.expired(expires_at, lease_s)

@@ -36,4 +36,3 @@ class NodeReport(Record, frozen=True):
 
 
 REPORT_NODE = Call("/v2/nodes/heartbeat", NodeReport, Welcome, Permission.HEARTBEAT)
-"""Raises NotFound for a member at a new address, which only the plain heartbeat can register."""

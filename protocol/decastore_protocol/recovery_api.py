@@ -2,7 +2,11 @@
 
 from typing import Literal
 
+from decastore_protocol.coordinator_api import Permission
 from decastore_protocol.encoding import Record
+from decastore_protocol.net.transport import Call, Nothing
+from decastore_protocol.records import Label
+from decastore_protocol.reports import BackupInfo, RebuildReport
 
 
 class RecoveryProgress(Record, frozen=True):
@@ -18,3 +22,30 @@ class RecoveryProgress(Record, frozen=True):
     """Whether enough has been read for objects to be served meanwhile."""
     note: str
     """All of this in words, with what to do about it."""
+
+
+class RecoveryState(Record, frozen=True):
+    progress: RecoveryProgress | None
+    """None if the catalog is whole and up to date."""
+
+
+class RetireNode(Record, frozen=True):
+    node: Label
+
+
+class RebuildResult(RebuildReport, frozen=True):
+    """What a rebuild found, and whom the catalog still waits for."""
+
+    awaited: tuple[str, ...] = ()
+    """The names of the members that could not be read. Each is read by itself when it returns."""
+
+
+class RestoreResult(BackupInfo, frozen=True):
+    """The backup that was restored, and whom the catalog still waits for."""
+
+    awaited: tuple[str, ...] = ()
+    """The names of the members that could not be read. Each is read by itself when it returns."""
+
+
+GET_RECOVERY = Call("/v2/catalog/recovery", Nothing, RecoveryState, Permission.READ)
+RETIRE_NODE = Call("/v2/nodes/retire", RetireNode, Nothing, Permission.ADMIN)

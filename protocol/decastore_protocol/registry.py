@@ -7,6 +7,7 @@ Copies are merged, never overwritten. `merged` gives the same result in any orde
 it is repeated, so coordinators and nodes can exchange copies at any time and end up agreeing.
 """
 
+from collections.abc import Mapping
 from typing import Annotated, Literal
 
 from msgspec import Meta
@@ -48,13 +49,20 @@ class Registry(Record, frozen=True):
         """Everything that either of two copies knows."""
         members = dict(self.members)
         for node_id, entry in other.members.items():
-            members[node_id] = max(members.get(node_id, entry), entry, key=_precedence)
-        revoked = dict(self.revoked)
-        for fingerprint, number in other.revoked.items():
-            revoked[fingerprint] = max(number, revoked.get(fingerprint, 0))
-        latest = sorted(revoked.items(), key=lambda item: (item[1], item[0]))[-MAX_REVOCATIONS:]
+            if node_id not in members or outranks(entry, members[node_id]):
+                members[node_id] = entry
+        revoked = merged_revocations(self.revoked, other.revoked)
         checkpoint = max(self.checkpoint, other.checkpoint)
-        return Registry(self.store, dict(sorted(members.items())), dict(latest), checkpoint)
+        return Registry(self.store, dict(sorted(members.items())), revoked, checkpoint)
+
+
+def merged_revocations(first: Mapping[str, int], second: Mapping[str, int]) -> dict[str, int]:
+    places = {name: max(first.get(name, 0), second.get(name, 0)) for name in {*first, *second}}
+    return dict(sorted(places.items(), key=lambda item: (item[1], item[0]))[-MAX_REVOCATIONS:])
+
+
+def outranks(entry: MemberEntry, other: MemberEntry) -> bool:
+    return entry != other and _precedence(entry) > _precedence(other)
 
 
 def _precedence(entry: MemberEntry) -> tuple[int, bool, bytes]:

@@ -1,25 +1,31 @@
 """Every route, with no credential, a wrong one, a weak one, and nonsense for a body."""
 
+import importlib
+import pkgutil
 import random
 
 import aiohttp
 import msgspec
 import pytest
 
+import decastore_protocol
 from decastore import AccessDenied, Client, Conflict, NotFound
-from decastore_protocol import bucket_api, catalog_api, node_api, repair_api, upkeep_api
+from decastore_protocol import catalog_api, node_api
 from decastore_protocol import coordinator_api as api
 from decastore_protocol.encoding import encode
 from decastore_protocol.grants import ANY_VERSION, Operation
+from decastore_protocol.heartbeat_api import REPORT_NODE
 from decastore_protocol.net.body import Body
 from decastore_protocol.net.routes import LIVENESS, Request
 from decastore_protocol.net.transport import Call, bearer
+from decastore_protocol.registry import MERGE_REGISTRY
 from decastore_protocol.shard import decode_head
 from tests.support.grid import SECRET, STRIPE_BYTES, TOKEN, intercept
 
 CALLS = {
     call.path: call
-    for module in (api, bucket_api, catalog_api, repair_api, upkeep_api, node_api)
+    for found in pkgutil.walk_packages(decastore_protocol.__path__, "decastore_protocol.")
+    for module in [importlib.import_module(found.name)]
     for call in vars(module).values()
     if isinstance(call, Call)
 }
@@ -184,7 +190,7 @@ async def test_no_message_makes_a_server_fail(grid, http, caplog):
     assert len({url.split("/", 3)[3] for url in recorded}) > 28
     for url, (headers, body) in sorted(recorded.items()):
         for _ in range(25):
-            if url.endswith(api.HEARTBEAT.path):
+            if url.endswith((api.HEARTBEAT.path, REPORT_NODE.path, MERGE_REGISTRY.path)):
                 break  # The coordinator would call whatever address a changed one gave.
             if url.endswith(node_api.WRITE_PATH) or rng.random() < 0.2:
                 at = rng.randrange(len(body))

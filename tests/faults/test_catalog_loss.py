@@ -4,35 +4,14 @@ import asyncio
 
 import pytest
 
-from decastore import Conflict, DecastoreError, NotFound
-from decastore_coordinator.recovery import backups, evidence, rebuild
+from decastore import Conflict, DataUnavailable, DecastoreError
 from decastore_protocol import coordinator_api as api
 from decastore_protocol.errors import InvalidRequest
 from tests.support.grid import STRIPE_BYTES, eventually, intercept, payload, running_grid
+from tests.support.recovery import caught_up, keys, lose_catalog
 from tests.support.shards import flip
 
-
-@pytest.fixture(autouse=True)
-def small_steps_and_short_waits(monkeypatch):
-    monkeypatch.setattr(rebuild, "ROLL_CALL_S", 0)
-    monkeypatch.setattr(rebuild, "STEP_VERSIONS", 3)
-    monkeypatch.setattr(evidence, "PAGE_FILES", 5)
-    monkeypatch.setattr(backups, "CLEARED_AT_ONCE", 1)
-    monkeypatch.setattr(backups, "STORE_CACHE_S", 0)
-
-
-async def lose_catalog(grid):
-    await grid.lose_catalog()
-
-    async def all_heard():
-        heard = sum(node.up for node in await grid.state.membership.roster())
-        return grid.state.obstacle and heard == sum(bool(n.running) for n in grid.nodes.values())
-
-    await eventually(all_heard)
-
-
-async def keys(grid):
-    return {found.key async for found in grid.client.list()}
+pytestmark = pytest.mark.usefixtures("quick_recovery")
 
 
 async def abandon_an_upload(grid):
@@ -74,12 +53,14 @@ async def test_everything_returns_with_a_cluster_gone_and_nothing_that_was_delet
     with pytest.raises(Conflict, match="Start all nodes"):
         await grid.client.rebuild_catalog(discard_unsealed=True)
     report = await grid.client.rebuild_catalog()
-    assert (report.objects, report.objects_restored, report.unsealed_versions) == (7, 7, 1)
+    assert (report.objects, report.objects_restored, report.unsealed_versions) == (7, 0, 1)
+    assert report.awaited == ("blue-1", "blue-2", "blue-3")
     assert await keys(grid) == set(objects)
     assert await grid.client.stat("described", bucket="other") == described
     await grid.assert_reads(objects)
 
     await grid.wipe("blue")
+    await caught_up(grid)
     await grid.client.repair()
     status = await grid.client.status()
     assert (status.health, status.tolerates.nodes, status.notes) == ("healthy", 2, ())
@@ -104,22 +85,21 @@ async def test_seals_follow_repairs_and_moves(grid):
     await grid.assert_reads(objects)
 
 
-async def test_a_second_rebuild_finds_what_a_returning_cluster_has(grid):
+async def test_the_catalog_finds_by_itself_what_a_returning_cluster_has(grid):
     objects = await grid.put_all([STRIPE_BYTES])
     await grid.client.put("degraded", b"an older version")
     async with grid.without("red"):
         await grid.client.put("degraded", payload(5000))
     await grid.stop("green", "blue")
     await lose_catalog(grid)
-    with pytest.raises(Conflict, match="green and blue"):
-        await grid.client.rebuild_catalog()
+    assert len((await grid.client.rebuild_catalog()).awaited) == 6
     await grid.start("green")
     assert [lost.key for lost in (await grid.client.rebuild_catalog()).incomplete] == ["degraded"]
-    with pytest.raises(NotFound):
+    with pytest.raises(DataUnavailable):
         await grid.client.get("degraded")
     await grid.client.gc(grace=0)
     await grid.start("blue")
-    assert (await grid.client.rebuild_catalog()).objects_restored == 1
+    await caught_up(grid)
     assert (await grid.client.repair()).chunks_rebuilt == 36
     await grid.cluster_check(objects | {"degraded": payload(5000)})
 
@@ -142,7 +122,7 @@ async def test_a_blank_node_that_meets_the_new_catalog_first_joins_the_old_store
     await grid.cluster_check(objects)
 
 
-async def test_after_an_old_backup_gc_spares_newer_data_and_a_rebuild_catches_up(grid, tmp_path):
+async def test_an_old_backup_catches_up_by_itself(grid, tmp_path):
     old = await grid.put_all(range(40))
     await abandon_an_upload(grid)
     await grid.client.create_token("revoked", "admin")
@@ -152,18 +132,11 @@ async def test_after_an_old_backup_gc_spares_newer_data_and_a_rebuild_catches_up
     await grid.client.revoke_token("revoked")
     await grid.client.delete("object-1")
     await grid.client.put("object-2", b"newer")
-    before = grid.files()
 
     with pytest.raises(Conflict, match="--replace"):
         await grid.client.restore_catalog(tmp_path / "backup")
-    await grid.client.restore_catalog(tmp_path / "backup", replace=True)
-    assert f"object-{STRIPE_BYTES}" not in await keys(grid)
+    assert not (await grid.client.restore_catalog(tmp_path / "backup", replace=True)).awaited
     assert not await grid.client.tokens()
-    assert (await grid.client.gc(grace=0)).shards_unknown >= 12 + 12 + 4
-    assert grid.files() == before
-    await grid.assert_reads(old)
-
-    await grid.client.rebuild_catalog()
     del old["object-1"]
     assert await keys(grid) == {*old, *new}
     await grid.assert_reads(old | new | {"object-2": b"newer"})

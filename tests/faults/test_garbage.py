@@ -3,6 +3,7 @@
 import asyncio
 import shutil
 from contextlib import suppress
+from unittest.mock import AsyncMock
 
 import pytest
 
@@ -10,41 +11,20 @@ from decastore import Client, LeaseExpired, NotFound
 from decastore._repair import watch
 from decastore_coordinator.catalog import schema
 from decastore_coordinator.garbage import sweeps
+from decastore_coordinator.recovery.registry import RegistrySync
 from decastore_protocol import coordinator_api as api
-from decastore_protocol import repair_api, world
+from decastore_protocol import repair_api
 from decastore_protocol.errors import Unreachable
 from decastore_protocol.tasks import cancel_all
-from tests.support.grid import STRIPE_BYTES, TOKEN, eventually, intercept, payload
+from tests.support.clocks import TestClock
+from tests.support.grid import STRIPE_BYTES, TOKEN, eventually, held_at, intercept, payload
 from tests.support.shards import flip
 
 
 @pytest.fixture
 def clock(monkeypatch):
-    """Call it to move the time of day on."""
-    real, offset_s = world.now, 0.0
-
-    def advance(seconds):
-        nonlocal offset_s
-        offset_s += seconds
-
-    monkeypatch.setattr(world, "now", lambda: real() + offset_s)
-    return advance
-
-
-async def held_at(grid, call, work):
-    """Start `work`, and hold it as it makes `call`. Returns its task, and what lets it go on."""
-    arrived, go_on = asyncio.Event(), asyncio.Event()
-
-    async def hold(request, real):
-        undo()
-        arrived.set()
-        await go_on.wait()
-        return await real(request)
-
-    undo = intercept(grid.routes, call.path, hold)
-    task = asyncio.ensure_future(work)
-    await arrived.wait()
-    return task, go_on.set
+    """Call it to let time pass."""
+    return TestClock(monkeypatch).pass_time
 
 
 async def test_after_rm_and_gc_the_nodes_and_the_catalog_are_as_they_began(grid, clock):
@@ -168,7 +148,9 @@ async def test_gc_deletes_nothing_that_a_cut_catalog_has_lost(grid, table):
     assert grid.files() == before
 
 
-async def test_gc_deletes_nothing_that_is_newer_than_the_catalog(grid, clock, tmp_path):
+async def test_gc_deletes_nothing_that_is_newer_than_the_catalog(
+    grid, clock, tmp_path, monkeypatch
+):
     """The old catalog has an upload that was open, and a placement that has since been left."""
     await grid.put_all([STRIPE_BYTES])
     put, go_on = await held_at(grid, api.COMMIT_UPLOAD, grid.client.put("open", payload(5000)))
@@ -184,6 +166,7 @@ async def test_gc_deletes_nothing_that_is_newer_than_the_catalog(grid, clock, tm
     await grid.stop_coordinator()
     shutil.copytree(tmp_path / "old", grid.root, dirs_exist_ok=True)
     clock(grid.settings.upload_lease + 1)
+    monkeypatch.setattr(RegistrySync, "exchange", AsyncMock())  # So that nothing tells of its age.
     await grid.start_coordinator()
     for _ in range(2):
         assert (await grid.client.gc(grace=0)).shards_unknown > 0

@@ -58,6 +58,22 @@ def intercept(routes, path, handler):
     return lambda: routes.update({("POST", path): real})
 
 
+async def held_at(grid, call, work):
+    """Start `work`, and hold it as it makes `call`. Returns its task, and what lets it go on."""
+    arrived, go_on = asyncio.Event(), asyncio.Event()
+
+    async def hold(request, real):
+        undo()
+        arrived.set()
+        await go_on.wait()
+        return await real(request)
+
+    undo = intercept(grid.routes, call.path, hold)
+    task = asyncio.ensure_future(work)
+    await arrived.wait()
+    return task, go_on.set
+
+
 @dataclass
 class GridNode:
     name: str

@@ -1,19 +1,33 @@
 """Backup, restore and rebuild of the catalog, from the client's side."""
 
+import asyncio
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import IO
+
+from msgspec.structs import asdict
 
 from decastore._data.files import replacing
 from decastore._session import Session
 from decastore_protocol import catalog_api as api
 from decastore_protocol.encoding import R
 from decastore_protocol.envelope import PREFIX_BYTES
-from decastore_protocol.errors import CorruptData, InvalidRequest
+from decastore_protocol.errors import CorruptData, InvalidRequest, UnknownRoute
+from decastore_protocol.net.transport import Nothing
+from decastore_protocol.recovery_api import (
+    GET_RECOVERY,
+    RebuildResult,
+    RecoveryProgress,
+    RestoreResult,
+)
 from decastore_protocol.reports import BackupInfo, RebuildReport
 
 MAX_NAMED_OBJECTS = 100
+LOOK_EVERY_S = 0.25
+
+OnProgress = Callable[[RecoveryProgress], None]
 
 _ENVELOPE = api.BACKUP_ENVELOPE
 
@@ -31,7 +45,9 @@ async def backup(session: Session, path: Path) -> BackupInfo:
         return _verified(Path(file.name))
 
 
-async def restore(session: Session, path: Path, *, replace: bool) -> BackupInfo:
+async def restore(
+    session: Session, path: Path, *, replace: bool, progress: OnProgress | None
+) -> RestoreResult:
     _require_regular(path)
     info, call = _verified(path), session.coordinators.call
     with path.open("rb") as file:
@@ -43,21 +59,44 @@ async def restore(session: Session, path: Path, *, replace: bool) -> BackupInfo:
         for page in _pages(file):
             await call(api.RESTORE_PAGE, api.RestorePage(begun.epoch, page.entries))
     await call(api.END_RESTORE, begun)
-    return info
+    try:
+        awaited = await follow(session, progress)
+    except UnknownRoute:  # A coordinator of the first release catches up only when it is asked to.
+        await rebuild(session, discard_unsealed=False, progress=None)
+        awaited = ()
+    return RestoreResult(**asdict(info), awaited=awaited)
 
 
-async def rebuild(session: Session, *, discard_unsealed: bool) -> RebuildReport:
+async def rebuild(
+    session: Session, *, discard_unsealed: bool, progress: OnProgress | None
+) -> RebuildResult:
+    """A coordinator of the first release does the work step by step, and each step has findings."""
     total = RebuildReport(0, 0, 0, 0, 0, (), 0)
     step: api.RebuildStep | None = api.RebuildStep(discard_unsealed=discard_unsealed)
+    awaited: tuple[str, ...] = ()
     while step:
-        progress = await session.coordinators.call(api.REBUILD, step)
-        sums = {
-            name: getattr(total, name) + getattr(progress.found, name)
-            for name in total.__struct_fields__
-        }
+        answer = await session.coordinators.call(api.REBUILD, step)
+        sums = {name: value + getattr(answer.found, name) for name, value in asdict(total).items()}
         total = RebuildReport(**sums | {"incomplete": sums["incomplete"][:MAX_NAMED_OBJECTS]})
-        step = progress.next
-    return total
+        step = answer.next
+        with suppress(UnknownRoute):
+            recovery = await _look(session, progress)
+            awaited = recovery.awaited if recovery else ()
+    return RebuildResult(**asdict(total), awaited=awaited)
+
+
+async def follow(session: Session, progress: OnProgress | None) -> tuple[str, ...]:
+    """Wait until the catalog has read all the nodes that answer, and name the others."""
+    while (recovery := await _look(session, progress)) and recovery.stage == "reading":
+        await asyncio.sleep(LOOK_EVERY_S)
+    return recovery.awaited if recovery else ()
+
+
+async def _look(session: Session, progress: OnProgress | None) -> RecoveryProgress | None:
+    recovery = (await session.coordinators.call(GET_RECOVERY, Nothing())).progress
+    if recovery and progress:
+        progress(recovery)
+    return recovery
 
 
 def _require_regular(path: Path) -> None:

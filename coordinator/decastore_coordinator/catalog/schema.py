@@ -10,12 +10,17 @@ from decastore_coordinator.catalog.tables import Table
 from decastore_protocol.bucket_api import Multipart, StoredPart
 from decastore_protocol.encoding import Record
 from decastore_protocol.records import Charter, Manifest, Placement, Profile, Segment, SegmentName
-from decastore_protocol.reports import RepairReport, Role
+from decastore_protocol.registry import MemberEntry
+from decastore_protocol.reports import RebuildReport, RepairReport, Role
 
 CATALOG_FORMAT = 1
+NOTHING_FOUND = RebuildReport(0, 0, 0, 0, 0, (), 0)
 
 Phase = Literal["serving", "lost", "restoring", "replacing"]
-"""`lost` waits for a rebuild or a restore. `replacing` is a restore that keeps the credentials."""
+"""In `lost` the catalog is empty or old, and serves nothing until it has caught up with the nodes.
+
+`replacing` is a restore over a catalog in use, which keeps the credentials as they are.
+"""
 
 
 class Format(Record, frozen=True):
@@ -140,6 +145,54 @@ class Chore(Record, frozen=True):
     reached: SegmentName | None = None
 
 
+class Revocations(Record, frozen=True):
+    fingerprints: dict[str, int] = {}
+    """As in the registry."""
+
+
+class Checkpoint(Record, frozen=True):
+    """The latest checkpoint. It is always written here before any node hears of it."""
+
+    number: int = 0
+
+
+class Scan(Record, frozen=True):
+    """One pass over what the nodes hold, with all that is needed to resume it."""
+
+    discard_unsealed: bool = False
+    stage: Literal["due", "seals", "versions"] = "due"
+    after: str = ""
+    """The stage is done up to and including this version."""
+    witnesses: tuple[str, ...] = ()
+    """The ids of the nodes that have answered throughout."""
+    dropped: tuple[str, ...] = ()
+    """The ids of those that were asked too, and failed."""
+    blank: tuple[str, ...] = ()
+    """The ids of witnesses that have replaced another node and hold nothing."""
+    began_at: float = 0.0
+    files_read: int = 0
+    found: RebuildReport = NOTHING_FOUND
+    runner: str = ""
+    """Names the coordinator at work on it."""
+    saves: int = 0
+    """Grows every few seconds while that coordinator lives."""
+
+
+class Recovery(Record, frozen=True):
+    """The state of the latest rebuild, or of the catching up after a restore."""
+
+    catching_up: bool = False
+    """The catalog was lost or set back, and some member has not been read since."""
+    read: tuple[str, ...] = ()
+    """The ids of the members that have been."""
+    credentials_current: bool = True
+    """False while the catalog may hold tokens and keys that have been revoked."""
+    scan: Scan | None = None
+    found: RebuildReport = NOTHING_FOUND
+    discarded: bool = False
+    """The latest scan was to discard what is unsealed, and could."""
+
+
 FORMAT = Table("format", Format)
 STORE = Table("store", Store)
 PROFILES = Table("profile", Profile)  # by id
@@ -163,7 +216,11 @@ LATEST = Table("latest", Clock)  # by bucket/key, and only during a rebuild
 MULTIPARTS = Table("multipart", Multipart)  # by bucket/key, a zero byte and version
 PARTS = Table("part", StoredPart)  # by version/number
 ACCESS_KEYS = Table("access-key", AccessKey)  # by id
+MEMBER_ENTRIES = Table("member-entry", MemberEntry)  # by node id
+REVOCATIONS = Table("revocations", Revocations)
+CHECKPOINT = Table("checkpoint", Checkpoint)
+RECOVERY = Table("recovery", Recovery)
 
 STAGES: tuple[Table[Any], ...] = (UPLOADS, MANIFESTS, ENDED)
-FLEETING = (UPLOADS, MULTIPARTS, PARTS, CLAIMS, LATEST)
-CREDENTIALS = (TOKENS, ACCESS_KEYS)
+FLEETING = (UPLOADS, MULTIPARTS, PARTS, CLAIMS, LATEST, RECOVERY)
+CREDENTIALS = (TOKENS, ACCESS_KEYS, REVOCATIONS)

@@ -6,9 +6,11 @@ reached every node, since until then one may hold a seal that they outrank.
 
 from typing import Literal
 
+from msgspec.structs import replace
+
 from decastore_coordinator import sealing
 from decastore_coordinator.catalog.schema import ENDED, MANIFESTS, SEGMENTS
-from decastore_coordinator.garbage.sweeps import is_due
+from decastore_coordinator.garbage.sweeps import frees_nothing, in_force, is_due
 from decastore_coordinator.holdings import segment_key
 from decastore_coordinator.state import State
 from decastore_protocol import upkeep_api as api
@@ -18,6 +20,7 @@ from decastore_protocol.records import Manifest
 
 
 async def judge(state: State, request: api.JudgeSeals) -> api.SealVerdicts:
+    request = replace(request, sweep=await in_force(state, request.sweep))
     orders, tombstones_left = [], 0
     for name in request.seals:
         action: Literal["bury", "drop"] | None = None
@@ -40,7 +43,7 @@ async def _is_spare(
 ) -> bool:
     """Whether the node is no longer a keeper, and those that are all have the seal."""
     segment = await state.catalog.get(SEGMENTS, segment_key(manifest.first_segment))
-    if name.deleted or segment is None or request.sweep.dry_run:
+    if name.deleted or segment is None or request.sweep.dry_run or frees_nothing(request.sweep):
         return False
     keepers = await sealing.keepers_of(state, segment)
     return request.node not in keepers.values() and await sealing.reseal(state, manifest, segment)

@@ -2,8 +2,11 @@
 
 from typing import Literal
 
+from msgspec.structs import replace
+
 from decastore_coordinator.catalog.schema import CLAIMS, ENDED, MANIFESTS, SEGMENTS, UPLOADS
-from decastore_coordinator.garbage.sweeps import is_due
+from decastore_coordinator.catalog.tables import Transaction
+from decastore_coordinator.garbage.sweeps import frees_nothing, in_force, is_due
 from decastore_coordinator.holdings import drop_segments, segment_key
 from decastore_coordinator.roster import Roster
 from decastore_coordinator.state import State
@@ -17,6 +20,7 @@ Verdict = api.Deletion | Literal["needed", "waiting", "unknown"]
 
 
 async def judge(state: State, request: api.JudgeShards) -> api.ShardVerdicts:
+    request = replace(request, sweep=await in_force(state, request.sweep))
     court = _Court(state, request, await state.membership.roster())
     verdicts = [(await court.verdict(entry), entry.size_bytes) for entry in request.shards]
     unknown = [size_bytes for verdict, size_bytes in verdicts if verdict == "unknown"]
@@ -55,6 +59,8 @@ class _Court:
         return await self._surplus(entry)
 
     async def _unused_part(self, entry: ShardEntry, manifest: Manifest) -> Verdict:
+        if frees_nothing(self._sweep):
+            return "waiting"
         if not self._sweep.dry_run:
             await drop_segments(self._catalog, f"{manifest.version}/{entry.name.part:08x}/")
         return self._deletion(entry)
@@ -75,6 +81,8 @@ class _Court:
         surplus = set(entry.positions).difference(own)
         if own and not surplus:
             return "needed"
+        if self._state.clock.in_future(segment.moved_at) and not self._sweep.dry_run:
+            await self._restart_grace(key)
         copies = {
             node: positions
             for node, share in shares.items()
@@ -89,6 +97,15 @@ class _Court:
         witnesses = (api.Witness(self._roster.nodes[n].address, p) for n, p in copies.items())
         digest = segment.stripes[entry.name.stripe % SEGMENT_STRIPES].digest
         return self._deletion(entry, own, tuple(witnesses), digest)
+
+    async def _restart_grace(self, key: str) -> None:
+        """For a segment that was moved while the clock was ahead."""
+
+        async def attempt(transaction: Transaction) -> None:
+            if segment := await transaction.get(SEGMENTS, key):
+                transaction.put(SEGMENTS, key, replace(segment, moved_at=self._state.clock.now()))
+
+        await self._catalog.transact(attempt)
 
     def _deletion(
         self,

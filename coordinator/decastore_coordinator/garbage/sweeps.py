@@ -2,14 +2,15 @@
 
 from msgspec.structs import replace
 
-from decastore_coordinator.catalog.schema import CLAIMS, ENDED, PARTS, UPLOADS, Ended
+from decastore_coordinator.catalog.schema import CLAIMS, ENDED, PARTS, UPLOADS, Ended, OpenUpload
 from decastore_coordinator.catalog.tables import Transaction
+from decastore_coordinator.claims import is_abandoned
 from decastore_coordinator.holdings import drop_segments
 from decastore_coordinator.objects import close_upload, end_version, tidy_after
+from decastore_coordinator.recovery.progress import holds_back_gc
 from decastore_coordinator.roster import Node, Roster
 from decastore_coordinator.state import State
 from decastore_protocol import upkeep_api as api
-from decastore_protocol import world
 from decastore_protocol.grants import ANY_VERSION, Operation
 from decastore_protocol.limits import GRANT_LIFETIME_S
 from decastore_protocol.node_api import READ_SEAL, FoundSeal, SealName
@@ -23,30 +24,53 @@ AT_ONCE = 16
 
 async def begin(state: State, request: api.BeginSweep) -> api.SweepBegun:
     roster = await state.membership.probe()
-    if not request.dry_run:
+    now, grace_s = state.clock.now(), request.grace_s
+    if state.clock.jumped_within(grace_s):  # Nobody can tell yet how old any garbage is.
+        grace_s = now
+    sweep = await in_force(state, api.Sweep(now, grace_s, request.dry_run))
+    if not sweep.dry_run and not frees_nothing(sweep):
         async for version, upload in state.catalog.walk(UPLOADS):
-            if upload.expires_at < world.now():
-                await _give_up(state, version, roster)
+            await _review_upload(state, version, upload, roster)
         async for key, claim in state.catalog.walk(CLAIMS):
-            if claim.expires_at < world.now():
+            if is_abandoned(state, claim):
                 await _drop_claim(state, key)
+        sweep = replace(sweep, began_at=state.clock.now())
     nodes = tuple(node.address for node in roster if _swept(node))
-    sweep = api.Sweep(world.now(), request.grace_s, request.dry_run)
     return api.SweepBegun(sweep, nodes, state.signer.grant(Operation.LIST, ANY_VERSION))
+
+
+async def in_force(state: State, sweep: api.Sweep) -> api.Sweep:
+    """The sweep as it may be carried out now.
+
+    During a recovery, or if the clock has been set back since it began, it becomes a sweep that
+    began at the start of time, for which nothing is old enough. Its client needs to know nothing of
+    that, so this holds back the gc of every release.
+    """
+    if await holds_back_gc(state) or state.clock.in_future(sweep.began_at):
+        return api.Sweep(0.0, 1.0, sweep.dry_run)
+    return sweep
+
+
+def frees_nothing(sweep: api.Sweep) -> bool:
+    return sweep.began_at == 0.0
 
 
 async def end(state: State, request: api.EndSweep) -> api.Cursor:
     """Drop what the catalog has of a page of ended versions."""
-    sweep = request.sweep
+    sweep, clock = await in_force(state, request.sweep), state.clock
+    may_forget = request.all_swept and not clock.jumped_within(REMEMBER_ENDED_S)
 
     async def forget(item: tuple[str, Ended]) -> None:
         version, ended = item
+        if clock.in_future(ended.ended_at):  # Its grace time starts over, by the clock as it is.
+            await state.catalog.put(ENDED, version, replace(ended, ended_at=clock.now()))
+            return
         if not is_due(ended, sweep):
             return
         if not ended.collected:
             await drop_segments(state.catalog, f"{version}/")
             await state.catalog.clear(PARTS, f"{version}/")
-        if request.all_swept and ended.ended_at < sweep.began_at - REMEMBER_ENDED_S:
+        if may_forget and ended.ended_at < sweep.began_at - REMEMBER_ENDED_S:
             await state.catalog.delete(ENDED, version)
         elif not ended.collected:
             await state.catalog.put(ENDED, version, replace(ended, collected=True))
@@ -67,7 +91,22 @@ def _swept(node: Node) -> bool:
     return node.up or node.member.role != "drained"
 
 
-async def _give_up(state: State, version: str, roster: Roster) -> None:
+async def _review_upload(state: State, version: str, upload: OpenUpload, roster: Roster) -> None:
+    """Give an upload up if it has expired. Shorten a lease from a clock that was ahead."""
+    settings, clock = state.settings, state.clock
+    lease_s = settings.upload_lease if upload.attempts is None else settings.multipart_lease
+
+    async def shorten(transaction: Transaction) -> None:
+        if await transaction.get(UPLOADS, version) == upload:
+            transaction.put(UPLOADS, version, replace(upload, expires_at=clock.now() + lease_s))
+
+    if clock.expired(upload.expires_at, lease_s):
+        await _give_up(state, version, upload, roster)
+    elif clock.in_future(upload.expires_at - lease_s):
+        await state.catalog.transact(shorten)
+
+
+async def _give_up(state: State, version: str, upload: OpenUpload, roster: Roster) -> None:
     """End an expired upload, unless it was committed and the catalog has since been set back."""
 
     async def ask(node: Node) -> FoundSeal | None:
@@ -85,8 +124,7 @@ async def _give_up(state: State, version: str, roster: Roster) -> None:
         return
 
     async def attempt(transaction: Transaction) -> bool:
-        upload = await transaction.get(UPLOADS, version)
-        if upload is None or upload.expires_at >= world.now():
+        if await transaction.get(UPLOADS, version) != upload:
             return False
         close_upload(transaction, version, upload)
         if not sealed:
@@ -100,7 +138,7 @@ async def _give_up(state: State, version: str, roster: Roster) -> None:
 async def _drop_claim(state: State, key: str) -> None:
     async def attempt(transaction: Transaction) -> None:
         claim = await transaction.get(CLAIMS, key)
-        if claim and claim.expires_at < world.now():
+        if claim and is_abandoned(state, claim):
             transaction.delete(CLAIMS, key)
 
     await state.catalog.transact(attempt)

@@ -6,7 +6,7 @@ from contextlib import aclosing
 
 from decastore_coordinator.catalog import schema
 from decastore_coordinator.catalog.tables import Transaction
-from decastore_coordinator.founding import install, require_known_format
+from decastore_coordinator.founding import begin_catching_up, install, require_known_format
 from decastore_coordinator.state import STORE_CACHE_S, State
 from decastore_protocol import catalog_api as api
 from decastore_protocol import world
@@ -62,6 +62,8 @@ async def begin(state: State, request: api.BeginRestore) -> api.Restore:
             "Nothing was changed. If that is what you want, add --replace."
         )
 
+    await state.registry.exchange()  # The members are about to be cleared.
+
     async def attempt(transaction: Transaction) -> None:
         install(
             transaction, charter, "replacing" if in_use or phase == "replacing" else "restoring"
@@ -91,11 +93,14 @@ async def restore_page(state: State, request: api.RestorePage) -> Nothing:
 
 
 async def end(state: State, request: api.Restore) -> Nothing:
+    """The backup is in place, and old. It serves nothing until it has caught up with the nodes."""
+
     async def attempt(transaction: Transaction) -> None:
         store = await transaction.get(schema.STORE, "")
-        if store and store.phase != "serving":
+        if store and store.phase not in ("serving", "lost"):
             _require_same(store, request.epoch)
-            install(transaction, store.charter, "serving")
+            kept = store.phase == "replacing"
+            begin_catching_up(transaction, store.charter, credentials_current=kept)
 
     await state.catalog.transact(attempt)
     return Nothing()

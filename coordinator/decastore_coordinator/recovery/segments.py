@@ -1,13 +1,16 @@
 """From the shards that were found to the segments that they make. No I/O."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+
+from msgspec.structs import replace
 
 from decastore_coding.elimination import unsolvable
 from decastore_protocol.node_api import ShardEntry
 from decastore_protocol.profiles import code_of
 from decastore_protocol.records import (
+    CHECKSUM_BYTES,
     Manifest,
     Placement,
     Profile,
@@ -16,6 +19,9 @@ from decastore_protocol.records import (
     StripeEntry,
 )
 from decastore_protocol.shard import StripeName
+
+UNKNOWN_DIGEST = bytes(CHECKSUM_BYTES)
+"""Stands in the catalog for a stripe of which no shard has been found yet."""
 
 _Holders = Mapping[int, set[str]]
 """For one stripe, the nodes that have each position."""
@@ -38,8 +44,15 @@ class Sighting:
             for stripe in self.holders
         ]
 
-    def arranged(self, known: Placement | None = None) -> tuple[Segment, Placement] | None:
-        """With each position at the node that has it for most stripes. None if it cannot decode.
+    @property
+    def decodes(self) -> bool:
+        """Whether enough of every stripe was seen."""
+        everywhere = frozenset(range(self.profile.length))
+        code = code_of(self.profile)
+        return not any(unsolvable(code, everywhere.difference(stripe)) for stripe in self.holders)
+
+    def placement(self, known: Placement | None = None) -> Placement:
+        """Puts each position on the node that has it for the most stripes.
 
         A position that no node has stays where it is `known` to be. Failing that it goes to a node
         that does not exist, from which a repair moves it.
@@ -52,14 +65,36 @@ class Sighting:
             votes = Counter(node for stripe in self.holders for node in stripe.get(position, ()))
             return max(sorted(votes), key=lambda n: (votes[n], n == fallback), default=fallback)
 
-        placement = Placement(self.profile.id, tuple(map(holder, range(self.profile.length))))
-        missing = self.unseen(placement.nodes)
-        if any(unsolvable(code_of(self.profile), positions) for positions in missing):
-            return None
-        stripes = tuple(map(StripeEntry, self.digests))
-        return Segment(self.name, self.size_bytes, placement.id, stripes).with_missing(
-            missing
-        ), placement
+        return Placement(self.profile.id, tuple(map(holder, range(self.profile.length))))
+
+    def as_segment(self, placement: Placement) -> Segment:
+        """The segment on `placement`, with all that was not seen there marked as missing."""
+        stripes = tuple(StripeEntry(digest or UNKNOWN_DIGEST) for digest in self.digests)
+        segment = Segment(self.name, self.size_bytes, placement.id, stripes)
+        return segment.with_missing(self.unseen(placement.nodes))
+
+    def revised(
+        self, old: Segment, known: Placement, witnesses: Container[str]
+    ) -> tuple[Segment, Placement]:
+        """A segment of the catalog, corrected by what was seen.
+
+        A chunk that stays on a node which was not asked keeps its state. So does a chunk that was
+        seen but is marked as missing, since it may have been found corrupt, unless so many are
+        marked that the stripe could not be decoded.
+        """
+        placement = self.placement(known)
+        kept = {p for p, node in enumerate(placement.nodes) if node == known.nodes[p]}
+        unasked = {p for p in kept if placement.nodes[p] not in witnesses}
+        stripes = []
+        for entry, digest, unseen in zip(
+            old.stripes, self.digests, self.unseen(placement.nodes), strict=True
+        ):
+            hopeless = unsolvable(code_of(self.profile), frozenset(entry.missing))
+            still_missing = (unasked if hopeless else kept).intersection(entry.missing)
+            missing = tuple(sorted((unseen - unasked) | still_missing))
+            digest = digest if digest and entry.digest == UNKNOWN_DIGEST else entry.digest
+            stripes.append(StripeEntry(digest, missing))
+        return replace(old, placement=placement.id, stripes=tuple(stripes)), placement
 
 
 def sightings(

@@ -1,0 +1,32 @@
+"""Whom a recovery waits for, and when it knows enough to serve without them. No I/O.
+
+A put or a delete is acknowledged only after a seal or a tombstone has gone to a node in every
+cluster that has one able to take it. Whoever has read all the nodes of a cluster has therefore seen
+every put and delete, except those made while that whole cluster was out. With two clusters read,
+and at least half of all, something can be missed only if it was acknowledged while all of those
+were out at once, which is more than a store survives.
+"""
+
+from collections.abc import Collection, Sequence
+
+from decastore_coordinator.roster import Node, Roster
+
+
+def awaited(roster: Roster, read: Collection[str]) -> list[Node]:
+    """The members that have not been read, and have not been drained, replaced or retired."""
+    return [n for n in roster if n.member.id not in read and n.member.role != "drained"]
+
+
+def is_certain(
+    clusters: Sequence[str], roster: Roster, read: Collection[str], blank: Collection[str] = ()
+) -> bool:
+    """Whether the nodes that were read have seen every put and delete that was acknowledged.
+
+    A cluster with a `blank` replacement for a node has forgotten some of what it saw.
+    """
+    if not (missing := awaited(roster, read)):
+        return True
+    heard = {node.member.cluster for node in roster if node.member.id in read}
+    heard -= {node.member.cluster for node in missing}
+    heard -= {node.member.cluster for node in roster if node.member.id in blank}
+    return len(heard) >= max(2, len(clusters) / 2)

@@ -1,0 +1,242 @@
+"""Exchanges the registry between the catalog and the nodes.
+
+An exchange sends the catalog's registry to each node that is not known to have it. The node merges
+it with its own copy and answers with the result. Whatever that has beyond the catalog's, the
+catalog once knew and has lost: a member, a revocation or a later checkpoint. The first two are
+taken back into the catalog. The third proves that the catalog is an old copy, and starts a
+recovery.
+"""
+
+import asyncio
+import logging
+import math
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+
+from decastore_coordinator import revocations
+from decastore_coordinator.catalog import schema
+from decastore_coordinator.catalog.tables import Catalog, Transaction
+from decastore_coordinator.founding import begin_catching_up
+from decastore_coordinator.membership import Membership
+from decastore_coordinator.node_calls import NodeCalls
+from decastore_coordinator.recovery import member_entries
+from decastore_coordinator.roster import Roster
+from decastore_protocol.errors import DecastoreError, NoAnswer, NoSpace, UnknownRoute, Unreachable
+from decastore_protocol.grants import ANY_VERSION
+from decastore_protocol.net.transport import Nothing
+from decastore_protocol.registry import MERGE_REGISTRY, READ_REGISTRY, MemberEntry, Registry
+from decastore_protocol.tasks import for_each
+
+log = logging.getLogger(__name__)
+
+CHECKPOINT_EVERY_S = 5.0
+"""While objects are changing. A quiet store makes no checkpoints."""
+RETRY_EVERY_S = 10.0
+"""For nodes that did not store the registry."""
+RESEND_EVERY_S = 600.0
+"""For nodes that did, in case their copy has been damaged since."""
+STALL_S = 5.0
+GREETING_WAIT_S = 2.0
+"""The longest that a request waits for an exchange with a node that has just appeared."""
+NODES_AT_ONCE = 64
+MAX_ROUNDS = 3
+"""What one node tells is passed on to the others in another round."""
+
+
+@dataclass(frozen=True)
+class _Contact:
+    """The latest exchange with one node."""
+
+    sent: Registry
+    repeat_at: float
+    heard: bool
+    """The catalog has learned all that the node's copy has, or the node keeps none."""
+    keeps_registry: bool
+
+
+class RegistrySync:
+    def __init__(
+        self,
+        catalog: Catalog,
+        store: schema.Store,
+        membership: Membership,
+        nodes: NodeCalls,
+    ) -> None:
+        self._catalog = catalog
+        self._store = store
+        self._membership = membership
+        self._nodes = nodes
+        self._clock = asyncio.get_running_loop().time
+        self._exchanging = asyncio.Lock()
+        self._contacts: dict[str, _Contact] = {}
+        self._members: list[schema.Member] = []
+        """As they were at the latest exchange."""
+        self._changed = False
+        self._checkpoint_at = -math.inf
+        self.outdated = False
+        """The catalog has turned out to be old, or has been replaced since this was made."""
+
+    @property
+    def kept_by_nodes(self) -> bool:
+        """False if every node that has answered is of the first release, which keeps none."""
+        return any(contact.keeps_registry for contact in self._contacts.values())
+
+    def has_heard(self, node_id: str) -> bool:
+        return node_id in self._contacts and self._contacts[node_id].heard
+
+    def note_change(self) -> None:
+        """Call this when an object has been put, deleted or moved."""
+        self._changed = True
+
+    async def keep_up(self) -> None:
+        """Make a checkpoint and an exchange if they are due. Called about once a second."""
+        roster, now = await self._membership.roster(), self._clock()
+        checkpoint_due = self._changed and now - self._checkpoint_at >= CHECKPOINT_EVERY_S
+        if checkpoint_due:
+            self._changed, self._checkpoint_at = False, now
+            with suppress(NoSpace):
+                await self._catalog.transact(self._advance_checkpoint)
+        contacts = (self._contacts.get(node.member.id) for node in roster if node.up)
+        contact_due = any(contact is None or contact.repeat_at <= now for contact in contacts)
+        if checkpoint_due or contact_due or _members_of(roster) != self._members:
+            await self.exchange()
+
+    async def greet_new_nodes(self) -> None:
+        """Make an exchange if a node is up that has had none yet."""
+        roster = await self._membership.roster()
+        if any(node.up and node.member.id not in self._contacts for node in roster):
+            with suppress(TimeoutError):  # `keep_up` finishes it.
+                async with asyncio.timeout(GREETING_WAIT_S):
+                    await self.exchange()
+
+    async def exchange(self, *, retry_now: bool = False) -> None:
+        """Bring the catalog and every node that answers to the same registry."""
+        if self._store.phase in ("restoring", "replacing"):
+            return
+        async with self._exchanging:
+            if retry_now:
+                self._contacts = {n: each for n, each in self._contacts.items() if each.heard}
+            for _ in range(MAX_ROUNDS):
+                if self.outdated or not await self._round():
+                    break
+
+    async def _round(self) -> bool:
+        """Returns whether the catalog learned anything."""
+        roster = await self._settle_names()
+        ours, now = await self._load(roster), self._clock()
+        learning, learned = asyncio.Lock(), ours
+
+        async def exchange_with(member: schema.Member) -> None:
+            nonlocal learned
+            contact, theirs = await self._send(member, ours)
+            async with learning:
+                if theirs and learned.merged(theirs) != learned:
+                    await self._learn(member.id, theirs, learned)
+                    learned = learned.merged(theirs)
+            self._contacts[member.id] = contact
+
+        def is_due(contact: _Contact | None) -> bool:
+            return contact is None or contact.sent != ours or contact.repeat_at <= now
+
+        due = [n.member for n in roster if n.up and is_due(self._contacts.get(n.member.id))]
+        await for_each(due, exchange_with, min(len(due), NODES_AT_ONCE))
+        self._members = _members_of(roster)
+        return learned != ours
+
+    async def _send(
+        self, member: schema.Member, ours: Registry
+    ) -> tuple[_Contact, Registry | None]:
+        """The outcome, and the node's copy if it gave one."""
+        retry_at = self._clock() + RETRY_EVERY_S
+        try:
+            try:
+                theirs = await self._nodes.call(member, MERGE_REGISTRY, ours, ANY_VERSION, STALL_S)
+                return _Contact(ours, self._clock() + RESEND_EVERY_S, True, True), theirs
+            except (NoAnswer, UnknownRoute):
+                raise
+            except DecastoreError:  # Its disk takes no writes, and may still be read.
+                theirs = await self._nodes.call(
+                    member, READ_REGISTRY, Nothing(), ANY_VERSION, STALL_S
+                )
+                return _Contact(ours, retry_at, True, True), theirs
+        except DecastoreError as error:
+            return _Contact(ours, retry_at, isinstance(error, UnknownRoute), False), None
+
+    async def _settle_names(self) -> Roster:
+        """Of two members with one name, the one that is up has replaced the other."""
+        roster = await self._membership.roster()
+        for loser, winner in member_entries.name_clashes(roster):
+            await self._catalog.transact(partial(member_entries.hand_over_name, loser, winner))
+            await self._membership.forget_members()
+        return await self._membership.roster()
+
+    async def _load(self, roster: Roster) -> Registry:
+        """The catalog's registry, after entries have been made for members that have changed."""
+        catalog = self._catalog
+        entries = {node_id: entry async for node_id, entry in catalog.walk(schema.MEMBER_ENTRIES)}
+        for member in _members_of(roster):
+            if not member_entries.describes(entries.get(member.id), member):
+                with suppress(NoSpace):  # A full catalog must still serve reads and deletes.
+                    await catalog.transact(partial(self._record_change, member.id))
+                if entry := await catalog.get(schema.MEMBER_ENTRIES, member.id):
+                    entries[member.id] = entry
+        revoked = await catalog.get(schema.REVOCATIONS, "") or schema.Revocations()
+        checkpoint = await catalog.get(schema.CHECKPOINT, "") or schema.Checkpoint()
+        return Registry(self._store.charter.id, entries, revoked.fingerprints, checkpoint.number)
+
+    async def _learn(self, node_id: str, theirs: Registry, ours: Registry) -> None:
+        meet_checkpoint = partial(self._meet_checkpoint, node_id, theirs)
+        if theirs.checkpoint > ours.checkpoint and await self._catalog.transact(meet_checkpoint):
+            log.warning("The catalog is older than the nodes, and will catch up with them")
+            self.outdated = True
+        if self.outdated:
+            return
+        if not theirs.revoked.items() <= ours.revoked.items():
+            await revocations.learn(self._catalog, theirs.revoked)
+        roster = await self._membership.roster()
+        for member_id, entry in theirs.members.items():
+            if entry != ours.members.get(member_id):
+                await self._catalog.transact(partial(self._adopt, member_id, entry, roster))
+        await self._membership.forget_members()
+
+    async def _meet_checkpoint(
+        self, node_id: str, theirs: Registry, transaction: Transaction
+    ) -> bool:
+        """Take on a node's checkpoint. Returns whether it has shown the catalog to be old."""
+        await self._require_same_catalog(transaction)
+        ours = await transaction.get(schema.CHECKPOINT, "") or schema.Checkpoint()
+        if theirs.checkpoint <= ours.number:  # Another coordinator has just made it.
+            return False
+        transaction.put(schema.CHECKPOINT, "", schema.Checkpoint(theirs.checkpoint))
+        recovery = await transaction.get(schema.RECOVERY, "") or schema.Recovery()
+        to_be_read = recovery.catching_up and node_id not in recovery.read
+        if self._store.phase != "serving" or to_be_read:
+            return False
+        begin_catching_up(transaction, self._store.charter, credentials_current=False)
+        return True
+
+    async def _record_change(self, node_id: str, transaction: Transaction) -> None:
+        await self._require_same_catalog(transaction)
+        sound = self._store.phase == "serving"
+        await member_entries.record_change(transaction, node_id, catalog_sound=sound)
+
+    async def _adopt(
+        self, node_id: str, entry: MemberEntry, roster: Roster, transaction: Transaction
+    ) -> None:
+        await self._require_same_catalog(transaction)
+        await member_entries.adopt(transaction, node_id, entry, roster)
+
+    async def _advance_checkpoint(self, transaction: Transaction) -> None:
+        await self._require_same_catalog(transaction)
+        checkpoint = await transaction.get(schema.CHECKPOINT, "") or schema.Checkpoint()
+        transaction.put(schema.CHECKPOINT, "", schema.Checkpoint(checkpoint.number + 1))
+
+    async def _require_same_catalog(self, transaction: Transaction) -> None:
+        if await transaction.get(schema.STORE, "") != self._store:
+            self.outdated = True
+            raise Unreachable("The catalog has just been replaced.")
+
+
+def _members_of(roster: Roster) -> list[schema.Member]:
+    return [node.member for node in roster.nodes.values()]
