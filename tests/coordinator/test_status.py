@@ -147,6 +147,7 @@ async def test_repair_is_advised_only_where_it_can_help(grid):
         async with grid.without("green"):
             notes = await notes_of(grid)
             assert "cannot be decoded" in notes and "decastore" not in notes
+            assert "or blank" not in notes
     await grid.wipe("red")
     assert "decastore repair" in await notes_of(grid)
 
@@ -235,6 +236,15 @@ async def test_a_worker_that_died_needs_attention_until_another_starts(grid, mon
     await beat("c", 0)
     assert await worker_states(grid) == ["running", "running"]
     assert not (await grid.client.status()).needs_attention
+
+
+async def test_a_worker_that_restarts_with_its_coordinator_is_listed_once(grid):
+    await grid.state.catalog.put(workers.WORKERS, "a" * 32, workers.Worker("host", time.time() - 9))
+    status = await grid.client.status()
+    assert (status.workers[0].state, status.needs_attention) == ("unknown", False)
+    heartbeat = upkeep_api.WorkerHeartbeat("b" * 32, "host", 0)
+    await grid.client._session.coordinators.call(upkeep_api.WORKER_HEARTBEAT, heartbeat)
+    assert await worker_states(grid) == ["running"]
 
 
 def let_time_pass(monkeypatch, state, seconds):

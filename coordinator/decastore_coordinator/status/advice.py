@@ -12,18 +12,20 @@ from decastore_protocol.records import Charter, Placement
 MAX_FAULTS_QUOTED = 8
 
 
-def node_notes(shape: Charter, roster: Roster) -> Iterator[str]:
+def node_notes(shape: Charter, roster: Roster, *, replaceable: bool) -> Iterator[str]:
+    """`replaceable` is false if what is on the nodes that are down may exist nowhere else."""
+    start = "Start what has stopped, " + (
+        "or blank replacements." if replaceable else "with its data."
+    )
     serving = [node for node in roster if node.member.role != "drained"]
     alive = {node.member.cluster for node in serving if node.up}
     silent = {node.member.cluster for node in serving} - alive
     if silent:
         names = [name for name in shape.clusters if name in silent]
-        yield f"{named_are('Cluster', names)} down. Start the nodes again, or blank replacements."
+        yield f"{named_are('Cluster', names)} down. {start}"
     if down := [n.member.name for n in serving if not n.up and n.member.cluster in alive]:
-        yield (
-            f"{named_are('Node', down)} down. Start what has stopped, or a blank replacement. "
-            "Give up a node that is gone for good with: decastore retire NODE"
-        )
+        retire = " Give up a node that is gone for good with: decastore retire NODE"
+        yield f"{named_are('Node', down)} down. {start}{retire if replaceable else ''}"
     failing = [node for node in serving if node.failing]
     for node in failing[:MAX_FAULTS_QUOTED]:
         yield (
@@ -58,7 +60,8 @@ def data_notes(
 
 
 def _undecodable_notes(roster: Roster, undecodable: Sequence[Exposure]) -> Iterator[str]:
-    if any(roster.out_of_reach(exposure.placement) for exposure in undecodable):
+    down = {node.member.id for node in roster if not node.up}
+    if any(down.intersection(exposure.placement.nodes) for exposure in undecodable):
         yield (
             "Some objects cannot be decoded now. Nothing was deleted. "
             "Bring nodes back with their data; blank replacements cannot help."
@@ -66,7 +69,8 @@ def _undecodable_notes(roster: Roster, undecodable: Sequence[Exposure]) -> Itera
     elif undecodable:
         yield (
             "Some objects have lost too many chunks to be decoded. Nothing was deleted. "
-            "To have them named, so that you can put them again, run: decastore repair"
+            "Bring back the disks that were replaced, if you have them. "
+            "To have the objects named, run: decastore repair"
         )
 
 

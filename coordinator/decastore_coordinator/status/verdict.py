@@ -105,7 +105,8 @@ def _notes(findings: Findings) -> tuple[str, ...]:
     serving = recovery is None or recovery.serving
     if serving and _refuses_puts(findings):
         notes.append(findings.refusal or "Puts are refused, since too few nodes can take data.")
-    notes += advice.node_notes(shape, roster)
+    replaceable = recovery is None and all(exposure.decodes for exposure in findings.stored)
+    notes += advice.node_notes(shape, roster, replaceable=replaceable)
     notes += findings.servers.notes()
     if serving:
         notes += advice.data_notes(shape, roster, findings.stored, findings.detours)

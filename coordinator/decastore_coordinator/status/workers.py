@@ -107,7 +107,7 @@ async def list_workers(
         )
         for worker, record in await state.catalog.page(WORKERS, MAX_WORKERS)
     ]
-    gone = set(_replaced(workers, heard))
+    gone = set(_replaced(workers, heard) if all_asked else ())
     gone |= {w.id for w in workers if w.state != "running" and silence_s(w.id) > FORGET_AFTER_S}
     # A worker that is forgotten wrongly is recorded again at its next heartbeat.
     with suppress(NoSpace):
@@ -126,10 +126,12 @@ def _replaced(workers: Sequence[WorkerStatus], heard: dict[str, HeardWorker]) ->
                 heard[new.id].started_s_ago <= old.silent_s + PROBE_TIMEOUT_S
             )  # Reports differ in age.
         # Every coordinator that heard the old one has restarted since, so only the records tell.
-        return new.host == old.host or new.started_at > old.started_at
+        if old.state == "silent":
+            return new.host == old.host or new.started_at > old.started_at
+        return new.host == old.host and new.started_at > old.started_at
 
     for old in workers:
-        if old.state == "silent" and any(follows(new, old) for new in running):
+        if old.state != "running" and any(follows(new, old) for new in running):
             yield old.id
 
 
