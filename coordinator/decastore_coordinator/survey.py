@@ -62,8 +62,10 @@ async def survey(state: State, scope: Scope) -> Survey:
 async def list_nodes(state: State, request: GetStatus) -> NodeList:
     """What a worker needs to see nodes arrive, at a fraction of the cost of a status."""
     roster = await (state.membership.probe() if request.probe else state.membership.roster())
-    members = ((node.member, node.up) for node in roster if node.active)
-    return NodeList(tuple(NodePresence(member.id, member.cluster, up) for member, up in members))
+    active = [node for node in roster if node.active]
+    return NodeList(
+        tuple(NodePresence(n.member.id, n.member.cluster, n.up, n.failing) for n in active)
+    )
 
 
 async def target_for(state: State, placement: Placement, roster: Roster, scope: Scope) -> Placement:

@@ -62,6 +62,8 @@ class NodePresence(Record, frozen=True):
     id: str
     cluster: str
     up: bool
+    failing: bool = False
+    """It is up, but its disk takes no writes."""
 
 
 class NodeList(Record, frozen=True):

@@ -1,6 +1,8 @@
 """Puts go around nodes that cannot take data, and are judged again at the commit."""
 
 import asyncio
+import errno
+from contextlib import ExitStack
 from dataclasses import replace
 from itertools import combinations
 
@@ -19,6 +21,7 @@ from decastore_protocol.errors import UnknownRoute
 from decastore_protocol.limits import SEGMENT_STRIPES
 from decastore_protocol.profiles import code_of
 from tests.support.grid import STRIPE_BYTES, eventually, intercept, payload, running_grid
+from tests.support.sick_disks import WRITES, DiskFaults
 
 DATA = payload(6 * STRIPE_BYTES + 5)
 ONE_OF_EACH = ("red-1", "green-1", "blue-1", "yellow-1")
@@ -188,6 +191,24 @@ async def test_nodes_that_fail_in_the_middle_leave_no_hole(grid, monkeypatch, fa
         await grid.stop("red-1", "green-2")
     await grid.stop("blue")
     await grid.assert_reads({"k": DATA})
+
+
+async def test_puts_go_on_with_a_read_only_disk_in_every_cluster(grid, monkeypatch):
+    objects, faults = await grid.put_all([STRIPE_BYTES]), DiskFaults(monkeypatch)
+
+    async def noticed():
+        return sum(node.failing for node in await grid.state.membership.roster()) == 4
+
+    with ExitStack() as stack:
+        for node in grid.pick(*ONE_OF_EACH):
+            stack.enter_context(faults.failing(node.path / "*", WRITES, errno.EROFS))
+        assert not (await grid.client.put("unnoticed", DATA)).degraded
+        await eventually(noticed)
+        assert not (await grid.client.put("noticed", DATA)).degraded
+        report = await grid.client.repair()
+        assert (report.chunks_copied, report.chunks_rebuilt, report.left_undone) == (48, 0, ())
+    await grid.stop(*ONE_OF_EACH, "blue")
+    await grid.assert_reads(objects | {"unnoticed": DATA, "noticed": DATA})
 
 
 async def test_a_substitute_that_fails_too_is_replaced_in_turn(grid):

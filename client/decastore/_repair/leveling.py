@@ -9,9 +9,10 @@ from collections.abc import AsyncIterator, Iterable, Mapping
 from decastore._inventory import segment_pages
 from decastore._session import Session
 from decastore_protocol.coordinator_api import STATUS, GetStatus, Site
+from decastore_protocol.errors import UnknownRoute
 from decastore_protocol.limits import MIB
 from decastore_protocol.records import Segment, SegmentName
-from decastore_protocol.repair_api import MAX_CLAIMED_SEGMENTS, Shift
+from decastore_protocol.repair_api import LIST_NODES, MAX_CLAIMED_SEGMENTS, Shift
 from decastore_protocol.reports import NodeStatus
 
 MIN_GAP_BYTES = 16 * MIB
@@ -57,7 +58,9 @@ class Levels:
 
 async def leveling_shifts(session: Session) -> AsyncIterator[tuple[str, Shift]]:
     """Shifts, each with the placement of its segments. Do each before asking for the next."""
-    levels = Levels((await session.coordinators.call(STATUS, GetStatus())).nodes)
+    nodes = (await session.coordinators.call(STATUS, GetStatus())).nodes
+    failing = await _failing_nodes(session)
+    levels = Levels(node for node in nodes if node.id not in failing)
     async for page in segment_pages(session):
         for each in page.segments:
             levels.count(_shares_bytes(each.segment, page.sites[each.segment.placement]))
@@ -70,6 +73,15 @@ async def leveling_shifts(session: Session) -> AsyncIterator[tuple[str, Shift]]:
             for start in range(0, len(names), MAX_CLAIMED_SEGMENTS):
                 batch = tuple(names[start : start + MAX_CLAIMED_SEGMENTS])
                 yield placement, Shift(source, target, batch)
+
+
+async def _failing_nodes(session: Session) -> set[str]:
+    """An emptied failing node would otherwise always seem to be the best target."""
+    try:
+        listed = await session.coordinators.call(LIST_NODES, GetStatus(probe=False))
+    except UnknownRoute:  # A coordinator of the first release does not know of failing disks.
+        return set()
+    return {node.id for node in listed.nodes if node.failing}
 
 
 def _shares_bytes(segment: Segment, site: Site) -> dict[str, int]:
