@@ -162,3 +162,24 @@ def test_the_coordinator_s_folder_is_deleted_and_a_cluster_killed(tmp_path):
         assert store.get("kept") == payload(1_000_000)
         store.run("catalog", "restore", tmp_path / "backup", "--replace")
         assert len(store.json("ls")["objects"]) == 2
+
+
+async def test_running_coordinators_outlive_the_whole_etcd_cluster(ha):
+    members = ha.select(names=ha.description.shape.etcd_members())
+    async with client_of(ha) as client:
+        await client.put("outlives", payload(300_000))
+    before = ha.running()
+    await ha.kill(members)
+    shutil.rmtree(ha.root / "etcd")
+    await ha.start(members)
+    async with client_of(ha) as client:
+        await client.rebuild_catalog()
+
+    async def reads():
+        with suppress(Unreachable):
+            return await client.get("outlives") == payload(300_000)
+
+    for index, name in enumerate(ha.description.shape.coordinators()):
+        assert ha.running()[name] == before[name]
+        async with client_of(ha, index, only=True) as client:
+            await eventually(reads)
