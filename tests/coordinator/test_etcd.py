@@ -131,6 +131,11 @@ async def test_a_store_moves_to_etcd_and_its_heartbeats_write_nothing(etcd, tmp_
     def revision():
         return etcd.ask(etcd.urls[0], "/v3/maintenance/status", {})["header"]["revision"]
 
+    async def is_quiet():
+        before = revision()
+        await asyncio.sleep(2.5)
+        return revision() == before
+
     async with running_grid(tmp_path / "store", 1) as grid:
         objects = await grid.put_all([0, 10, STRIPE_BYTES])
         await grid.client.backup_catalog(tmp_path / "backup")
@@ -139,9 +144,7 @@ async def test_a_store_moves_to_etcd_and_its_heartbeats_write_nothing(etcd, tmp_
         await grid.wipe("red")
         assert (await grid.client.repair()).chunks_rebuilt == 2 + 36
         await grid.cluster_check(objects)
-        before = revision()
-        await asyncio.sleep(2.5)
-        assert revision() == before
+        await eventually(is_quiet, 20)  # The new nodes are first entered in the registry, once.
         assert (await grid.client.backup_catalog(tmp_path / "again")).objects == 3
 
 

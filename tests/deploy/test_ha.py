@@ -161,7 +161,8 @@ def test_the_coordinator_s_folder_is_deleted_and_a_cluster_killed(tmp_path):
         assert [found["key"] for found in store.json("ls")["objects"]] == ["kept"]
         assert store.get("kept") == payload(1_000_000)
         store.run("catalog", "restore", tmp_path / "backup", "--replace")
-        assert len(store.json("ls")["objects"]) == 2
+        # The restore catches up from the nodes, so what was deleted since stays deleted.
+        assert [found["key"] for found in store.json("ls")["objects"]] == ["kept"]
 
 
 async def test_running_coordinators_outlive_the_whole_etcd_cluster(ha):
