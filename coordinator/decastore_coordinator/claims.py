@@ -97,7 +97,7 @@ async def finish(state: State, request: api.FinishTask) -> api.Finished:
 
     finished = await state.catalog.transact(attempt)
     if finished.changed:
-        state.registry.note_change()
+        await state.registry.note_change()
     if finished.changed and request.segment.index == 0 and request.stored:
         await sealing.follow_chunks(state, request.segment, request.stored[0])
     return finished

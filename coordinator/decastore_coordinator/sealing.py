@@ -77,7 +77,7 @@ async def _tell_every_cluster(
     state: State, roster: Roster, segment: Segment, order: PutSeal
 ) -> tuple[tuple[int, ...], bool]:
     """Returns the positions of the keepers that did not take it, and whether any node did."""
-    state.registry.note_change()
+    await state.registry.note_change()
     keepers = await keepers_of(state, segment)
     profile = await state.sites.profile((await state.sites.placement(segment.placement)).profile)
 

@@ -6,8 +6,8 @@ import shutil
 import pytest
 
 from decastore import AccessDenied, Client, Conflict, NotFound
-from decastore_coordinator.catalog import schema
 from decastore_coordinator.garbage import sweeps
+from decastore_coordinator.recovery import job
 from decastore_coordinator.recovery.progress import recovery_progress
 from decastore_protocol import node_api
 from decastore_protocol.errors import UnknownRoute, Unreachable
@@ -119,6 +119,7 @@ async def test_blank_replacements_do_not_vouch_for_their_cluster(grid):
 
 
 async def test_a_restored_catalog_knows_what_was_put_deleted_and_moved(grid, monkeypatch, tmp_path):
+    monkeypatch.setattr(job, "ROLL_CALL_S", 30)  # The backup has the nodes at old addresses.
     clock = TestClock(monkeypatch)
     objects = await grid.put_all([STRIPE_BYTES])
     for key in ("again", "collected", "ahead"):
@@ -160,15 +161,8 @@ async def test_an_old_copy_of_the_catalogs_file_is_noticed(grid, tmp_path):
     await grid.client.put("k", b"old")
     await grid.client.put("deleted", b"old")
     await copy_catalog(grid, tmp_path / "old")
-    old = await grid.state.catalog.get(schema.CHECKPOINT, "")
     await grid.client.put("k", b"new")
     await grid.client.delete("deleted")
-
-    async def checkpoint_made():
-        return await grid.state.catalog.get(schema.CHECKPOINT, "") != old
-
-    await eventually(checkpoint_made)
-    await grid.state.registry.exchange()
     await grid.stop_coordinator()
     shutil.copytree(tmp_path / "old", grid.root, dirs_exist_ok=True)
     await grid.start_coordinator()

@@ -10,11 +10,11 @@ from contextlib import contextmanager
 COMMAND = (sys.executable, "-m", "decastore_cli")
 
 
-def decastore(*arguments, exits=0, config="", **options):
+def decastore(*arguments, exits=0, config="", variables=(), **options):
     """Run the command, and insist on its exit code and on no traceback."""
     done = subprocess.run(
         [*COMMAND, *map(str, arguments)],
-        env=os.environ | {"DECASTORE_CONFIG": str(config)},
+        env=os.environ | {"DECASTORE_CONFIG": str(config)} | dict(variables),
         capture_output=True,
         timeout=240,
         **options,
@@ -37,22 +37,23 @@ def wait_until(condition, timeout_s=60):
 
 
 class Store:
-    def __init__(self, root):
-        self.root = root
+    def __init__(self, root, variables=()):
+        """The commands, and the servers that they start, get these environment `variables`."""
+        self.root, self._variables = root, variables
         self.config = root / "client.yaml"
 
     def run(self, *arguments, **options):
-        return decastore(*arguments, config=self.config, **options)
+        return decastore(*arguments, config=self.config, variables=self._variables, **options)
 
     def json(self, *arguments, **options):
-        return answer(*arguments, config=self.config, **options)
+        return answer(*arguments, config=self.config, variables=self._variables, **options)
 
     def spawn(self, *arguments, **options):
         arguments = [*COMMAND, "--config", self.config, *map(str, arguments)]
         return subprocess.Popen(arguments, **{"stderr": subprocess.PIPE} | options)
 
     def up(self, *flags):
-        self.started = answer("up", "--dir", self.root, "--detach", *flags)
+        self.started = self.json("up", "--dir", self.root, "--detach", *flags)
 
     def down(self):
         return answer("down", "--dir", self.root)["stopped"]
@@ -60,7 +61,7 @@ class Store:
     def chaos(self, action, *names):
         """A name with a dash is a node's or another process's; any other is a cluster's."""
         flags = (f"--{'node' if '-' in name else 'cluster'}={name}" for name in names)
-        decastore("chaos", action, "--dir", self.root, *flags)
+        self.run("chaos", action, "--dir", self.root, *flags)
 
     def put(self, key, data):
         return self.json("put", "-", key, input=data)

@@ -32,6 +32,8 @@ log = logging.getLogger(__name__)
 
 CHECKPOINT_EVERY_S = 5.0
 """While objects are changing. A quiet store makes no checkpoints."""
+CHECKPOINT_WAIT_S = 0.25
+"""The longest that a put or a delete waits for the nodes to hear of one."""
 RETRY_EVERY_S = 10.0
 """For nodes that did not store the registry."""
 RESEND_EVERY_S = 600.0
@@ -70,8 +72,8 @@ class RegistrySync:
         self._clock = asyncio.get_running_loop().time
         self._exchanging = asyncio.Lock()
         self._contacts: dict[str, _Contact] = {}
-        self._members: list[schema.Member] = []
-        """As they were at the latest exchange."""
+        self._members: list[schema.Member] | None = None
+        """As they were at the latest exchange; None if there has been a checkpoint since."""
         self._changed = False
         self._checkpoint_at = -math.inf
         self.outdated = False
@@ -85,22 +87,35 @@ class RegistrySync:
     def has_heard(self, node_id: str) -> bool:
         return node_id in self._contacts and self._contacts[node_id].heard
 
-    def note_change(self) -> None:
-        """Call this when an object has been put, deleted or moved."""
+    async def note_change(self) -> None:
+        """Call this before a put, a delete or a move is acknowledged.
+
+        The first change after a pause gets its checkpoint at once. So a copy of the catalog can
+        pass for current only if it is less than CHECKPOINT_EVERY_S older than the latest change.
+        """
         self._changed = True
+        if await self._checkpoint_if_due():
+            with suppress(TimeoutError):  # `keep_up` finishes it.
+                async with asyncio.timeout(CHECKPOINT_WAIT_S):
+                    await self.exchange()
 
     async def keep_up(self) -> None:
         """Make a checkpoint and an exchange if they are due. Called about once a second."""
+        await self._checkpoint_if_due()
         roster, now = await self._membership.roster(), self._clock()
-        checkpoint_due = self._changed and now - self._checkpoint_at >= CHECKPOINT_EVERY_S
-        if checkpoint_due:
-            self._changed, self._checkpoint_at = False, now
-            with suppress(NoSpace):
-                await self._catalog.transact(self._advance_checkpoint)
         contacts = (self._contacts.get(node.member.id) for node in roster if node.up)
         contact_due = any(contact is None or contact.repeat_at <= now for contact in contacts)
-        if checkpoint_due or contact_due or _members_of(roster) != self._members:
+        if contact_due or _members_of(roster) != self._members:
             await self.exchange()
+
+    async def _checkpoint_if_due(self) -> bool:
+        if not self._changed or self._clock() - self._checkpoint_at < CHECKPOINT_EVERY_S:
+            return False
+        self._checkpoint_at = self._clock()
+        with suppress(NoSpace):
+            await self._catalog.transact(self._advance_checkpoint)
+        self._changed, self._members = False, None
+        return True
 
     async def greet_new_nodes(self) -> None:
         """Make an exchange if a node is up that has had none yet."""
