@@ -22,6 +22,7 @@ from decastore_protocol.grants import first_access_key
 from decastore_protocol.limits import check_bucket
 from decastore_protocol.net.http_client import HttpTransport
 from decastore_protocol.net.http_server import listening
+from decastore_protocol.net.shortages import LocalShortage
 from decastore_protocol.phrases import printable
 from decastore_protocol.reports import AccessKeyInfo
 
@@ -60,6 +61,8 @@ class Gateway:
             response = await self._serve(http, request_id)
         except (S3Error, DecastoreError) as error:
             response = _refusal(S3Error.of(error), request_id)
+        except LocalShortage as error:
+            response = _refusal(S3Error("ServiceUnavailable", str(error.strerror)), request_id)
         if not response.prepared:
             response.headers["x-amz-request-id"] = request_id
             if not http.content.at_eof():  # What is left of the body must not pass for a request.

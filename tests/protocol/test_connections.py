@@ -10,6 +10,7 @@ import aiohappyeyeballs
 import pytest
 
 from decastore import Client, Unreachable
+from decastore._data.stragglers import wait_for_nodes
 from decastore_protocol.net import http_client
 from decastore_protocol.net.admission import using_reserve, was_held_back
 from decastore_protocol.net.http_server import serving
@@ -130,6 +131,17 @@ async def test_a_queue_is_no_stall_and_does_not_hold_up_renewals(servers):
     assert was_held_back([queued], within_s=0.01)
     servers.release.set()
     await asyncio.gather(queued, *held)
+
+
+async def test_a_request_that_waits_for_a_connection_is_no_straggler(servers):
+    held = [servers.ask(url, HELD) for url in servers.urls[:14]]
+    await servers.hold(14)
+    request = ask(servers.transport, servers.urls[20], QUICK, Nothing(), {}, 60)
+    waiting = asyncio.ensure_future(wait_for_nodes({"node": request}, 0.01, lambda _: True))
+    await asyncio.sleep(0.2)
+    assert not waiting.done()
+    servers.release.set()
+    await asyncio.gather(waiting, *held)
 
 
 @pytest.mark.parametrize("number", [errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.EADDRNOTAVAIL])

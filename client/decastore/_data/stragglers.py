@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Awaitable, Callable, Mapping
 
+from decastore_protocol.net.admission import was_held_back
 from decastore_protocol.tasks import cancel_all
 
 
@@ -14,7 +15,8 @@ async def wait_for_nodes(
     """Run one request for each node id, and return the ids of those that were given up.
 
     Requests are given up when none has finished for `patience_s` and the caller can do without
-    them. On a slow link all are late together, none is dispensable, and the wait goes on.
+    them. On a slow link all are late together, none is dispensable, and the wait goes on. So it
+    does while a request is waiting for a connection, which is not its node's fault.
     """
     pending = {asyncio.ensure_future(request): node for node, request in requests.items()}
     try:
@@ -22,6 +24,8 @@ async def wait_for_nodes(
             done, _ = await asyncio.wait(
                 pending, timeout=patience_s, return_when=asyncio.FIRST_COMPLETED
             )
+            if not done and patience_s and was_held_back(pending, patience_s):
+                continue
             if not done and dispensable(set(pending.values())):
                 break
             for task in done:

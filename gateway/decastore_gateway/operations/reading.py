@@ -15,6 +15,7 @@ from decastore_gateway.request import Request
 from decastore_protocol.errors import DecastoreError
 from decastore_protocol.limits import MAX_PARTS, MIB
 from decastore_protocol.net.http_server import send
+from decastore_protocol.net.shortages import LocalShortage
 from decastore_protocol.phrases import printable
 from decastore_protocol.records import Manifest
 
@@ -78,8 +79,8 @@ async def _send(
             await send(response, first)
             async for piece in pieces:
                 await send(response, piece)
-        except (DecastoreError, ConnectionError, TimeoutError) as error:
-            if isinstance(error, DecastoreError):
+        except (DecastoreError, LocalShortage, ConnectionError, TimeoutError) as error:
+            if isinstance(error, DecastoreError | LocalShortage):
                 log.warning("Request %s was cut short: %s", request.id, printable(str(error)))
             if request.http.transport:
                 request.http.transport.abort()
