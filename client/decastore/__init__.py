@@ -22,6 +22,7 @@ from decastore_protocol.errors import (
     Unreachable,
     WriteRefused,
 )
+from decastore_protocol.recovery_api import RebuildResult, RecoveryProgress, RestoreResult
 from decastore_protocol.reports import (
     AccessKeyInfo,
     BackupInfo,
@@ -53,7 +54,10 @@ __all__ = [
     "ObjectSummary",
     "PutResult",
     "RebuildReport",
+    "RebuildResult",
+    "RecoveryProgress",
     "RepairReport",
+    "RestoreResult",
     "ScrubReport",
     "SettingsError",
     "Status",

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from decastore._coordinators import Coordinators
 from decastore._data.buffers import BufferPool
+from decastore._data.slow_sources import SlowSources
 from decastore._nodes import Nodes
 from decastore_protocol.net.shortages import open_file_limit
 from decastore_protocol.net.transport import Transport
@@ -17,6 +18,7 @@ class Session:
         self.transport = transport
         self.coordinators = Coordinators(transport, coordinators, token)
         self.nodes = Nodes(transport, external=external)
+        self.slow_sources = SlowSources()
         self.buffers = BufferPool()
         self.file_slots = asyncio.Semaphore(max(1, open_file_limit() // 4))
         """Held while a caller's path is open, so that files leave room for connections."""

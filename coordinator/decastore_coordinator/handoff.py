@@ -14,17 +14,9 @@ a detour. The hint is then closed, and stays closed for as long as that placemen
 
 from collections.abc import Collection
 
-from decastore_coordinator.catalog.tables import Catalog, Table
-from decastore_protocol.encoding import Record
+from decastore_coordinator.catalog.schema import HINTS, Hint
+from decastore_coordinator.catalog.tables import Catalog
 from decastore_protocol.records import Placement
-
-
-class Hint(Record, frozen=True):
-    home: str | None = None
-    """The id of the placement that the data should return to; None if the hint is closed."""
-
-
-HINTS = Table("hint", Hint)  # by the id of the detour
 
 
 async def home_of(catalog: Catalog, placement: Placement) -> str | None:

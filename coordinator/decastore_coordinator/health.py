@@ -36,8 +36,6 @@ from decastore_protocol.status_report import (
 )
 from decastore_protocol.tasks import cancel_all
 
-__all__ = ["ENDPOINTS", "Exposure", "examine", "exposure_of", "status"]
-
 POLLED_PROBE_AGE_S = 3.0
 """The dashboard and the metrics make do with probes of the catalog's servers that are this old."""
 

@@ -27,9 +27,10 @@ async def _repeat(current: Current, duty: Callable[[State], Awaitable[object]]) 
         try:
             await duty(await current.fresh(0 if current.state.registry.outdated else TICK_S / 2))
             reported = ""
-        except DecastoreError as error:
-            if str(error) != reported:
-                log.warning("%s", reported := str(error))
+        except Exception as error:  # Even a bug in one duty must not stop the serving of objects.
+            if repr(error) != reported:
+                reported = repr(error)
+                log.warning("%s", error, exc_info=not isinstance(error, DecastoreError))
         await asyncio.sleep(TICK_S)
 
 

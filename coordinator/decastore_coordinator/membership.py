@@ -18,7 +18,7 @@ from msgspec.structs import replace
 
 from decastore_coordinator.catalog.schema import MEMBERS, NAMES, STORE, Member, NameOwner
 from decastore_coordinator.catalog.tables import Catalog, Transaction
-from decastore_coordinator.node_calls import NodeCalls, is_local_shortage
+from decastore_coordinator.node_calls import NodeCalls
 from decastore_coordinator.pulses import AwakeClock, Pulse, judge_speeds
 from decastore_coordinator.roster import Node, Roster
 from decastore_protocol import world
@@ -32,6 +32,8 @@ from decastore_protocol.errors import (
 from decastore_protocol.grants import ANY_VERSION
 from decastore_protocol.heartbeat_api import NodeCondition
 from decastore_protocol.limits import canonical_name
+from decastore_protocol.net.admission import was_held_back
+from decastore_protocol.net.shortages import LocalShortage
 from decastore_protocol.net.transport import Nothing
 from decastore_protocol.node_api import IDENTIFY, Identity
 from decastore_protocol.phrases import listed
@@ -187,9 +189,7 @@ class Membership:
         patient = pulse.answers_late and pulse.is_up(self._clock())
         try:
             return await self._ask(member, TIMING_TIMEOUT_S if patient else PROBE_TIMEOUT_S)
-        except DecastoreError as error:
-            if is_local_shortage(error):
-                raise
+        except DecastoreError:
             return None
 
     async def _probe_one(self, member: Member) -> None:
@@ -199,20 +199,23 @@ class Membership:
         deadline = real_time() + 0.9 * timeout_s  # A timer may fire slightly early.
         try:
             await self._ask(member, timeout_s)
-        except DecastoreError as error:
+        except LocalShortage:
+            pass  # That says nothing about the node.
+        except DecastoreError:
             we_stalled = self._clock() - asked_at < 0.9 * timeout_s
             only_late = real_time() >= deadline and (pulse.answers_late or we_stalled)
-            if pulse.heard_at <= asked_at and not (only_late or is_local_shortage(error)):
+            if pulse.heard_at <= asked_at and not only_late:
                 pulse.answering = False
         else:
             pulse.heard_at, pulse.answering = self._clock(), True
 
     async def _time_one(self, member: Member) -> None:
         pulse, asked_at = self._pulse(member.id), self._clock()
-        with suppress(DecastoreError):
-            await self._ask(member, TIMING_TIMEOUT_S)
-        # The wait for a node that has died meanwhile says nothing about its speed.
-        if pulse.is_up(now := self._clock()):
+        asking = asyncio.ensure_future(self._ask(member, TIMING_TIMEOUT_S))
+        with suppress(DecastoreError, LocalShortage):
+            await asking
+        # Neither the wait for a node that has died nor one for a connection tells of its speed.
+        if pulse.is_up(now := self._clock()) and not was_held_back([asking], now - asked_at):
             pulse.answer_s = now - asked_at
 
     async def _ask(self, member: Member, timeout_s: float) -> Identity:

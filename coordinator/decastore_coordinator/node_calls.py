@@ -1,7 +1,5 @@
 """The calls that a coordinator itself makes to nodes. None of them carries an object's bytes."""
 
-import errno
-
 from decastore_coordinator.access import Signer
 from decastore_coordinator.catalog.schema import Member
 from decastore_protocol.errors import DecastoreError
@@ -11,12 +9,10 @@ from decastore_protocol.node_api import node_headers
 
 STALL_S = 4.0
 
-_SHORTAGES = {errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.ENOBUFS, errno.EADDRNOTAVAIL}
-
 
 class NodeCalls:
     def __init__(self, transport: Transport, signer: Signer) -> None:
-        self._transport = transport
+        self.transport = transport
         self._signer = signer
 
     async def attempt(
@@ -43,9 +39,4 @@ class NodeCalls:
     ) -> A:
         """As `attempt`, but raises the reason why the node did not serve."""
         headers = node_headers(node.id, self._signer.grant(call.needs, version))
-        return await ask(self._transport, node.url, call, question, headers, stall_s)
-
-
-def is_local_shortage(error: DecastoreError) -> bool:
-    """Whether a call failed because this machine ran out of descriptors, memory or ports."""
-    return isinstance(error.__cause__, OSError) and error.__cause__.errno in _SHORTAGES
+        return await ask(self.transport, node.url, call, question, headers, stall_s)

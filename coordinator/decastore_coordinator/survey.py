@@ -7,10 +7,10 @@ from msgspec.structs import replace
 
 from decastore_coordinator import handoff, placing
 from decastore_coordinator.endpoints import Endpoint, Endpoints
-from decastore_coordinator.health import Exposure, exposure_of
 from decastore_coordinator.holdings import all_holdings, count_stripes
 from decastore_coordinator.roster import Roster
 from decastore_coordinator.state import State
+from decastore_coordinator.status.exposure import Exposure, exposure_of
 from decastore_protocol import world
 from decastore_protocol.coordinator_api import GetStatus
 from decastore_protocol.errors import NotFound

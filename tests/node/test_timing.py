@@ -12,6 +12,7 @@ from decastore_node.grant_clock import GrantClock
 from decastore_protocol.coordinator_api import Heartbeat
 from decastore_protocol.errors import NoAnswer
 from decastore_protocol.heartbeat_api import NodeCondition
+from decastore_protocol.net.shortages import LocalShortage
 from decastore_protocol.node_api import Identity
 from decastore_protocol.records import Charter
 from decastore_protocol.tasks import cancel_all
@@ -48,7 +49,7 @@ class Nodes:
     async def call(self, member, call, question, version, stall_s):
         self.calls += 1
         if self.shortage:
-            raise NoAnswer from OSError(errno.EMFILE, "Too many open files")
+            raise LocalShortage(errno.EMFILE)
         await asyncio.sleep(min(self.delays_s[member.id], stall_s))
         if self.delays_s[member.id] > stall_s:
             raise NoAnswer

@@ -26,6 +26,8 @@ async def command(client: Client, grace: float, dry_run: bool) -> None:
         output.warn(
             f"Left for a later gc, since they did not answer: {listed(report.unreachable)}."
         )
+    if report.bytes_waiting and (recovery := (await client.status()).recovery):
+        output.warn(recovery.note)
     if report.shards_unknown:
         output.warn(
             f"Kept {format_size(report.bytes_unknown)} that the catalog knows nothing of. If it "

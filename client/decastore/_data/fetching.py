@@ -7,7 +7,6 @@ from functools import partial
 from typing import Protocol
 
 from decastore._data.buffers import compute
-from decastore._data.slow_sources import slow_sources
 from decastore._data.stragglers import wait_for_nodes
 from decastore._data.stripes import StoredStripe, down_nodes, positions_on, undecodable
 from decastore._session import Session
@@ -63,7 +62,7 @@ class StripeFetch:
         self._have: set[int] = set()
         self._failed_nodes = set(stripe.site.placement.nodes) - {n.id for n in stripe.site.nodes}
         self._slow_nodes: set[str] = set()
-        self._slow_sources = slow_sources(session)
+        self._slow_sources = session.slow_sources
         self._searched: set[int] = set()
         self._salvaged: list[int] = []
         self.damaged: set[int] = set()

@@ -4,9 +4,6 @@ import asyncio
 import statistics
 from collections.abc import Mapping
 from dataclasses import dataclass
-from weakref import WeakKeyDictionary
-
-from decastore._session import Session
 
 FIRST_AVOIDANCE_S = 10.0
 MAX_AVOIDANCE_S = 300.0
@@ -46,10 +43,3 @@ class SlowSources:
         if last is None or last.until <= now:  # Reads that overlapped count once.
             duration_s = min(2 * last.duration_s, MAX_AVOIDANCE_S) if last else FIRST_AVOIDANCE_S
             self._avoided[node_id] = _Avoidance(duration_s, now + duration_s)
-
-
-_BY_SESSION: WeakKeyDictionary[Session, SlowSources] = WeakKeyDictionary()
-
-
-def slow_sources(session: Session) -> SlowSources:
-    return _BY_SESSION.setdefault(session, SlowSources())

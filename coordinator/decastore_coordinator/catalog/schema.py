@@ -145,6 +145,22 @@ class Chore(Record, frozen=True):
     reached: SegmentName | None = None
 
 
+class ManualRun(Record, frozen=True):
+    """A scrub or a gc that was run by hand, and so puts off no worker's turn."""
+
+    done_at: float
+
+
+class Worker(Record, frozen=True):
+    host: str
+    started_at: float
+
+
+class Hint(Record, frozen=True):
+    home: str | None = None
+    """The id of the placement that the data should return to; None if the hint is closed."""
+
+
 class Revocations(Record, frozen=True):
     fingerprints: dict[str, int] = {}
     """As in the registry."""
@@ -216,11 +232,14 @@ LATEST = Table("latest", Clock)  # by bucket/key, and only during a rebuild
 MULTIPARTS = Table("multipart", Multipart)  # by bucket/key, a zero byte and version
 PARTS = Table("part", StoredPart)  # by version/number
 ACCESS_KEYS = Table("access-key", AccessKey)  # by id
+HINTS = Table("hint", Hint)  # by the id of a detour
+WORKERS = Table("worker", Worker)  # by the worker's id
+MANUAL_RUNS = Table("manual-run", ManualRun)  # by the chore's name
 MEMBER_ENTRIES = Table("member-entry", MemberEntry)  # by node id
 REVOCATIONS = Table("revocations", Revocations)
 CHECKPOINT = Table("checkpoint", Checkpoint)
 RECOVERY = Table("recovery", Recovery)
 
 STAGES: tuple[Table[Any], ...] = (UPLOADS, MANIFESTS, ENDED)
-FLEETING = (UPLOADS, MULTIPARTS, PARTS, CLAIMS, LATEST, RECOVERY)
+FLEETING = (UPLOADS, MULTIPARTS, PARTS, CLAIMS, LATEST, RECOVERY, WORKERS)
 CREDENTIALS = (TOKENS, ACCESS_KEYS, REVOCATIONS)

@@ -10,6 +10,7 @@ from decastore_coordinator.objects import close_upload, end_version, tidy_after
 from decastore_coordinator.recovery.progress import holds_back_gc
 from decastore_coordinator.roster import Node, Roster
 from decastore_coordinator.state import State
+from decastore_coordinator.uploads import lease_length_s
 from decastore_protocol import upkeep_api as api
 from decastore_protocol.grants import ANY_VERSION, Operation
 from decastore_protocol.limits import GRANT_LIFETIME_S
@@ -93,8 +94,7 @@ def _swept(node: Node) -> bool:
 
 async def _review_upload(state: State, version: str, upload: OpenUpload, roster: Roster) -> None:
     """Give an upload up if it has expired. Shorten a lease from a clock that was ahead."""
-    settings, clock = state.settings, state.clock
-    lease_s = settings.upload_lease if upload.attempts is None else settings.multipart_lease
+    lease_s, clock = lease_length_s(state, upload), state.clock
 
     async def shorten(transaction: Transaction) -> None:
         if await transaction.get(UPLOADS, version) == upload:

@@ -76,6 +76,8 @@ class RegistrySync:
         """As they were at the latest exchange; None if there has been a checkpoint since."""
         self._changed = False
         self._checkpoint_at = -math.inf
+        self.has_heard_any = False
+        """Whether any node has answered since this was made."""
         self.outdated = False
         """The catalog has turned out to be old, or has been replaced since this was made."""
 
@@ -150,6 +152,7 @@ class RegistrySync:
                     await self._learn(member.id, theirs, learned)
                     learned = learned.merged(theirs)
             self._contacts[member.id] = contact
+            self.has_heard_any |= contact.heard
 
         def is_due(contact: _Contact | None) -> bool:
             return contact is None or contact.sent != ours or contact.repeat_at <= now

@@ -4,20 +4,11 @@ Workers leave that time in their schedule. A run by hand is recorded in a table 
 it puts off no worker's turn.
 """
 
-from decastore_coordinator.catalog.schema import CHORES
-from decastore_coordinator.catalog.tables import Table
+from decastore_coordinator.catalog.schema import CHORES, MANUAL_RUNS, ManualRun
 from decastore_coordinator.state import State
-from decastore_protocol.encoding import Record
 from decastore_protocol.net.transport import Nothing
 from decastore_protocol.status_report import LastRun
 from decastore_protocol.upkeep_api import ChoreFinished, ChoreName
-
-
-class ManualRun(Record, frozen=True):
-    done_at: float
-
-
-MANUAL_RUNS = Table("manual-run", ManualRun)  # by the chore's name
 
 
 async def record_manual_run(state: State, request: ChoreFinished) -> Nothing:

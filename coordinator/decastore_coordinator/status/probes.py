@@ -84,7 +84,7 @@ async def _refresh(
 
 
 async def _probe(state: State, url: str, last_folder: str) -> Peer:
-    transport, ticket = state.nodes._transport, bearer(state.signer.ticket().token)
+    transport, ticket = state.nodes.transport, bearer(state.signer.ticket().token)
     with suppress(DecastoreError, TimeoutError):
         async with asyncio.timeout(PROBE_TIMEOUT_S):
             with suppress(UnknownRoute):

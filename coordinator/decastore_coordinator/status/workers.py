@@ -12,10 +12,9 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
-from decastore_coordinator.catalog.tables import Table
+from decastore_coordinator.catalog.schema import WORKERS, Worker
 from decastore_coordinator.state import State
 from decastore_coordinator.status.probes import PROBE_TIMEOUT_S
-from decastore_protocol.encoding import Record
 from decastore_protocol.errors import NoSpace
 from decastore_protocol.phrases import printable
 from decastore_protocol.status_report import WorkerState, WorkerStatus
@@ -24,14 +23,6 @@ from decastore_protocol.upkeep_api import CoordinatorReport, HeardWorker, Worker
 SILENT_AFTER_S = 30.0
 FORGET_AFTER_S = 86400.0
 MAX_WORKERS = 1000
-
-
-class Worker(Record, frozen=True):
-    host: str
-    started_at: float
-
-
-WORKERS = Table("worker", Worker)  # by the worker's id
 
 
 @dataclass(frozen=True)
