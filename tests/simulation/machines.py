@@ -5,6 +5,7 @@ from pathlib import Path
 
 from decastore import Client, Unreachable
 from decastore._session import Session
+from decastore_coordinator.catalog.engine import Change
 from decastore_coordinator.catalog.sqlite import SqliteEngine
 from decastore_coordinator.catalog.tables import Catalog
 from decastore_coordinator.maintenance import maintain
@@ -14,11 +15,18 @@ from decastore_coordinator.tokens import Tokens
 from decastore_node.folder import DataFolder
 from decastore_node.heartbeat import Heartbeats
 from decastore_node.service import NodeService
+from tests.simulation.clock import now
 from tests.simulation.disk import Platter, PowerCut, SimulatedDisk
 from tests.simulation.network import COORDINATOR, Host
+from tests.simulation.sandbox import HEARTBEAT_S
 from tests.support.grid import SECRET, TOKEN
 
 COORDINATOR_URL = f"http://{COORDINATOR}"
+MAX_CATALOG_ENTRIES = 100_000
+SETTLING_S = HEARTBEAT_S + 1
+"""After a fault has ended, the store may take this long to use the node again."""
+PROBATION_S = 90.0
+"""The same, after a fault of the disk or a delay, which the store is slower to forgive."""
 
 
 class NodeMachine(Host):
@@ -27,25 +35,65 @@ class NodeMachine(Host):
         network.hosts[name] = self
         self.name, self.cluster, self._rng = name, cluster, rng
         self.platter = Platter()
+        self.draining = False
+        """Whether an operator has asked for it to be drained."""
+        self._usable_from = 0.0
+
+    def usable_since(self, time):
+        """Whether the store has had every reason to give it chunks, from `time` until now."""
+        sound = self.routes and self.awake.is_set() and not self._has_fault()
+        return sound and not self.draining and self._usable_from <= time
 
     def start(self):
         if self.routes is None:
-            blank = not self.platter.top.entries
-            self.disk = SimulatedDisk(self.platter, self.crash)
-            folder = DataFolder(self.disk, name=self.name, cluster=self.cluster, init=blank)
-            heartbeats, url = Heartbeats(folder, SECRET, self), f"http://{self.name}"
-            self.routes = NodeService(folder, SECRET, heartbeats).routes()
-            self.spawn(heartbeats.run(COORDINATOR_URL, url, url))
+            self._excuse(SETTLING_S)
+            self.context.copy().run(self._boot)
 
     def crash(self):
         super().crash()
         self.disk.dead = True
         self.platter.lose_power(self._rng)
 
+    def hang(self, duration_s):
+        self.awake.clear()
+        self._excuse(duration_s + PROBATION_S)
+        asyncio.get_running_loop().call_later(duration_s, self.awake.set)
+
     def replace_disk(self):
         self.crash()
         self.platter = Platter()
         self.start()
+
+    def calm(self):
+        if self._has_fault():
+            self._excuse(PROBATION_S)
+        self.disk.fuse, self.flakiness = None, 0.0
+        self.platter.mend()
+        self.awake.set()
+
+    def trust(self):
+        """From now on the store has no excuse for avoiding the node."""
+        self._usable_from = now()
+
+    def _has_fault(self):
+        platter = self.platter
+        return self.flakiness or platter.full or platter.write_errno or self.disk.fuse is not None
+
+    def _excuse(self, duration_s):
+        self._usable_from = max(self._usable_from, now() + duration_s)
+
+    def _boot(self):
+        blank = "identity.json" not in self.platter.top.entries
+        self.disk = SimulatedDisk(self.platter, self.crash)
+        try:
+            folder = DataFolder(self.disk, name=self.name, cluster=self.cluster, init=blank)
+        except OSError:
+            if self.platter.write_errno:  # A real node exits, and names the path.
+                return
+            raise
+        heartbeats, url = Heartbeats(folder, SECRET, self), f"http://{self.name}"
+        self.routes = NodeService(folder, SECRET, heartbeats).routes()
+        self.spawn(heartbeats.run(COORDINATOR_URL, url, url))
 
 
 class FailingEngine(SqliteEngine):
@@ -58,6 +106,13 @@ class FailingEngine(SqliteEngine):
 
     async def require_room(self):
         pass
+
+    async def contents(self):
+        return await self.scan(b"", b"\xff", MAX_CATALOG_ENTRIES)
+
+    async def snapshot(self):
+        """The real one makes a copy in a file."""
+        yield await self.contents()
 
     async def commit(self, change):
         self._burn()
@@ -87,10 +142,14 @@ class CoordinatorMachine(Host):
     def start(self):
         return self.spawn(self._start())
 
-    async def replace_catalog(self):
+    async def replace_catalog(self, contents):
+        """Restart on a catalog that has just these entries."""
         self.crash()
+        await asyncio.sleep(0.1)
         await self.engine.close()
         self.engine = FailingEngine(self, self._rng)
+        for entry in contents:
+            await self.engine.commit(Change({}, {entry.key: entry.value}))
         await self.start()
 
     async def _start(self):
@@ -99,7 +158,7 @@ class CoordinatorMachine(Host):
         self.spawn(maintain(current))
 
 
-def client_on(host):
+def client_on(host, token=TOKEN):
     client = Client.__new__(Client)
-    client._session = Session(host, [COORDINATOR_URL], TOKEN, external=False)
+    client._session = Session(host, [COORDINATOR_URL], token, external=False)
     return client

@@ -15,10 +15,26 @@ class Model:
         self._unsettled = {}
         """For each key, the values of writes that may land until some time."""
         self._readers = []
+        self.reads_settle = True
+        """Whether a read settles a write that was never acknowledged.
+
+        It does not while the catalog may be lost: such a write can be in the catalog and on no
+        node, or only on a node that is away.
+        """
+
+    def possible(self, key):
+        return self._possible.get(key, {None})
+
+    def may_still_land(self, key, value):
+        return self._unsettled.get(key, {}).get(value, 0) > now()
 
     @contextmanager
-    def writing(self, key, value):
-        """The block raises unless the write was acknowledged. One key has one writer at a time."""
+    def writing(self, key, value, harmless=()):
+        """The block raises unless the write was acknowledged. One key has one writer at a time.
+
+        The errors in `harmless` prove that nothing was written.
+        """
+        before = set(self.possible(key))
         self._possible.setdefault(key, {None}).add(value)
         unsettled = self._unsettled.setdefault(key, {})
         earlier, unsettled[value] = unsettled.get(value, 0), math.inf
@@ -28,6 +44,9 @@ class Model:
         began_at = now()
         try:
             yield
+        except harmless:
+            unsettled[value], self._possible[key] = earlier, before
+            raise
         except BaseException:
             unsettled[value] = now() + LATEST_ARRIVAL_S
             raise
@@ -38,13 +57,14 @@ class Model:
     @contextmanager
     def reading(self, key):
         """Gives a function to call with what was read."""
-        reader, began_at = (key, set(self._possible.get(key, {None}))), now()
+        reader, began_at = (key, set(self.possible(key))), now()
 
         def saw(value):
             assert value in reader[1], (
                 f"{key} gave {_brief(value)}, not {set(map(_brief, reader[1]))}"
             )
-            if max(self._unsettled.get(key, {}).values(), default=0) < began_at:
+            last_landing = max(self._unsettled.get(key, {}).values(), default=0)
+            if self.reads_settle and last_landing < began_at:
                 self._possible[key] = {value}
 
         self._readers.append(reader)

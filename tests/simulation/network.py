@@ -83,6 +83,12 @@ class Network:
         self.bugs = []
         """What a server raised that was not meant for its caller."""
         self.trace = hashlib.sha256()
+        self._delayed = []
+
+    async def deliver_late_requests(self):
+        """Wait until every request that was delayed or repeated has arrived."""
+        while self._delayed:
+            await self._delayed.pop().wait()
 
     async def exchange(self, sender, url, headers, body, stall_s):
         _, _, name, path = url.split("/", 3)
@@ -99,8 +105,8 @@ class Network:
         if mishap == "damage" and path == node_api.WRITE_PATH:
             body = damaged(body, rng)
         if mishap == "repeat":
-            _send(host, path, headers, body, rng.random() * MAX_DELAY_S, stall_s)
-        delay_s = rng.random() * (MAX_DELAY_S if mishap == "delay" else USUAL_DELAY_S)
+            _send(host, path, headers, body, self._long_delay_s(), stall_s)
+        delay_s = self._long_delay_s() if mishap == "delay" else rng.random() * USUAL_DELAY_S
         outcome = await _send(host, path, headers, body, delay_s, stall_s)
         if outcome is None or mishap == "lose reply":
             raise NoAnswer(f"{name} did not answer.")
@@ -108,6 +114,12 @@ class Network:
         if mishap == "damage" and path == node_api.READ_PATH and status == 200:
             answer = damaged(answer, rng)
         return Reply(status, _body(answer))
+
+    def _long_delay_s(self):
+        delay_s, arrived = self._rng.random() * MAX_DELAY_S, asyncio.Event()
+        asyncio.get_running_loop().call_later(delay_s + 1, arrived.set)
+        self._delayed.append(arrived)
+        return delay_s
 
 
 def _send(host, path, headers, body, delay_s, stall_s):

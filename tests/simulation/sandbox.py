@@ -5,11 +5,17 @@ import gc
 import random
 import threading
 from contextlib import ExitStack, contextmanager
+from functools import lru_cache
+from itertools import chain
 from unittest.mock import patch
 
 from decastore._repair import run as repair_run
-from decastore_node import heartbeat
+from decastore_coding.placement import reassignment
+from decastore_coordinator import commit_check, membership
+from decastore_coordinator.recovery import job
+from decastore_node import disk_health, heartbeat
 from decastore_protocol import world
+from decastore_protocol.grants import NodeSecret
 from decastore_protocol.limits import NODE_DOWN_AFTER_S
 from decastore_protocol.metrics import ServerMetrics
 from tests.simulation.clock import RUNNING_ON, VirtualLoop
@@ -17,13 +23,42 @@ from tests.simulation.clock import RUNNING_ON, VirtualLoop
 EPOCH = 1.8e9
 HEARTBEAT_S = NODE_DOWN_AFTER_S - 1
 
+
+def _whatever_the_ids(rearranged):
+    """Lets seeds share placement searches, though each has its own node ids."""
+    remembered = lru_cache(maxsize=None)(rearranged)
+
+    def search(code, colors, table, receivers, spread, orphaned, balance):
+        ids = list(dict.fromkeys(chain(table, *receivers)))
+        number = ids.index
+        found = remembered(
+            code,
+            colors,
+            tuple(map(number, table)),
+            tuple(tuple(map(number, cluster)) for cluster in receivers),
+            spread,
+            frozenset(map(number, orphaned)),
+            balance,
+        )
+        return tuple(ids[n] for n in found)
+
+    return search
+
+
 _ECONOMIES = (
     (heartbeat, "HEARTBEAT_INTERVAL_S", HEARTBEAT_S),
+    (commit_check, "OVERDUE_HEARTBEAT_S", 1.5 * HEARTBEAT_S),
+    (disk_health, "PROBE_INTERVAL_S", 30.0),
+    (disk_health, "RETRY_INTERVAL_S", 3.0),
+    (membership, "TIMING_INTERVAL_S", 30.0),
+    (job, "ROLL_CALL_S", HEARTBEAT_S + 1),
     (repair_run, "BUSY_PAUSE_S", 3.0),
     (ServerMetrics, "__init__", lambda self: None),
     (ServerMetrics, "measuring", lambda self, routes: routes),
+    (NodeSecret, "_signature", lru_cache(maxsize=256)(NodeSecret._signature)),
+    (reassignment, "_rearranged", _whatever_the_ids(reassignment._rearranged.__wrapped__)),
 )
-"""Idle polling and counting for Prometheus would take most of a seed's time."""
+"""Idle polling, counting for Prometheus and repeated searches would take most of a seed's time."""
 
 
 @contextmanager

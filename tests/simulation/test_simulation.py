@@ -1,21 +1,29 @@
-"""A fixed number of seeds, and proof that the simulation notices broken code."""
+"""A fixed number of seeds, and proof that the simulation replays and notices broken code."""
 
-import inspect
 import json
 import logging
 import os
+import random
+import re
 import subprocess
 import sys
-import textwrap
+import threading
+from itertools import combinations
 
 import pytest
 
-from decastore._data.fetching import StripeFetch
-from decastore_coordinator import uploads
-from decastore_node.folder import DataFolder
+from decastore_coding.codes import ProductCode
+from decastore_coding.plan import can_decode
+from decastore_protocol import world
+from tests.simulation.mutations import MUTATIONS
+from tests.simulation.platters import decodes
 from tests.simulation.scenario import simulate
+from tests.simulation.store import Store
 
-SEEDS = 200
+REQUIRED_SEEDS = 200
+"""All of them run, however slow the machine."""
+SEEDS_PER_TEST = 10
+MAX_SEEDS_PER_MUTATION = 100
 
 
 @pytest.fixture(autouse=True)
@@ -25,47 +33,71 @@ def quiet():
     logging.disable(logging.NOTSET)
 
 
-def run_seeds(*arguments, hash_seed="random"):
-    """In a process of their own, as a replay is, so that no other test can affect them."""
-    command = [sys.executable, "-m", "tests.simulation", *map(str, arguments)]
-    environment = os.environ | {"PYTHONHASHSEED": hash_seed}
-    return json.loads(subprocess.run(command, env=environment, stdout=subprocess.PIPE).stdout)
+def command(*arguments, hash_seed="random"):
+    return subprocess.check_output(
+        [sys.executable, "-m", "tests.simulation", *map(str, arguments)],
+        env=os.environ | {"PYTHONHASHSEED": hash_seed},
+    )
 
 
-@pytest.mark.parametrize("first", range(0, SEEDS, 20))
+@pytest.mark.parametrize("first", range(0, REQUIRED_SEEDS, SEEDS_PER_TEST))
 def test_nothing_is_lost_or_leaked(first):
-    for seed in range(first, first + 20):
-        simulate(seed)
+    for seed in range(first, first + SEEDS_PER_TEST):
+        counts, _ = simulate(seed)
+        assert counts["heal"] >= 2
 
 
-def test_a_seed_replays_exactly_whatever_ran_before():
-    alone, after_others = run_seeds(7, hash_seed="1"), run_seeds(5, 3, hash_seed="2")
-    assert alone["failed"] == []
-    assert alone["last_digest"] == after_others["last_digest"]
+def test_a_seed_replays_exactly_whatever_ran_before_and_runs_add_up(tmp_path):
+    lines = [command(7, hash_seed="1"), command(5, 3, hash_seed="2")]
+    alone, after_others = map(json.loads, lines)
+    assert alone["last_digest"] == after_others["last_digest"] == simulate(7)[1]
+
+    (tmp_path / "runs").write_bytes(b"".join(lines))
+    total = json.loads(command("--sum", tmp_path / "runs"))
+    assert (total["seeds"], total["failed"]) == (4, [])
+    assert total["counts"]["put"] == alone["counts"]["put"] + after_others["counts"]["put"]
 
 
-@pytest.mark.parametrize(
-    ("owner", "name", "line", "mutant"),
-    [
-        (DataFolder, "write", "file.sync()", "pass"),
-        (DataFolder, "write", "self.disk.sync_folder(folder)", "pass"),
-        (
-            StripeFetch,
-            "_receive",
-            " and chunk_is_intact(name, self.checksums, position, [chunk])",
-            "",
-        ),
-        (uploads, "_leased", " or upload.expires_at < world.now()", ""),
-    ],
-    ids=["fsync of a file", "fsync of a folder", "checksum", "lease"],
-)
-def test_a_dropped_safeguard_is_caught(monkeypatch, owner, name, line, mutant):
-    function = getattr(owner, name)
-    source = textwrap.dedent(inspect.getsource(function))
-    assert source.count(line) == 1
-    scope = {}
-    exec(source.replace(line, mutant), function.__globals__, scope)
-    monkeypatch.setattr(owner, name, scope[name])
-    with pytest.raises(Exception, match="Replay it with"):
-        for seed in range(SEEDS):
-            simulate(seed)
+def test_another_thread_neither_disturbs_a_seed_nor_gets_its_clock(monkeypatch):
+    undisturbed, tell, times = simulate(7), Store.tell, []
+
+    def intrude():
+        world.random_hex(8)
+        random.uniform(0, 1)
+        times.append(world.now())
+
+    def tell_and_intrude(*arguments):
+        thread = threading.Thread(target=intrude)
+        thread.start()
+        thread.join()
+        tell(*arguments)
+
+    monkeypatch.setattr(Store, "tell", tell_and_intrude)
+    began_at = world.now()
+    assert simulate(7) == undisturbed
+    assert began_at <= min(times) <= max(times) <= world.now()
+
+
+def test_the_oracles_decoder_agrees_with_the_products():
+    code = ProductCode.parse("3,2x4,2")
+    everything = frozenset(range(code.length))
+    for count in range(code.length + 1):
+        for lost in map(frozenset, combinations(everything, count)):
+            assert decodes((3, 2, 4, 2), everything - lost) == can_decode(code, lost, everything)
+
+
+@pytest.mark.parametrize("safeguard", MUTATIONS)
+def test_a_dropped_safeguard_is_caught(safeguard):
+    mutation, other_failures = MUTATIONS[safeguard], []
+    for seed in range(mutation.first_seed, mutation.first_seed + MAX_SEEDS_PER_MUTATION):
+        with mutation.applied():
+            try:
+                simulate(seed)
+                continue
+            except Exception as error:
+                failure = "\n".join([str(error), *error.__notes__])
+        if re.search(mutation.symptom, failure):
+            simulate(seed)  # With the safeguard, the same seed passes.
+            return
+        other_failures.append(failure.partition("\n")[0])
+    pytest.fail(f"No seed showed {mutation.symptom!r}. Other failures: {other_failures}")

@@ -1,0 +1,87 @@
+"""The end of all faults, and what must hold once the store has had its chance to heal."""
+
+import asyncio
+
+from decastore_protocol.shard import decode_head, head_size
+from tests.simulation.clock import now
+from tests.simulation.machines import PROBATION_S, SETTLING_S
+from tests.simulation.model import LATEST_ARRIVAL_S
+from tests.simulation.store import KEYS
+
+PERMANENT_FILES = {"charter", "identity.json", "registry"}
+
+
+async def calm(store):
+    """End the faults of links and disks. Stopped nodes stay stopped, and clocks stay wrong."""
+    coordinator = store.coordinator
+    coordinator.engine.fuse, coordinator.flakiness = None, 0.0
+    for node in store.nodes:
+        node.calm()
+    while coordinator.routes is None:
+        await asyncio.sleep(0.5)
+
+
+async def heal(store, work):
+    """Do what an operator would, and require full health and every acknowledged byte."""
+    store.tell("heal")
+    await calm(store)
+    await store.start_nodes()
+    asyncio.get_running_loop().skip(LATEST_ARRIVAL_S)  # Leases and claims run out.
+    await asyncio.sleep(SETTLING_S)
+    await store.network.deliver_late_requests()
+    admin = store.client()
+    for node in store.nodes:
+        if node.draining:
+            await admin.undrain(node.name)
+            node.draining = False
+    await _await_all_nodes(store)
+    await admin.gc(grace=0)
+    for report in ((await admin.scrub()).repair, await admin.rebalance()):
+        assert not report.unrecoverable and not report.left_undone, (
+            report.unrecoverable or report.left_undone
+        )
+    store.oracle.hidden_damage = False
+    status = await store.checked_status()
+    assert (status.health, status.notes) == ("healthy", ()), status.notes
+    for key in KEYS:
+        await work.get(store.host(), key)
+    store.oracle.check_full_health()
+    for node in store.nodes:
+        node.trust()
+    store.raise_bugs()
+
+
+async def require_no_leak(store):
+    """The nodes hold exactly the live chunks, and after every object is deleted, nothing."""
+    admin = store.client()
+    found = await admin.scrub(dry_run=True)
+    assert (found.corrupt, found.missing) == (0, 0), found.findings
+    assert (await admin.gc(grace=0)).shards_unknown == 0
+    keys = [found.key async for found in admin.list()]
+    assert keys == sorted(key for key in KEYS if store.model.possible(key) != {None})
+    files = [(path, file.data) for node in store.nodes for path, file in node.platter.files()]
+    shards = [data for path, data in files if path.startswith("shards")]
+    assert all(len(data) == head_size(data) + decode_head(data).chunks_bytes for data in shards)
+    held_bytes = sum(decode_head(data).chunks_bytes for data in shards)
+    live_bytes = sum([(await admin.stat(key)).stored_bytes for key in keys])
+    assert held_bytes == live_bytes, f"The nodes hold {held_bytes} bytes for {live_bytes} live."
+    for key in keys:
+        await admin.delete(key)
+    await admin.gc(grace=0)
+    for node in store.nodes:
+        left = {path for path, _ in node.platter.files()} - PERMANENT_FILES
+        assert not left, f"{node.name} still has {sorted(left)}."
+
+
+async def _await_all_nodes(store):
+    deadline = now() + PROBATION_S
+    while True:
+        status = await store.client().status()
+        if sum(map(_is_sound, status.nodes)) == len(store.nodes) and not status.recovery:
+            return
+        assert now() < deadline, f"The store does not settle: {status.nodes} {status.notes}"
+        await asyncio.sleep(5.0)
+
+
+def _is_sound(node):
+    return node.state == "up" and node.free_bytes > 0

@@ -1,0 +1,119 @@
+"""What clients and operators do to the store. Each act checks its own result.
+
+An act takes the host that it runs on and a key, which those about the whole store ignore.
+"""
+
+import asyncio
+from contextlib import suppress
+
+from decastore import Conflict, DecastoreError, NotFound
+from decastore_protocol.limits import SEGMENT_STRIPES
+from tests.simulation.clock import now
+from tests.simulation.machines import client_on
+from tests.simulation.store import LEASE_S, SMALL_BYTES
+
+
+class Workload:
+    def __init__(self, store):
+        self._store, self._rng, self._model = store, store.rng, store.model
+
+    async def attempt(self, act, key="", *, host=None, may_raise=()):
+        """Returns whether the act succeeded."""
+        self._store.tell(act.__name__, key)
+        try:
+            await act(host or self._store.host(), key)
+        except may_raise as error:
+            self._store.tell("refused", f"{act.__name__} {key}: {error!r}")
+            return False
+        return True
+
+    async def put(self, host, key):
+        rng = self._rng
+        stripes = SEGMENT_STRIPES if rng.random() < 0.02 else rng.choice([1, 1, 2])
+        size = rng.choice([0, SMALL_BYTES, SMALL_BYTES * 2, stripes * self._store.stripe_bytes])
+        data = rng.randbytes(max(0, size + rng.choice([-1, 0, 1])))
+        await self._put(host, key, data, data)
+
+    def slow_put(self, meanwhile):
+        """An act: a put whose source pauses, with stripes already stored, to await `meanwhile`."""
+
+        async def slow_put(host, key):
+            data = self._rng.randbytes(self._rng.choice([2, 3]) * self._store.stripe_bytes)
+            # With everything sent before the pause, no later write meets the nodes that changed.
+            cut = len(data) - self._rng.choice([0, 0, 1])
+
+            async def source():
+                yield data[:cut]
+                await asyncio.sleep(0.5)
+                await meanwhile()
+                yield data[cut:]
+
+            await self._put(host, key, data, source())
+
+        return slow_put
+
+    async def stalled_put(self, host, key):
+        """The client freezes for longer than its lease, and gc may run meanwhile."""
+        data = self._rng.randbytes(2 * self._store.stripe_bytes)
+
+        async def freeze():
+            await asyncio.sleep(2 * LEASE_S + 1)
+            if self._rng.random() < 0.5:
+                with suppress(DecastoreError):
+                    await self._store.client().gc(grace=0)
+            host.awake.set()
+
+        async def stalling():
+            yield data[:-1]
+            await asyncio.sleep(0.1)
+            host.awake.clear()
+            host.spawn(freeze())
+            yield data[-1:]
+
+        await client_on(host).put(key, stalling())
+        raise AssertionError("A put was committed after its lease had expired.")
+
+    async def delete(self, host, key):
+        may_be_absent = None in self._model.possible(key)
+        try:
+            with self._model.writing(key, None, harmless=NotFound):
+                await client_on(host).delete(key)
+        except NotFound:
+            assert may_be_absent, f"A delete did not find {key}, which exists."
+
+    async def get(self, host, key):
+        with self._model.reading(key) as saw:
+            try:
+                saw(await client_on(host).get(key))
+            except NotFound as error:
+                if "during the read" not in str(error):
+                    saw(None)
+
+    async def repair(self, host, _):
+        report = await client_on(host).repair()
+        assert not report.unrecoverable, report.unrecoverable
+
+    async def scrub(self, host, _):
+        await client_on(host).scrub()
+
+    async def gc(self, host, _):
+        await client_on(host).gc(grace=4 * LEASE_S)
+
+    async def rebalance(self, host, _):
+        await client_on(host).rebalance()
+
+    async def drain(self, host, _):
+        node = self._rng.choice(self._store.nodes)
+        node.draining = True
+        with suppress(Conflict):
+            await client_on(host).drain(node.name)
+
+    async def status(self, host, _):
+        await self._store.checked_status()
+
+    async def _put(self, host, key, data, source):
+        began_at = now()
+        self._store.oracle.expect_put(key, data)
+        with self._model.writing(key, data):
+            result = await client_on(host).put(key, source)
+        self._store.tell(f"put {self._store.oracle.check_put(data, result, began_at)}", key)
