@@ -20,6 +20,8 @@ async def set_role(state: State, request: SetRole) -> Nothing:
     await state.membership.amend(
         node.member.id, lambda member: replace(member, role=request.role), receiver
     )
+    # A recovery does not wait for a drained node, so the role must outlive the catalog.
+    await state.registry.exchange()
     return Nothing()
 
 
