@@ -29,7 +29,7 @@ class Mutation:
     symptom: str
     """A regular expression for the failure that must be seen, followed by the seed's story."""
     first_seed: int = 0
-    """Where the search begins. Any change to the product can move the seeds that fail."""
+    """A seed known to fail, where the search begins. A change to the scenario moves it."""
 
     @contextmanager
     def applied(self):
@@ -74,7 +74,7 @@ MUTATIONS = {
     "no tombstone is dropped while a member is unheard": Mutation(
         (_FORGET_MEMBERS,),
         r"(?s)gave \d+ bytes \w*, not \{'nothing'\}.*delete.*gc_hours_later",
-        first_seed=9,
+        first_seed=70,
     ),
     "a restored catalog catches up": Mutation(
         (

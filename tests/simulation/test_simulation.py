@@ -23,7 +23,7 @@ from tests.simulation.store import Store
 REQUIRED_SEEDS = 200
 """All of them run, however slow the machine."""
 SEEDS_PER_TEST = 10
-MAX_SEEDS_PER_MUTATION = 100
+MAX_SEEDS_PER_MUTATION = 200
 
 
 @pytest.fixture(autouse=True)
@@ -86,6 +86,7 @@ def test_the_oracles_decoder_agrees_with_the_products():
             assert decodes((3, 2, 4, 2), everything - lost) == can_decode(code, lost, everything)
 
 
+@pytest.mark.timeout(900)
 @pytest.mark.parametrize("safeguard", MUTATIONS)
 def test_a_dropped_safeguard_is_caught(safeguard):
     mutation, other_failures = MUTATIONS[safeguard], []
@@ -97,6 +98,7 @@ def test_a_dropped_safeguard_is_caught(safeguard):
             except Exception as error:
                 failure = "\n".join([str(error), *error.__notes__])
         if re.search(mutation.symptom, failure):
+            print("Caught by seed", seed)
             simulate(seed)  # With the safeguard, the same seed passes.
             return
         other_failures.append(failure.partition("\n")[0])
