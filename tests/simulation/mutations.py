@@ -63,6 +63,7 @@ MUTATIONS = {
             ),
         ),
         r" gave \d+ bytes|fails its checksum",
+        first_seed=12,
     ),
     "a lease expires": Mutation(
         (Edit(uploads._leased, " or state.clock.expired(", " or False and state.clock.expired("),),
