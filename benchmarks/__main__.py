@@ -15,7 +15,7 @@ from benchmarks.measuring import Row
 from benchmarks.stores import decastore, seaweedfs
 from benchmarks.swift import swift
 from decastore_cli.parameters import Parsed
-from decastore_protocol.units import parse_size
+from decastore_protocol.config.units import parse_size
 
 SECTIONS = ("coding", "large", "small", "footprint", "wide", "many")
 

@@ -9,7 +9,7 @@ from pyeclib.ec_iface import ECDriver
 
 from benchmarks.measuring import Row, alternate, ratio
 from decastore_coding.codes import ProductCode
-from decastore_coding.plan import encode
+from decastore_coding.decoding.plan import encode
 from decastore_protocol.limits import MAX_CHUNK_BYTES, MIB
 
 CODE = ProductCode(12, 10, 12, 10)

@@ -9,8 +9,8 @@ from pathlib import Path
 from benchmarks.measuring import Row, Series, ratio, seconds
 from benchmarks.stores import Decastore
 from decastore import Client
-from decastore_protocol.process import run
-from decastore_protocol.tasks import for_each
+from decastore_protocol.runtime.process import run
+from decastore_protocol.runtime.tasks import for_each
 
 FILLERS = 64
 REPEATS = 100

@@ -12,8 +12,8 @@ import aiohttp
 from benchmarks.measuring import Row, Series, ratio
 from benchmarks.stores import Decastore
 from decastore import Client
-from decastore_protocol.process import run
-from decastore_protocol.tasks import for_each
+from decastore_protocol.runtime.process import run
+from decastore_protocol.runtime.tasks import for_each
 
 CLIENTS = 16
 SIZES = {"4 KiB": (4 << 10, 320), "1 MiB": (1 << 20, 128)}

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from benchmarks.measuring import Row
 from benchmarks.stores import decastore
-from decastore_protocol.process import run
+from decastore_protocol.runtime.process import run
 from tests.support.grid import running_grid
 
 SIZE_BYTES = 50_000_000

@@ -10,7 +10,7 @@ from decastore_cli import failures, output
 from decastore_protocol.errors import AccessDenied, DecastoreError, NoSpace, Unreachable
 from decastore_protocol.limits import MIB
 from decastore_protocol.net.shortages import LocalShortage
-from decastore_protocol.tasks import together
+from decastore_protocol.runtime.tasks import together
 
 T = TypeVar("T")
 

@@ -8,7 +8,7 @@ import click
 
 from decastore import Client
 from decastore_cli.output import json_option
-from decastore_protocol.process import run
+from decastore_protocol.runtime.process import run
 
 bucket_option = click.option(
     "--bucket", metavar="NAME", default="default", show_default=True, help="The bucket."

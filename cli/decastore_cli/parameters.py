@@ -6,9 +6,9 @@ import click
 
 from decastore_coding.codes import ProductCode
 from decastore_coding.errors import InvalidCode
+from decastore_protocol.config.units import parse_duration, parse_rate
 from decastore_protocol.errors import InvalidRequest
 from decastore_protocol.limits import canonical_name
-from decastore_protocol.units import parse_duration, parse_rate
 
 
 class Parsed(click.ParamType):  # type: ignore[type-arg, unused-ignore]

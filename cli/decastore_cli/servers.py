@@ -8,9 +8,9 @@ from typing import Any
 import click
 
 from decastore_cli import output
-from decastore_protocol.process import as_service, run
-from decastore_protocol.settings import parse_switch
-from decastore_protocol.settings_file import S, load_settings
+from decastore_protocol.config.settings import parse_switch
+from decastore_protocol.config.settings_file import S, load_settings
+from decastore_protocol.runtime.process import as_service, run
 
 
 def server_command(

@@ -8,6 +8,18 @@ async with Client.from_config("client.yaml") as client:
 from decastore._blocking import BlockingClient
 from decastore._client import Client
 from decastore._results import ObjectInfo, PutResult
+from decastore_protocol.api.recovery import RebuildResult, RecoveryProgress, RestoreResult
+from decastore_protocol.api.reports import (
+    AccessKeyInfo,
+    BackupInfo,
+    GcReport,
+    ObjectSummary,
+    RebuildReport,
+    RepairReport,
+    ScrubReport,
+    TokenInfo,
+)
+from decastore_protocol.api.status import Status
 from decastore_protocol.errors import (
     AccessDenied,
     Conflict,
@@ -22,18 +34,6 @@ from decastore_protocol.errors import (
     Unreachable,
     WriteRefused,
 )
-from decastore_protocol.recovery_api import RebuildResult, RecoveryProgress, RestoreResult
-from decastore_protocol.reports import (
-    AccessKeyInfo,
-    BackupInfo,
-    GcReport,
-    ObjectSummary,
-    RebuildReport,
-    RepairReport,
-    ScrubReport,
-    TokenInfo,
-)
-from decastore_protocol.status_report import Status
 
 __all__ = [
     "AccessDenied",

@@ -4,22 +4,21 @@ import hashlib
 from collections.abc import Iterable, Sequence
 from typing import get_args
 
+from decastore._maintenance.chores import keep_collecting, keep_scrubbing, report_finished
+from decastore._maintenance.drain import drain
+from decastore._maintenance.gc import collect_garbage
+from decastore._maintenance.presence import announcing
+from decastore._maintenance.scrub import Scrub
+from decastore._maintenance.status import fetch_status
 from decastore._repair.run import RepairProgress, repair
 from decastore._repair.watch import RepairWatch
 from decastore._results import Progress
 from decastore._session import Session
-from decastore._upkeep.chores import keep_collecting, keep_scrubbing, report_finished
-from decastore._upkeep.drain import drain
-from decastore._upkeep.gc import collect_garbage
-from decastore._upkeep.presence import announcing
-from decastore._upkeep.scrub import Scrub
-from decastore._upkeep.status import fetch_status
-from decastore_protocol import bucket_api, repair_api, upkeep_api, world
-from decastore_protocol import coordinator_api as api
-from decastore_protocol.errors import InvalidRequest
-from decastore_protocol.limits import MAX_PAGE_ITEMS, canonical_name
-from decastore_protocol.net.transport import Nothing
-from decastore_protocol.reports import (
+from decastore_protocol.api import buckets as bucket_api
+from decastore_protocol.api import coordinator as api
+from decastore_protocol.api import maintenance as maintenance_api
+from decastore_protocol.api import repair as repair_api
+from decastore_protocol.api.reports import (
     AccessKeyInfo,
     GcReport,
     RepairReport,
@@ -27,8 +26,12 @@ from decastore_protocol.reports import (
     ScrubReport,
     TokenInfo,
 )
-from decastore_protocol.status_report import Status
-from decastore_protocol.tasks import together
+from decastore_protocol.api.status import Status
+from decastore_protocol.errors import InvalidRequest
+from decastore_protocol.limits import MAX_PAGE_ITEMS, canonical_name
+from decastore_protocol.net.transport import Nothing
+from decastore_protocol.runtime import ids
+from decastore_protocol.runtime.tasks import together
 
 DEFAULT_REPAIR_GRACE_S = 600.0
 DEFAULT_GC_GRACE_S = 3600.0
@@ -146,28 +149,28 @@ class Administration:
 
     async def undrain(self, node: str) -> None:
         """Let a draining or drained node take data again."""
-        request = upkeep_api.SetRole(canonical_name(node), "active")
-        await self._session.coordinators.call(upkeep_api.SET_ROLE, request)
+        request = maintenance_api.SetRole(canonical_name(node), "active")
+        await self._session.coordinators.call(maintenance_api.SET_ROLE, request)
 
     async def create_token(self, name: str, role: Role) -> str:
         """Returns the token. The store keeps only its hash, so it cannot be shown again."""
         name = canonical_name(name)
         if role not in get_args(Role) or not name.isascii():
             raise InvalidRequest("Give an ASCII name, and admin, read-write or read-only as role.")
-        token = f"{name}.{world.random_hex(32)}"
-        request = upkeep_api.CreateToken(name, role, hashlib.sha256(token.encode()).digest())
-        await self._session.coordinators.call(upkeep_api.CREATE_TOKEN, request)
+        token = f"{name}.{ids.random_hex(32)}"
+        request = maintenance_api.CreateToken(name, role, hashlib.sha256(token.encode()).digest())
+        await self._session.coordinators.call(maintenance_api.CREATE_TOKEN, request)
         return token
 
     async def revoke_token(self, name: str) -> None:
-        request = upkeep_api.TokenName(canonical_name(name))
-        await self._session.coordinators.call(upkeep_api.REVOKE_TOKEN, request)
+        request = maintenance_api.TokenName(canonical_name(name))
+        await self._session.coordinators.call(maintenance_api.REVOKE_TOKEN, request)
 
     async def create_access_key(
         self, *, read_only: bool = False, bucket: str | None = None
     ) -> AccessKeyInfo:
         """A key for S3 clients, with its secret."""
-        request = bucket_api.CreateKey(f"DECA{world.random_hex(8).upper()}", read_only, bucket)
+        request = bucket_api.CreateKey(f"DECA{ids.random_hex(8).upper()}", read_only, bucket)
         return await self._session.coordinators.call(bucket_api.CREATE_KEY, request)
 
     async def revoke_access_key(self, key_id: str) -> None:
@@ -177,7 +180,9 @@ class Administration:
         return (await self._session.coordinators.call(bucket_api.LIST_KEYS, Nothing())).keys
 
     async def tokens(self) -> Sequence[TokenInfo]:
-        return (await self._session.coordinators.call(upkeep_api.LIST_TOKENS, Nothing())).tokens
+        return (
+            await self._session.coordinators.call(maintenance_api.LIST_TOKENS, Nothing())
+        ).tokens
 
 
 def _require_durations(*durations_s: float) -> None:

@@ -7,7 +7,7 @@ from functools import wraps
 from typing import Any, Concatenate, ParamSpec, Self, TypeVar
 
 from decastore._client import Client, StrPath
-from decastore_protocol.process import new_event_loop
+from decastore_protocol.runtime.process import new_event_loop
 
 P = ParamSpec("P")
 T = TypeVar("T")

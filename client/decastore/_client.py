@@ -7,23 +7,23 @@ from pathlib import Path
 from typing import IO, Self
 
 from decastore._administration import Administration
-from decastore._data.deleting import delete_object
 from decastore._data.files import replacing, write_all
-from decastore._data.reading import ObjectReader
+from decastore._data.object_deleter import delete_object
+from decastore._data.object_reader import ObjectReader
+from decastore._data.object_writer import put_object
 from decastore._data.sources import Data, Source
-from decastore._data.writing import put_object
-from decastore._recovery import Recovery
+from decastore._recovery import CatalogMethods
 from decastore._results import ObjectInfo, Progress, PutResult
 from decastore._session import Session
 from decastore._settings import load_client_settings
-from decastore_protocol import coordinator_api as api
+from decastore_protocol.api import coordinator as api
+from decastore_protocol.api.reports import ObjectSummary
 from decastore_protocol.limits import (
     MIB,
     check_bucket,
     check_prefix,
 )
 from decastore_protocol.net.http_client import HttpTransport
-from decastore_protocol.reports import ObjectSummary
 
 DEFAULT_BUCKET = "default"
 STREAM_PIECE_BYTES = 1 * MIB
@@ -31,7 +31,7 @@ STREAM_PIECE_BYTES = 1 * MIB
 StrPath = str | os.PathLike[str]
 
 
-class Client(Administration, Recovery):
+class Client(Administration, CatalogMethods):
     """A connection to one store, for use by any number of tasks on one event loop.
 
     Failures of the store raise a DecastoreError; failures of the caller's files raise OSError.

@@ -4,16 +4,16 @@ import asyncio
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager, nullcontext
 
-from decastore_protocol.coordinator_api import EXTEND_UPLOAD, PING, Permission
+from decastore_protocol.api.coordinator import EXTEND_UPLOAD, PING, Permission
+from decastore_protocol.api.maintenance import TAKE_CHORE
+from decastore_protocol.api.repair import RENEW
+from decastore_protocol.config.settings import parse_url
 from decastore_protocol.errors import NoAnswer, SettingsError, Unreachable
 from decastore_protocol.net.admission import using_reserve
 from decastore_protocol.net.body import Body
 from decastore_protocol.net.shortages import LocalShortage
 from decastore_protocol.net.transport import A, Call, Nothing, Q, Transport, accepted, ask, bearer
-from decastore_protocol.repair_api import RENEW
-from decastore_protocol.settings import parse_url
-from decastore_protocol.tasks import cancel_all
-from decastore_protocol.upkeep_api import TAKE_CHORE
+from decastore_protocol.runtime.tasks import cancel_all
 
 STALL_S = 20.0
 DOWNLOAD_STALL_S = 300.0

@@ -3,8 +3,8 @@
 from collections.abc import AsyncIterator
 
 from decastore._session import Session
-from decastore_protocol.records import SegmentName
-from decastore_protocol.upkeep_api import LIST_SEGMENTS, ListSegments, SegmentPage
+from decastore_protocol.api.maintenance import LIST_SEGMENTS, ListSegments, SegmentPage
+from decastore_protocol.formats.records import SegmentName
 
 
 async def segment_pages(

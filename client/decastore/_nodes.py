@@ -4,14 +4,14 @@ import asyncio
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 
-from decastore_protocol import node_api
-from decastore_protocol.coordinator_api import NodeAddress
-from decastore_protocol.encoding import Bytes, decode, encode
+from decastore_protocol.api import node as node_api
+from decastore_protocol.api.coordinator import NodeAddress
+from decastore_protocol.formats.encoding import Bytes, decode, encode
+from decastore_protocol.formats.shard import ShardHeader, encode_head
 from decastore_protocol.grants import Operation
 from decastore_protocol.limits import MAX_REQUEST_BYTES
 from decastore_protocol.net.body import Body
 from decastore_protocol.net.transport import A, Call, Q, Transport, accepted, ask
-from decastore_protocol.shard import ShardHeader, encode_head
 
 STALL_S = 20.0
 SUSPICION_S = 10.0

@@ -3,14 +3,14 @@
 import os
 from pathlib import Path
 
+from decastore._maintenance import catalog
 from decastore._session import Session
-from decastore._upkeep import catalog
+from decastore_protocol.api.recovery import RETIRE_NODE, RebuildResult, RestoreResult, RetireNode
+from decastore_protocol.api.reports import BackupInfo
 from decastore_protocol.limits import canonical_name
-from decastore_protocol.recovery_api import RETIRE_NODE, RebuildResult, RestoreResult, RetireNode
-from decastore_protocol.reports import BackupInfo
 
 
-class Recovery:
+class CatalogMethods:
     _session: Session
 
     async def backup_catalog(self, path: str | os.PathLike[str]) -> BackupInfo:

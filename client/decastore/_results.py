@@ -3,8 +3,8 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
-from decastore_protocol.profiles import code_of
-from decastore_protocol.records import Manifest, Profile
+from decastore_protocol.formats.profiles import code_of
+from decastore_protocol.formats.records import Manifest, Profile
 
 Progress = Callable[[int, int | None], None]
 """Called with the bytes done so far, and the total if it is known."""

@@ -4,10 +4,10 @@ import os
 from dataclasses import dataclass, fields
 from pathlib import Path
 
+from decastore_protocol.config.secret_files import read_secret
+from decastore_protocol.config.settings import parse_switch, parse_url
+from decastore_protocol.config.settings_file import load_settings, setting
 from decastore_protocol.errors import SettingsError
-from decastore_protocol.secret_files import read_secret
-from decastore_protocol.settings import parse_switch, parse_url
-from decastore_protocol.settings_file import load_settings, setting
 
 CONFIG_VARIABLE = "DECASTORE_CONFIG"
 

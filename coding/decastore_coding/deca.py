@@ -17,8 +17,8 @@ from numpy.typing import NDArray
 from decastore_coding.codes import ProductCode
 from decastore_coding.coloring import Coloring, InvalidColoring
 from decastore_coding.errors import InvalidCode
-from decastore_coding.feasibility import check_diversity_possible
 from decastore_coding.graphs import Graph
+from decastore_coding.search.feasibility import check_diversity_possible
 
 DEFAULT_ALEPH = 8
 DEFAULT_ROUNDS = 100

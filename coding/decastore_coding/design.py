@@ -5,15 +5,15 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
 
-from decastore_coding.annealing import Candidate, anneal
 from decastore_coding.codes import ProductCode
 from decastore_coding.coloring import Coloring
 from decastore_coding.deca import deca
 from decastore_coding.errors import InvalidCode
-from decastore_coding.feasibility import check_diversity_possible
-from decastore_coding.forests import split_into_forests
 from decastore_coding.graphs import Graph
-from decastore_coding.layouts import hub_layout, striped_layout
+from decastore_coding.search.annealing import ScoredColoring, anneal
+from decastore_coding.search.constructions import hub_layout, striped_layout
+from decastore_coding.search.feasibility import check_diversity_possible
+from decastore_coding.search.forests import split_into_forests
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ def design_coloring(
     return Coloring.from_cells(code, _search(code, colors, seed, _BUDGETS[effort]).cells)
 
 
-def _search(code: ProductCode, colors: int, seed: int, budget: _Budget) -> Candidate:
+def _search(code: ProductCode, colors: int, seed: int, budget: _Budget) -> ScoredColoring:
     """Anneal from one start after another, until the budget is spent or none could do better."""
     graph = Graph.compact(code)
     moves = min(budget.moves_per_edge * graph.edges, budget.max_line_moves // graph.lines)

@@ -5,8 +5,8 @@ from functools import lru_cache
 from math import comb
 
 from decastore_coding.codes import Code, ProductCode
+from decastore_coding.decoding.schedule import lines_of
 from decastore_coding.masks import mask_of
-from decastore_coding.plan_schedule import lines_of
 
 MAX_CACHED_ANSWERS = 4096
 MAX_TRIALS = 100_000  # loss patterns tried on a stripe of up to TRIAL_POSITIONS chunks

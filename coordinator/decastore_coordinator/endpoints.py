@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Generic
 
 from decastore_coordinator.state import State
-from decastore_protocol.coordinator_api import Permission
+from decastore_protocol.api.coordinator import Permission
 from decastore_protocol.net.transport import A, Call, Q
 
 

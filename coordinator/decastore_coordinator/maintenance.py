@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable
 from decastore_coordinator.recovery.job import RecoveryJob
 from decastore_coordinator.state import Current, State
 from decastore_protocol.errors import DecastoreError
-from decastore_protocol.tasks import together
+from decastore_protocol.runtime.tasks import together
 
 log = logging.getLogger(__name__)
 

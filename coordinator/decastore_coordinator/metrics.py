@@ -5,12 +5,12 @@ from typing import get_args
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
-from decastore_coordinator import health
 from decastore_coordinator.catalog.schema import REPAIR_TOTALS, RepairTotals
 from decastore_coordinator.state import State
-from decastore_protocol.coordinator_api import GetStatus
-from decastore_protocol.reports import Health
-from decastore_protocol.status_report import NodeState, Status, WorkerState
+from decastore_coordinator.status import health
+from decastore_protocol.api.coordinator import GetStatus
+from decastore_protocol.api.reports import Health
+from decastore_protocol.api.status import NodeState, Status, WorkerState
 
 
 async def store_metrics(state: State) -> list[Metric]:

@@ -7,6 +7,7 @@ from contextlib import AsyncExitStack
 from pathlib import Path
 from typing import TypeVar
 
+from decastore_coordinator.auth.tokens import Tokens
 from decastore_coordinator.catalog.engine import Engine
 from decastore_coordinator.catalog.etcd import EtcdEngine
 from decastore_coordinator.catalog.etcd_gateway import EtcdGateway
@@ -16,13 +17,12 @@ from decastore_coordinator.maintenance import maintain
 from decastore_coordinator.service import coordinator_routes
 from decastore_coordinator.settings import CoordinatorSettings
 from decastore_coordinator.state import Current
-from decastore_coordinator.tokens import Tokens
+from decastore_protocol.config.secret_files import ensure_secret, write_private
+from decastore_protocol.config.text_files import read_text
 from decastore_protocol.errors import SettingsError, Unreachable
 from decastore_protocol.grants import NodeSecret
 from decastore_protocol.net.http_client import HttpTransport
 from decastore_protocol.net.http_server import serving
-from decastore_protocol.secret_files import ensure_secret, write_private
-from decastore_protocol.text_files import read_text
 
 log = logging.getLogger(__name__)
 

@@ -3,38 +3,30 @@
 from collections.abc import Awaitable, Callable
 from urllib.parse import parse_qsl
 
-from decastore_coordinator import (
-    access_keys,
-    buckets,
-    chores,
-    claims,
-    damage,
-    draining,
-    health,
-    history,
-    inventory,
-    multiparts,
-    objects,
-    sealing,
-    survey,
-    uploads,
-)
-from decastore_coordinator import tokens as token_calls
+from decastore_coordinator.auth import access_keys
+from decastore_coordinator.auth import tokens as token_calls
+from decastore_coordinator.auth.tokens import Tokens
 from decastore_coordinator.dashboard.page import page
 from decastore_coordinator.dashboard.view import view
 from decastore_coordinator.garbage import seals, shards, sweeps
-from decastore_coordinator.heartbeats import heartbeat_routes
 from decastore_coordinator.metrics import store_metrics
+from decastore_coordinator.nodes import draining
+from decastore_coordinator.nodes.heartbeats import heartbeat_routes
+from decastore_coordinator.objects import buckets, commit_records, committed, multiparts, uploads
 from decastore_coordinator.recovery import backups, operator_calls
 from decastore_coordinator.recovery.progress import refusal
+from decastore_coordinator.repair import chores, claims, damage, history, inventory, survey
 from decastore_coordinator.state import STORE_CACHE_S, Current, State
-from decastore_coordinator.tokens import Tokens
-from decastore_protocol import bucket_api, catalog_api, repair_api, upkeep_api
-from decastore_protocol import coordinator_api as api
+from decastore_coordinator.status import health
+from decastore_protocol.api import buckets as bucket_api
+from decastore_protocol.api import catalog as catalog_api
+from decastore_protocol.api import coordinator as api
+from decastore_protocol.api import maintenance as maintenance_api
+from decastore_protocol.api import repair as repair_api
 from decastore_protocol.errors import AccessDenied
-from decastore_protocol.metrics import METRICS, ServerMetrics
 from decastore_protocol.net.routes import LIVENESS, Handler, Request, Response, Routes, liveness
 from decastore_protocol.net.transport import A, Call, Nothing, Q
+from decastore_protocol.runtime.metrics import METRICS, ServerMetrics
 
 
 def coordinator_routes(current: Current, tokens: Tokens) -> Routes:
@@ -113,10 +105,10 @@ def _calls(current: Current, tokens: Tokens) -> Routes:
     ):
         route(endpoint.call, endpoint.answer, any_phase=endpoint.any_phase)
 
-    route(api.OPEN_OBJECT, objects.open_object)
-    route(api.LIST_OBJECTS, objects.list_objects)
-    route(api.DELETE_OBJECT, objects.delete)
-    route(api.LOCATE, objects.locate)
+    route(api.OPEN_OBJECT, committed.open_object)
+    route(api.LIST_OBJECTS, committed.list_objects)
+    route(api.DELETE_OBJECT, committed.delete)
+    route(api.LOCATE, committed.locate)
     route(api.REPORT_DAMAGE, damage.report)
 
     route(repair_api.CLAIM, claims.claim)
@@ -125,14 +117,14 @@ def _calls(current: Current, tokens: Tokens) -> Routes:
     route(repair_api.RECORD_REPAIR, history.record)
     route(repair_api.LIST_REPAIRS, history.list_repairs)
 
-    route(upkeep_api.LIST_SEGMENTS, inventory.list_segments)
-    route(upkeep_api.CHECK_SEALS, sealing.check)
-    route(upkeep_api.BEGIN_SWEEP, sweeps.begin)
-    route(upkeep_api.JUDGE_SHARDS, shards.judge)
-    route(upkeep_api.JUDGE_SEALS, seals.judge)
-    route(upkeep_api.END_SWEEP, sweeps.end)
-    route(upkeep_api.SET_ROLE, draining.set_role)
-    route(upkeep_api.TAKE_CHORE, chores.take)
+    route(maintenance_api.LIST_SEGMENTS, inventory.list_segments)
+    route(maintenance_api.CHECK_SEALS, commit_records.check)
+    route(maintenance_api.BEGIN_SWEEP, sweeps.begin)
+    route(maintenance_api.JUDGE_SHARDS, shards.judge)
+    route(maintenance_api.JUDGE_SEALS, seals.judge)
+    route(maintenance_api.END_SWEEP, sweeps.end)
+    route(maintenance_api.SET_ROLE, draining.set_role)
+    route(maintenance_api.TAKE_CHORE, chores.take)
 
     route(bucket_api.CREATE_BUCKET, buckets.create)
     route(bucket_api.DELETE_BUCKET, buckets.delete)
@@ -148,9 +140,9 @@ def _calls(current: Current, tokens: Tokens) -> Routes:
     route(bucket_api.GET_KEY, access_keys.get)
     route(bucket_api.REVOKE_KEY, access_keys.revoke)
     route(bucket_api.LIST_KEYS, access_keys.list_keys)
-    route(upkeep_api.CREATE_TOKEN, token_calls.create)
-    route(upkeep_api.REVOKE_TOKEN, token_calls.revoke)
-    route(upkeep_api.LIST_TOKENS, token_calls.list_tokens)
+    route(maintenance_api.CREATE_TOKEN, token_calls.create)
+    route(maintenance_api.REVOKE_TOKEN, token_calls.revoke)
+    route(maintenance_api.LIST_TOKENS, token_calls.list_tokens)
     return routes
 
 

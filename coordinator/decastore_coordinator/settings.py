@@ -4,6 +4,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from decastore_coding.codes import ProductCode
+from decastore_protocol.config.settings import ServerSettings, parse_port, parse_switch, parse_url
+from decastore_protocol.config.settings_file import setting
+from decastore_protocol.config.units import parse_duration, parse_size
 from decastore_protocol.errors import SettingsError
 from decastore_protocol.limits import (
     KIB,
@@ -13,9 +16,6 @@ from decastore_protocol.limits import (
     canonical_name,
     default_clusters,
 )
-from decastore_protocol.settings import ServerSettings, parse_port, parse_switch, parse_url
-from decastore_protocol.settings_file import setting
-from decastore_protocol.units import parse_duration, parse_size
 
 DEFAULT_CLUSTERS = default_clusters(4)
 DEFAULT_CODE = ProductCode(12, 10, 12, 10)

@@ -3,19 +3,19 @@
 import asyncio
 from dataclasses import dataclass
 
-from decastore_coordinator.access import Signer
+from decastore_coordinator.auth.signer import Signer
+from decastore_coordinator.bootstrap import mark_lost, open_store
 from decastore_coordinator.catalog.schema import STORE, Store
 from decastore_coordinator.catalog.tables import Catalog
-from decastore_coordinator.founding import mark_lost, open_store
-from decastore_coordinator.membership import Membership
-from decastore_coordinator.node_calls import NodeCalls
+from decastore_coordinator.nodes.calls import NodeCalls
+from decastore_coordinator.nodes.membership import Membership
+from decastore_coordinator.placement.layouts import Layouts
 from decastore_coordinator.recovery.registry import RegistrySync
 from decastore_coordinator.settings import CoordinatorSettings
-from decastore_coordinator.sites import Sites
-from decastore_protocol.clock_jumps import WallClock
+from decastore_protocol.formats.records import Charter
 from decastore_protocol.grants import NodeSecret
 from decastore_protocol.net.transport import Transport
-from decastore_protocol.records import Charter
+from decastore_protocol.runtime.clock_jumps import LeaseClock
 
 STORE_CACHE_S = 1.0
 
@@ -42,8 +42,8 @@ class State:
     signer: Signer
     nodes: NodeCalls
     membership: Membership
-    sites: Sites
-    clock: WallClock
+    layouts: Layouts
+    clock: LeaseClock
     registry: RegistrySync
 
     @property
@@ -73,7 +73,7 @@ class Current:
         self._clock = asyncio.get_running_loop().time
         self._checked_at = self._clock()
         self._opening = asyncio.Lock()
-        self._wall_clock = WallClock()
+        self._lease_clock = LeaseClock()
 
     @classmethod
     async def open(
@@ -113,7 +113,7 @@ class Current:
         nodes = NodeCalls(self._transport, signer)
         membership = Membership(catalog, store.charter, nodes)
         await membership.probe()
-        sites = Sites(catalog, store.charter)
+        layouts = Layouts(catalog, store.charter)
         registry = RegistrySync(catalog, store, membership, nodes)
         self.state = State(
             self._settings,
@@ -122,7 +122,7 @@ class Current:
             signer,
             nodes,
             membership,
-            sites,
-            self._wall_clock,
+            layouts,
+            self._lease_clock,
             registry,
         )

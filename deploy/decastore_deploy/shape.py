@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 from decastore_coding.codes import ProductCode
-from decastore_coding.feasibility import check_diversity_possible
+from decastore_coding.search.feasibility import check_diversity_possible
 from decastore_protocol.errors import InvalidRequest
 from decastore_protocol.limits import MAX_CLUSTERS, canonical_name, default_clusters
 

@@ -9,10 +9,10 @@ from urllib.parse import quote
 
 from decastore_gateway.errors import S3Error
 from decastore_gateway.signing import Headers
-from decastore_protocol.coordinator_api import Condition
+from decastore_protocol.api.coordinator import Condition
 from decastore_protocol.errors import InvalidRequest
+from decastore_protocol.formats.records import ETAG, Manifest, entity_tag
 from decastore_protocol.limits import check_metadata
-from decastore_protocol.records import ETAG, Manifest, entity_tag
 
 CONTENT_HEADERS = (
     "cache-control",

@@ -18,8 +18,8 @@ from decastore_gateway import checksums
 from decastore_gateway.chunked import unframed
 from decastore_gateway.errors import S3Error, unsupported
 from decastore_gateway.signing import UNSIGNED_PAYLOAD, Chain
-from decastore_protocol.encoding import Bytes
 from decastore_protocol.errors import CorruptData
+from decastore_protocol.formats.encoding import Bytes
 from decastore_protocol.limits import MIB
 from decastore_protocol.net.body import Body
 from decastore_protocol.net.http_server import receive

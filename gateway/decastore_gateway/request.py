@@ -5,21 +5,21 @@ from dataclasses import dataclass
 
 from aiohttp import web
 
-from decastore._data.reading import ObjectReader
+from decastore._data.object_reader import ObjectReader
 from decastore._session import Session
 from decastore_gateway.budget import Budget
 from decastore_gateway.errors import S3Error
 from decastore_gateway.payload import Payload
 from decastore_gateway.signing import Chain, Headers
-from decastore_protocol.bucket_api import GET_BUCKET, BucketName
-from decastore_protocol.coordinator_api import Permission
+from decastore_protocol.api.buckets import GET_BUCKET, BucketName
+from decastore_protocol.api.coordinator import Permission
+from decastore_protocol.api.reports import AccessKeyInfo
 from decastore_protocol.errors import NotFound
 from decastore_protocol.net.transport import A, Call, Q
-from decastore_protocol.reports import AccessKeyInfo
 
 
 @dataclass(frozen=True)
-class Request:
+class S3Request:
     id: str
     http: web.BaseRequest
     bucket: str

@@ -22,12 +22,12 @@ from decastore_gateway.operations import (
     reading,
     writing,
 )
-from decastore_gateway.request import Request
+from decastore_gateway.request import S3Request
 
 
 @dataclass(frozen=True)
-class Operation:
-    run: Callable[[Request], Awaitable[web.StreamResponse]]
+class S3Operation:
+    run: Callable[[S3Request], Awaitable[web.StreamResponse]]
     marks: str = ""
     """The parameters that tell it from others."""
     takes: str = ""
@@ -40,47 +40,47 @@ _GET = " ".join(["versionId partNumber", *(f"response-{name}" for name in CONTEN
 
 _OPERATIONS = {
     ("GET", "service"): [
-        Operation(buckets.list_buckets, "", "prefix max-buckets continuation-token")
+        S3Operation(buckets.list_buckets, "", "prefix max-buckets continuation-token")
     ],
-    ("PUT", "bucket"): [Operation(buckets.create)],
-    ("HEAD", "bucket"): [Operation(buckets.head)],
-    ("DELETE", "bucket"): [Operation(buckets.delete)],
-    ("POST", "bucket"): [Operation(deleting.delete_many, "delete")],
+    ("PUT", "bucket"): [S3Operation(buckets.create)],
+    ("HEAD", "bucket"): [S3Operation(buckets.head)],
+    ("DELETE", "bucket"): [S3Operation(buckets.delete)],
+    ("POST", "bucket"): [S3Operation(deleting.delete_many, "delete")],
     ("GET", "bucket"): [
-        Operation(listing.list_objects, "", f"{_KEYS} max-keys marker"),
-        Operation(
+        S3Operation(listing.list_objects, "", f"{_KEYS} max-keys marker"),
+        S3Operation(
             listing.list_objects_v2,
             "list-type",
             f"{_KEYS} max-keys continuation-token start-after fetch-owner",
         ),
-        Operation(
+        S3Operation(
             listing.list_versions, "versions", f"{_KEYS} max-keys key-marker version-id-marker"
         ),
-        Operation(
+        S3Operation(
             multipart.list_uploads, "uploads", f"{_KEYS} max-uploads key-marker upload-id-marker"
         ),
-        Operation(buckets.location, "location"),
-        Operation(buckets.versioning, "versioning"),
+        S3Operation(buckets.location, "location"),
+        S3Operation(buckets.versioning, "versioning"),
     ],
-    ("HEAD", "object"): [Operation(reading.get, "", _GET)],
+    ("HEAD", "object"): [S3Operation(reading.get, "", _GET)],
     ("GET", "object"): [
-        Operation(reading.get, "", _GET),
-        Operation(reading.tagging, "tagging", "versionId"),
-        Operation(multipart.list_parts, "uploadId", "max-parts part-number-marker"),
+        S3Operation(reading.get, "", _GET),
+        S3Operation(reading.tagging, "tagging", "versionId"),
+        S3Operation(multipart.list_parts, "uploadId", "max-parts part-number-marker"),
     ],
     ("PUT", "object"): [
-        Operation(writing.put),
-        Operation(writing.copy, copies=True),
-        Operation(multipart.upload_part, "uploadId partNumber"),
-        Operation(multipart.copy_part, "uploadId partNumber", copies=True),
+        S3Operation(writing.put),
+        S3Operation(writing.copy, copies=True),
+        S3Operation(multipart.upload_part, "uploadId partNumber"),
+        S3Operation(multipart.copy_part, "uploadId partNumber", copies=True),
     ],
     ("POST", "object"): [
-        Operation(multipart.create, "uploads"),
-        Operation(completing.complete, "uploadId"),
+        S3Operation(multipart.create, "uploads"),
+        S3Operation(completing.complete, "uploadId"),
     ],
     ("DELETE", "object"): [
-        Operation(deleting.delete, "", "versionId"),
-        Operation(multipart.abort, "uploadId"),
+        S3Operation(deleting.delete, "", "versionId"),
+        S3Operation(multipart.abort, "uploadId"),
     ],
 }
 
@@ -135,7 +135,7 @@ _HEADERS_THAT_ASK_NOTHING = {
 }
 
 
-def operation_for(method: str, address: Address, headers: Mapping[str, str]) -> Operation:
+def operation_for(method: str, address: Address, headers: Mapping[str, str]) -> S3Operation:
     level = "object" if address.key else "bucket" if address.bucket else "service"
     given = {name for name, _ in address.parameters} - _ALWAYS_ALLOWED
     for operation in _OPERATIONS.get((method, level), ()):

@@ -11,12 +11,12 @@ from decastore_gateway.addressing import Address
 from decastore_gateway.budget import Budget
 from decastore_gateway.documents import Field, document
 from decastore_gateway.errors import S3Error
-from decastore_gateway.request import Request, require_access, require_null_version
+from decastore_gateway.request import S3Request, require_access, require_null_version
 from decastore_gateway.routing import operation_for
 from decastore_gateway.settings import GatewaySettings
-from decastore_gateway.signing import Claim
-from decastore_protocol import world
-from decastore_protocol.bucket_api import GET_KEY, KeyId
+from decastore_gateway.signing import SignedFields
+from decastore_protocol.api.buckets import GET_KEY, KeyId
+from decastore_protocol.api.reports import AccessKeyInfo
 from decastore_protocol.errors import DecastoreError, InvalidRequest, NotFound
 from decastore_protocol.grants import first_access_key
 from decastore_protocol.limits import check_bucket
@@ -24,7 +24,7 @@ from decastore_protocol.net.http_client import HttpTransport
 from decastore_protocol.net.http_server import listening
 from decastore_protocol.net.shortages import LocalShortage
 from decastore_protocol.phrases import printable
-from decastore_protocol.reports import AccessKeyInfo
+from decastore_protocol.runtime import ids, wall_clock
 
 log = logging.getLogger(__name__)
 
@@ -56,7 +56,7 @@ class Gateway:
     async def handle(self, http: web.BaseRequest) -> web.StreamResponse:
         if http.raw_path == LIVENESS_PATH and "Authorization" not in http.headers:
             return web.Response(text="ok\n")
-        request_id = world.random_hex(8).upper()
+        request_id = ids.random_hex(8).upper()
         try:
             response = await self._serve(http, request_id)
         except (S3Error, DecastoreError) as error:
@@ -72,7 +72,7 @@ class Gateway:
     async def _serve(self, http: web.BaseRequest, request_id: str) -> web.StreamResponse:
         address = Address.parse(http.headers.get("Host", ""), http.raw_path, self._domains)
         operation = operation_for(http.method, address, http.headers)
-        claim = Claim.of(address, http.headers, world.now())
+        claim = SignedFields.of(address, http.headers, wall_clock.now())
         caller = await self._key(claim.key_id)
         chain = claim.verify(http.method, address, http.headers, caller.secret or "")
         require_access(caller, address.bucket, writing=http.method not in ("GET", "HEAD"))
@@ -83,7 +83,7 @@ class Gateway:
                 check_bucket(address.bucket)
         except InvalidRequest as error:
             raise S3Error("InvalidBucketName", str(error)) from None
-        request = Request(
+        request = S3Request(
             id=request_id,
             http=http,
             bucket=address.bucket,

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from decastore._settings import ClientSettings
-from decastore_protocol.settings import ServerSettings, parse_port
-from decastore_protocol.settings_file import setting
+from decastore_protocol.config.settings import ServerSettings, parse_port
+from decastore_protocol.config.settings_file import setting
 
 
 @dataclass(frozen=True, kw_only=True)

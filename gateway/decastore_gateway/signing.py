@@ -48,7 +48,7 @@ class Chain:
 
 
 @dataclass(frozen=True)
-class Claim:
+class SignedFields:
     """Who a request says that it is from."""
 
     key_id: str
@@ -60,7 +60,7 @@ class Claim:
     """The SHA-256 of the body, or the name of another way to protect it."""
 
     @classmethod
-    def of(cls, address: Address, headers: Headers, now: float) -> "Claim":
+    def of(cls, address: Address, headers: Headers, now: float) -> "SignedFields":
         query = dict(address.parameters)
         scheme, _, rest = headers.get("Authorization", "").partition(" ")
         if presigned := "X-Amz-Algorithm" in query:

@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from decastore_protocol.encoding import Bytes
+from decastore_protocol.formats.encoding import Bytes
 
 _MAX_IOVECS = 512
 

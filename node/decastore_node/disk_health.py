@@ -12,8 +12,8 @@ from collections import deque
 
 from decastore_node.disk_errors import is_full
 from decastore_node.folder import DataFolder, FailedWrite
+from decastore_protocol.api.heartbeats import MAX_FAULT_CHARACTERS
 from decastore_protocol.errors import Unreachable
-from decastore_protocol.heartbeat_api import MAX_FAULT_CHARACTERS
 
 log = logging.getLogger(__name__)
 

@@ -11,9 +11,6 @@ import msgspec
 
 from decastore_node.disk import Disk, File
 from decastore_node.disk_errors import ABSENT, is_shortage, is_unreadable, retrying
-from decastore_protocol import world
-from decastore_protocol.encoding import Bytes
-from decastore_protocol.envelope import Envelope
 from decastore_protocol.errors import (
     Conflict,
     CorruptData,
@@ -21,8 +18,11 @@ from decastore_protocol.errors import (
     UnknownFormat,
     Unreachable,
 )
+from decastore_protocol.formats.encoding import Bytes
+from decastore_protocol.formats.envelope import Envelope
+from decastore_protocol.formats.records import Charter, Id, Label, ShortId
 from decastore_protocol.limits import MAX_SHARD_HEADER_BYTES
-from decastore_protocol.records import Charter, Id, Label, ShortId
+from decastore_protocol.runtime import ids
 
 log = logging.getLogger(__name__)
 
@@ -179,7 +179,7 @@ class DataFolder:
         old file.
         """
         folder = path.rpartition("/")[0]
-        draft = f"{_DRAFTS}/{world.random_hex(8)}"
+        draft = f"{_DRAFTS}/{ids.random_hex(8)}"
         with self._noting_failure(folder, sum(map(len, pieces))):
             self.make_folder(_DRAFTS)
             self.make_folder(folder)
@@ -250,7 +250,7 @@ class DataFolder:
 
     def _move_stray(self, path: str) -> None:
         """Free a name that something of the wrong kind has taken. It is not ours to delete."""
-        aside = f"{path}.stray-{world.random_hex(4)}"
+        aside = f"{path}.stray-{ids.random_hex(4)}"
         self.disk.rename(path, aside)
         log.warning("%s was in the way, and is now %s", self.disk.root / path, aside)
 
@@ -275,7 +275,7 @@ class DataFolder:
             raise blank_folder_error(self.disk)
         if name is None or cluster is None:
             raise SettingsError("A new node needs a name and a cluster. Pass --name and --cluster.")
-        self._write_identity(NodeIdentity(FOLDER_FORMAT, world.random_hex(8), name, cluster, None))
+        self._write_identity(NodeIdentity(FOLDER_FORMAT, ids.random_hex(8), name, cluster, None))
 
     def _write_identity(self, identity: NodeIdentity) -> None:
         stored = msgspec.json.format(msgspec.json.encode(identity)) + b"\n"

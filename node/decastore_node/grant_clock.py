@@ -12,9 +12,9 @@ import asyncio
 import math
 from dataclasses import dataclass
 
-from decastore_protocol import world
-from decastore_protocol.clock_jumps import MAX_SKEW_S
 from decastore_protocol.limits import GRANT_LIFETIME_S
+from decastore_protocol.runtime import wall_clock
+from decastore_protocol.runtime.clock_jumps import MAX_SKEW_S
 
 SAME_TIMELINE_S = 5.0
 """A slow heartbeat can make the same clock seem this far off."""
@@ -43,7 +43,7 @@ class GrantClock:
 
     def now(self) -> float:
         """The time of the coordinator heard last, or this machine's until one has answered."""
-        return _monotonic() + self._timelines[-1].offset_s if self._timelines else world.now()
+        return _monotonic() + self._timelines[-1].offset_s if self._timelines else wall_clock.now()
 
     def accepts(self, expires_at: float) -> bool:
         """Whether a grant that expires then is still valid."""

@@ -11,8 +11,13 @@ from msgspec.structs import replace
 from decastore_node.disk_health import DiskHealth
 from decastore_node.folder import DataFolder
 from decastore_node.grant_clock import GrantClock
-from decastore_protocol import world
-from decastore_protocol.coordinator_api import HEARTBEAT, Heartbeat, Welcome
+from decastore_protocol.api.coordinator import HEARTBEAT, Heartbeat, Welcome
+from decastore_protocol.api.heartbeats import (
+    MAX_COORDINATORS,
+    REPORT_NODE,
+    NodeCondition,
+    NodeReport,
+)
 from decastore_protocol.errors import (
     AccessDenied,
     Conflict,
@@ -21,15 +26,10 @@ from decastore_protocol.errors import (
     UnknownRoute,
 )
 from decastore_protocol.grants import NodeSecret
-from decastore_protocol.heartbeat_api import (
-    MAX_COORDINATORS,
-    REPORT_NODE,
-    NodeCondition,
-    NodeReport,
-)
 from decastore_protocol.limits import HEARTBEAT_INTERVAL_S
 from decastore_protocol.net.transport import Transport, ask, bearer
-from decastore_protocol.tasks import together
+from decastore_protocol.runtime import ids
+from decastore_protocol.runtime.tasks import together
 
 log = logging.getLogger(__name__)
 
@@ -64,7 +64,7 @@ class Heartbeats:
         self._refreshed_at = -math.inf
         self._accepted = False
         self.disk_health = DiskHealth(folder)
-        self.incarnation = world.random_hex(8)
+        self.incarnation = ids.random_hex(8)
 
     def now(self) -> float:
         """The coordinator's time, whatever this machine's clock says."""

@@ -3,11 +3,11 @@
 from contextlib import suppress
 
 from decastore_node.folder import DataFolder
-from decastore_protocol.envelope import Envelope
 from decastore_protocol.errors import CorruptData, InvalidRequest
+from decastore_protocol.formats.envelope import Envelope
+from decastore_protocol.formats.records import Id
+from decastore_protocol.formats.registry import Registry
 from decastore_protocol.limits import MAX_REQUEST_BYTES
-from decastore_protocol.records import Id
-from decastore_protocol.registry import Registry
 
 REGISTRY_FORMAT = 1
 

@@ -10,11 +10,11 @@ from itertools import islice
 
 from decastore_node.disk_errors import ABSENT, is_unreadable, retrying
 from decastore_node.folder import DataFolder, incomplete_listing_error, path_past
-from decastore_protocol.envelope import Envelope
+from decastore_protocol.api.node import FoundSeal, SealName, SealPage, SealScan
 from decastore_protocol.errors import CorruptData, InvalidRequest
+from decastore_protocol.formats.envelope import Envelope
+from decastore_protocol.formats.records import Seal
 from decastore_protocol.limits import MAX_REQUEST_BYTES
-from decastore_protocol.node_api import FoundSeal, SealName, SealPage, SealScan
-from decastore_protocol.records import Seal
 
 SEAL_FORMAT = 1
 

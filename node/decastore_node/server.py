@@ -8,12 +8,12 @@ from decastore_node.folder import DataFolder, blank_folder_error
 from decastore_node.heartbeat import Heartbeats
 from decastore_node.service import NodeService
 from decastore_node.settings import NodeSettings
+from decastore_protocol.config.secret_files import read_secret
 from decastore_protocol.errors import SettingsError
 from decastore_protocol.grants import NodeSecret
 from decastore_protocol.net.http_client import HttpTransport
 from decastore_protocol.net.http_server import serving
-from decastore_protocol.secret_files import read_secret
-from decastore_protocol.tasks import together
+from decastore_protocol.runtime.tasks import together
 
 log = logging.getLogger(__name__)
 

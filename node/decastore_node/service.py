@@ -9,15 +9,15 @@ from decastore_node.metrics import Tally, node_metrics
 from decastore_node.registry import RegistryFile
 from decastore_node.seals import Seals
 from decastore_node.shards import Shards
-from decastore_protocol import node_api
-from decastore_protocol.envelope import PREFIX_BYTES
+from decastore_protocol.api import node as node_api
 from decastore_protocol.errors import AccessDenied, InvalidRequest, Unreachable
+from decastore_protocol.formats.envelope import PREFIX_BYTES
+from decastore_protocol.formats.registry import MERGE_REGISTRY, READ_REGISTRY
+from decastore_protocol.formats.shard import StripeHeader, decode_head, head_size
 from decastore_protocol.grants import ANY_VERSION, Grant, NodeSecret, Operation, same_secret
-from decastore_protocol.metrics import METRICS, ServerMetrics
 from decastore_protocol.net.routes import LIVENESS, Handler, Request, Response, Routes, liveness
 from decastore_protocol.net.transport import A, Call, Nothing, Q
-from decastore_protocol.registry import MERGE_REGISTRY, READ_REGISTRY
-from decastore_protocol.shard import StripeHeader, decode_head, head_size
+from decastore_protocol.runtime.metrics import METRICS, ServerMetrics
 
 MAX_CONCURRENT_WRITES = 32
 

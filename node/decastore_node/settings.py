@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from decastore_protocol.config.settings import ServerSettings, parse_switch, parse_url
+from decastore_protocol.config.settings_file import setting
 from decastore_protocol.errors import SettingsError
 from decastore_protocol.limits import canonical_name
-from decastore_protocol.settings import ServerSettings, parse_switch, parse_url
-from decastore_protocol.settings_file import setting
 
 
 @dataclass(frozen=True, kw_only=True)

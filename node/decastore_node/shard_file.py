@@ -5,10 +5,10 @@ from itertools import groupby, islice
 
 from decastore_node.disk import File
 from decastore_node.disk_errors import is_unreadable, retrying
-from decastore_protocol.encoding import Bytes
-from decastore_protocol.envelope import PREFIX_BYTES
 from decastore_protocol.errors import CorruptData
-from decastore_protocol.shard import StripeName, chunk_is_intact, decode_head, head_size
+from decastore_protocol.formats.encoding import Bytes
+from decastore_protocol.formats.envelope import PREFIX_BYTES
+from decastore_protocol.formats.shard import StripeName, chunk_is_intact, decode_head, head_size
 
 Runs = dict[tuple[int, ...], bytes]
 """For each run of ascending positions, their chunks end to end."""

@@ -19,11 +19,7 @@ from decastore_node.disk import File
 from decastore_node.disk_errors import ABSENT, is_unreadable
 from decastore_node.folder import DataFolder, incomplete_listing_error, path_past
 from decastore_node.shard_file import Runs, ShardFile, chunks_from_end
-from decastore_protocol import world
-from decastore_protocol.encoding import Bytes
-from decastore_protocol.errors import Conflict, CorruptData, NotFound, UnknownFormat
-from decastore_protocol.limits import MAX_STRIPE_CHUNKS
-from decastore_protocol.node_api import (
+from decastore_protocol.api.node import (
     Checked,
     DeleteChunks,
     SalvageChunks,
@@ -32,7 +28,9 @@ from decastore_protocol.node_api import (
     ShardPage,
     ShardScan,
 )
-from decastore_protocol.shard import (
+from decastore_protocol.errors import Conflict, CorruptData, NotFound, UnknownFormat
+from decastore_protocol.formats.encoding import Bytes
+from decastore_protocol.formats.shard import (
     ShardHeader,
     StripeHeader,
     StripeName,
@@ -40,6 +38,8 @@ from decastore_protocol.shard import (
     encode_head,
     table_digest,
 )
+from decastore_protocol.limits import MAX_STRIPE_CHUNKS
+from decastore_protocol.runtime import ids
 
 log = logging.getLogger(__name__)
 
@@ -169,7 +169,7 @@ class Shards:
         """With `quarantine`, the old file stays in place unless it can be kept there."""
         name = stripe.name
         if chunks:
-            header = ShardHeader(stripe, tuple(sorted(chunks)), world.random_hex(8))
+            header = ShardHeader(stripe, tuple(sorted(chunks)), ids.random_hex(8))
             pieces = chain.from_iterable(chunks[position] for position in header.positions)
             keep_old = partial(self._quarantine, name, by_link=True) if quarantine else None
             self._folder.write(_path(name), [encode_head(header), *pieces], keep_old)

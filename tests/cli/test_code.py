@@ -3,7 +3,7 @@
 import pytest
 
 from decastore_coordinator.settings import CoordinatorSettings
-from decastore_protocol.settings_file import load_settings
+from decastore_protocol.config.settings_file import load_settings
 from tests.support.processes import answer, decastore
 
 SQUARE = ("--code", "12,10x12,10")

@@ -8,7 +8,7 @@ from decastore_coding.codes import ProductCode
 from decastore_coding.coloring import Coloring, InvalidColoring
 from decastore_coding.deca import deca
 from decastore_coding.errors import InvalidCode
-from decastore_coding.feasibility import NoDiversity
+from decastore_coding.search.feasibility import NoDiversity
 
 SQUARE = ProductCode(12, 10, 12, 10)
 TIGHT = ProductCode(14, 12, 16, 14)

@@ -4,14 +4,14 @@ import random
 
 import pytest
 
-from decastore_coding.annealing import anneal
 from decastore_coding.codes import ProductCode
 from decastore_coding.coloring import Coloring
 from decastore_coding.deca import deca
 from decastore_coding.design import design_coloring
 from decastore_coding.errors import InvalidCode
 from decastore_coding.graphs import Graph
-from decastore_coding.layouts import hub_layout
+from decastore_coding.search.annealing import anneal
+from decastore_coding.search.constructions import hub_layout
 
 SQUARE = ProductCode(12, 10, 12, 10)
 

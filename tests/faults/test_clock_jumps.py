@@ -4,9 +4,10 @@ import asyncio
 
 import pytest
 
-from decastore_coordinator import chores
-from decastore_protocol import coordinator_api, repair_api
-from decastore_protocol.upkeep_api import TakeChore
+from decastore_coordinator.repair import chores
+from decastore_protocol.api import coordinator as coordinator_api
+from decastore_protocol.api import repair as repair_api
+from decastore_protocol.api.maintenance import TakeChore
 from tests.support.clocks import TestClock
 from tests.support.grid import STRIPE_BYTES, held_at, payload, running_grid
 

@@ -8,10 +8,10 @@ import pytest
 
 from decastore import DataUnavailable
 from decastore_coding.codes import ProductCode
-from decastore_coding.elimination import unsolvable
-from decastore_protocol import node_api
+from decastore_coding.decoding.elimination import unsolvable
+from decastore_protocol.api import node as node_api
+from decastore_protocol.formats.shard import decode_head, head_size
 from decastore_protocol.net.routes import Response
-from decastore_protocol.shard import decode_head, head_size
 from tests.support.grid import CHUNK_BYTES, STRIPE_BYTES, payload, running_grid
 from tests.support.shards import flip
 

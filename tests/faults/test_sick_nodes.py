@@ -9,10 +9,11 @@ import pytest
 from decastore import AccessDenied
 from decastore_coordinator.catalog.schema import ENDED
 from decastore_node import disk_health, heartbeat
-from decastore_protocol import node_api, world
+from decastore_protocol.api import node as node_api
+from decastore_protocol.api.heartbeats import REPORT_NODE
 from decastore_protocol.grants import ANY_VERSION, Grant, Operation
-from decastore_protocol.heartbeat_api import REPORT_NODE
 from decastore_protocol.net.transport import Nothing, ask
+from decastore_protocol.runtime import wall_clock
 from tests.faults.test_damage import assert_clean, chunk_places, rot
 from tests.support.grid import SECRET, STRIPE_BYTES, eventually, running_grid
 from tests.support.shards import flip
@@ -39,10 +40,10 @@ async def small(tmp_path, monkeypatch):
 
 async def red_becomes(grid, condition):
     async def holds():
-        return condition((await grid.state.membership.roster()).named("red-1"))
+        return condition((await grid.state.membership.node_map()).named("red-1"))
 
     await eventually(holds)
-    return (await grid.state.membership.roster()).named("red-1")
+    return (await grid.state.membership.node_map()).named("red-1")
 
 
 @pytest.mark.parametrize(
@@ -168,8 +169,8 @@ async def test_grants_work_across_a_jump_of_the_clock(tmp_path, monkeypatch, jum
             headers = node_api.node_headers(red.id, SECRET.sign(grid.state.shape.id, grant))
             await ask(grid.transport, red.url, node_api.IDENTIFY, Nothing(), headers, 30)
 
-        monkeypatch.setattr(world, "now", lambda: time.time() + jump_s)
-        for now in (time.time(), world.now(), time.time()):
+        monkeypatch.setattr(wall_clock, "now", lambda: time.time() + jump_s)
+        for now in (time.time(), wall_clock.now(), time.time()):
             await use(now + 600)
         with pytest.raises(AccessDenied, match="expired"):
-            await use(min(time.time(), world.now()) - 10)
+            await use(min(time.time(), wall_clock.now()) - 10)

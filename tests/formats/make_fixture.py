@@ -9,10 +9,10 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
+from decastore._data.object_writer import put_object
 from decastore._data.sources import Source
-from decastore._data.writing import put_object
 from decastore_coordinator.catalog.schema import MEMBERS
-from decastore_protocol.coordinator_api import BeginUpload
+from decastore_protocol.api.coordinator import BeginUpload
 from tests.formats.contents import METADATA, OBJECTS, SETTINGS
 from tests.support.grid import running_grid
 

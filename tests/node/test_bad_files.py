@@ -9,10 +9,10 @@ from decastore_node.disk import Disk, File
 from decastore_node.folder import DataFolder
 from decastore_node.seals import Seals
 from decastore_node.shards import Shards
+from decastore_protocol.api.node import DeleteChunks, SalvageChunks
 from decastore_protocol.errors import CorruptData, SettingsError, Unreachable
-from decastore_protocol.node_api import DeleteChunks, SalvageChunks
-from decastore_protocol.records import Charter
-from decastore_protocol.shard import table_digest
+from decastore_protocol.formats.records import Charter
+from decastore_protocol.formats.shard import table_digest
 from tests.node.test_folder import open_folder
 from tests.node.test_shards import STRIPE, write
 from tests.support.shards import CHUNKS, PROFILE, STORE, flip, stripe

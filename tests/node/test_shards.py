@@ -8,9 +8,9 @@ import pytest
 from decastore_node.disk import Disk, File
 from decastore_node.folder import DataFolder
 from decastore_node.shards import Shards
+from decastore_protocol.api.node import DeleteChunks
 from decastore_protocol.errors import Conflict, CorruptData, NotFound, Unreachable
-from decastore_protocol.node_api import DeleteChunks
-from decastore_protocol.records import Charter
+from decastore_protocol.formats.records import Charter
 from tests.support.shards import CHUNKS, PROFILE, STORE, flip, stripe
 
 STRIPE = stripe()

@@ -7,15 +7,15 @@ from contextlib import asynccontextmanager
 
 from decastore._data.slow_sources import SlowSources
 from decastore_coordinator.catalog.schema import Member
-from decastore_coordinator.membership import Membership
+from decastore_coordinator.nodes.membership import Membership
 from decastore_node.grant_clock import GrantClock
-from decastore_protocol.coordinator_api import Heartbeat
+from decastore_protocol.api.coordinator import Heartbeat
+from decastore_protocol.api.heartbeats import NodeCondition
+from decastore_protocol.api.node import Identity
 from decastore_protocol.errors import NoAnswer
-from decastore_protocol.heartbeat_api import NodeCondition
+from decastore_protocol.formats.records import Charter
 from decastore_protocol.net.shortages import LocalShortage
-from decastore_protocol.node_api import Identity
-from decastore_protocol.records import Charter
-from decastore_protocol.tasks import cancel_all
+from decastore_protocol.runtime.tasks import cancel_all
 from tests.simulation.clock import VirtualLoop
 from tests.support.shards import PROFILE, STORE
 
@@ -68,8 +68,8 @@ class Nodes:
 
     async def states(self):
         """As `status` finds them."""
-        roster = await self.membership.probe()
-        return ["slow" if node.slow else node.state for node in roster]
+        node_map = await self.membership.probe()
+        return ["slow" if node.slow else node.state for node in node_map]
 
 
 @asynccontextmanager
@@ -133,7 +133,7 @@ async def test_a_hung_node_is_down_within_seconds_even_if_it_was_slow():
 async def test_a_coordinators_own_trouble_marks_no_node_down():
     async with watched() as nodes:
         asyncio.get_running_loop()._now += 60  # The process stands still, and its timers fall due.
-        assert all(node.up and node.silent_s < 3 for node in await nodes.membership.roster())
+        assert all(node.up and node.silent_s < 3 for node in await nodes.membership.node_map())
         nodes.shortage = True
         assert await nodes.states() == 12 * ["up"]
 

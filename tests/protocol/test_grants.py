@@ -2,9 +2,9 @@
 
 import pytest
 
+from decastore_protocol.config.secret_files import ensure_secret, read_secret
 from decastore_protocol.errors import AccessDenied, SettingsError
 from decastore_protocol.grants import Grant, NodeSecret, Operation
-from decastore_protocol.secret_files import ensure_secret, read_secret
 
 SECRET = NodeSecret("one secret")
 GRANT = Grant(Operation.READ | Operation.CHECK, "a" * 32, 1000)

@@ -4,8 +4,8 @@ import asyncio
 from contextlib import suppress
 
 from decastore import Conflict, Unreachable
-from decastore_protocol.clock_jumps import MAX_SKEW_S
-from decastore_protocol.upkeep_api import TAKE_CHORE, TakeChore
+from decastore_protocol.api.maintenance import TAKE_CHORE, TakeChore
+from decastore_protocol.runtime.clock_jumps import MAX_SKEW_S
 from tests.simulation.machines import SETTLING_S
 from tests.simulation.store import LEASE_S
 

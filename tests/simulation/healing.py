@@ -2,7 +2,7 @@
 
 import asyncio
 
-from decastore_protocol.shard import decode_head, head_size
+from decastore_protocol.formats.shard import decode_head, head_size
 from tests.simulation.clock import now
 from tests.simulation.machines import PROBATION_S, SETTLING_S
 from tests.simulation.model import LATEST_ARRIVAL_S

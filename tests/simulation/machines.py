@@ -5,13 +5,13 @@ from pathlib import Path
 
 from decastore import Client, Unreachable
 from decastore._session import Session
+from decastore_coordinator.auth.tokens import Tokens
 from decastore_coordinator.catalog.engine import Change
 from decastore_coordinator.catalog.sqlite import SqliteEngine
 from decastore_coordinator.catalog.tables import Catalog
 from decastore_coordinator.maintenance import maintain
 from decastore_coordinator.service import coordinator_routes
 from decastore_coordinator.state import Current
-from decastore_coordinator.tokens import Tokens
 from decastore_node.folder import DataFolder
 from decastore_node.heartbeat import Heartbeats
 from decastore_node.service import NodeService

@@ -6,12 +6,12 @@ from collections.abc import Callable
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
-from decastore._data.fetching import StripeFetch
-from decastore._data.storing import SegmentWriter
-from decastore_coordinator import commit_check, uploads
+from decastore._data.stripe_reader import StripeFetch
+from decastore._data.stripe_writer import SegmentWriter
+from decastore_coordinator.objects import commit_check, uploads
+from decastore_coordinator.placement.layouts import Layouts
 from decastore_coordinator.recovery import backups, member_entries
 from decastore_coordinator.recovery.registry import RegistrySync
-from decastore_coordinator.sites import Sites
 from decastore_node.folder import DataFolder
 
 
@@ -90,7 +90,7 @@ MUTATIONS = {
         first_seed=46,
     ),
     "a put goes around nodes that are down": Mutation(
-        (Edit(Sites._detour, "unfit.intersection(placement.nodes)", "frozenset()"),),
+        (Edit(Layouts._detour, "unfit.intersection(placement.nodes)", "frozenset()"),),
         "The put of .* does not survive",
     ),
     "a commit is judged against the nodes as they are": Mutation(

@@ -4,7 +4,7 @@ import asyncio
 import hashlib
 from contextvars import copy_context
 
-from decastore_protocol import node_api
+from decastore_protocol.api import node as node_api
 from decastore_protocol.errors import NoAnswer
 from decastore_protocol.net.body import Body
 from decastore_protocol.net.routes import Request, dispatch

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from decastore_protocol.errors import CorruptData
-from decastore_protocol.shard import chunk_is_intact, decode_head, head_size
+from decastore_protocol.formats.shard import chunk_is_intact, decode_head, head_size
 
 
 @dataclass(frozen=True)

@@ -11,13 +11,14 @@ from unittest.mock import patch
 
 from decastore._repair import run as repair_run
 from decastore_coding.placement import reassignment
-from decastore_coordinator import commit_check, membership
+from decastore_coordinator.nodes import membership
+from decastore_coordinator.objects import commit_check
 from decastore_coordinator.recovery import job
 from decastore_node import disk_health, heartbeat
-from decastore_protocol import world
 from decastore_protocol.grants import NodeSecret
 from decastore_protocol.limits import NODE_DOWN_AFTER_S
-from decastore_protocol.metrics import ServerMetrics
+from decastore_protocol.runtime import ids
+from decastore_protocol.runtime.metrics import ServerMetrics
 from tests.simulation.clock import RUNNING_ON, VirtualLoop
 
 EPOCH = 1.8e9
@@ -51,7 +52,7 @@ _ECONOMIES = (
     (disk_health, "PROBE_INTERVAL_S", 30.0),
     (disk_health, "RETRY_INTERVAL_S", 3.0),
     (membership, "TIMING_INTERVAL_S", 30.0),
-    (job, "ROLL_CALL_S", HEARTBEAT_S + 1),
+    (job, "MEMBERS_WAIT_S", HEARTBEAT_S + 1),
     (repair_run, "BUSY_PAUSE_S", 3.0),
     (ServerMetrics, "__init__", lambda self: None),
     (ServerMetrics, "measuring", lambda self, routes: routes),
@@ -74,8 +75,8 @@ def sandbox(rng):
             return EPOCH + loop.time() + (host.clock_error_s if host else 0)
 
         for module, name, simulated in (
-            (world, "now", wall_clock),
-            (world, "random_hex", lambda size_bytes: rng.randbytes(size_bytes).hex()),
+            (wall_clock, "now", wall_clock),
+            (ids, "random_hex", lambda size_bytes: rng.randbytes(size_bytes).hex()),
             *((random, name, getattr(rng, name)) for name in random.__all__ if hasattr(rng, name)),
         ):
             function = _in_this_thread(simulated, elsewhere=getattr(module, name))

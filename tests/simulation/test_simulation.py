@@ -13,8 +13,8 @@ from itertools import combinations
 import pytest
 
 from decastore_coding.codes import ProductCode
-from decastore_coding.plan import can_decode
-from decastore_protocol import world
+from decastore_coding.decoding.plan import can_decode
+from decastore_protocol.runtime import ids, wall_clock
 from tests.simulation.mutations import MUTATIONS
 from tests.simulation.platters import decodes
 from tests.simulation.scenario import simulate
@@ -62,9 +62,9 @@ def test_another_thread_neither_disturbs_a_seed_nor_gets_its_clock(monkeypatch):
     undisturbed, tell, times = simulate(7), Store.tell, []
 
     def intrude():
-        world.random_hex(8)
+        ids.random_hex(8)
         random.uniform(0, 1)
-        times.append(world.now())
+        times.append(wall_clock.now())
 
     def tell_and_intrude(*arguments):
         thread = threading.Thread(target=intrude)
@@ -73,9 +73,9 @@ def test_another_thread_neither_disturbs_a_seed_nor_gets_its_clock(monkeypatch):
         tell(*arguments)
 
     monkeypatch.setattr(Store, "tell", tell_and_intrude)
-    began_at = world.now()
+    began_at = wall_clock.now()
     assert simulate(7) == undisturbed
-    assert began_at <= min(times) <= max(times) <= world.now()
+    assert began_at <= min(times) <= max(times) <= wall_clock.now()
 
 
 def test_the_oracles_decoder_agrees_with_the_products():

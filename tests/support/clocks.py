@@ -2,7 +2,7 @@
 
 import math
 
-from decastore_protocol import clock_jumps, world
+from decastore_protocol.runtime import clock_jumps, wall_clock
 
 
 class TestClock:
@@ -10,8 +10,8 @@ class TestClock:
 
     def __init__(self, monkeypatch):
         self._monkeypatch, self._offset_s = monkeypatch, 0.0
-        real = world.now
-        monkeypatch.setattr(world, "now", lambda: real() + self._offset_s)
+        real = wall_clock.now
+        monkeypatch.setattr(wall_clock, "now", lambda: real() + self._offset_s)
 
     def jump(self, seconds):
         """Set the clock, as an operator or NTP does."""

@@ -9,25 +9,25 @@ from functools import cache
 from pathlib import Path
 
 from decastore import Client
-from decastore_coordinator import founding
+from decastore_coordinator import bootstrap
+from decastore_coordinator.auth.tokens import Tokens
 from decastore_coordinator.catalog.sqlite import SqliteEngine
 from decastore_coordinator.catalog.tables import Catalog
 from decastore_coordinator.maintenance import maintain
 from decastore_coordinator.service import coordinator_routes
 from decastore_coordinator.settings import DEFAULT_CLUSTERS, CoordinatorSettings
 from decastore_coordinator.state import Current
-from decastore_coordinator.tokens import Tokens
 from decastore_node.disk import Disk
 from decastore_node.folder import DataFolder
 from decastore_node.heartbeat import Heartbeats
 from decastore_node.service import NodeService
+from decastore_protocol.api.node import IDENTIFY, node_headers
+from decastore_protocol.config.settings import ServerSettings
 from decastore_protocol.grants import ANY_VERSION, NodeSecret, Operation
 from decastore_protocol.net.http_client import HttpTransport
 from decastore_protocol.net.http_server import serving
 from decastore_protocol.net.transport import Nothing, ask
-from decastore_protocol.node_api import IDENTIFY, node_headers
-from decastore_protocol.settings import ServerSettings
-from decastore_protocol.tasks import cancel_all
+from decastore_protocol.runtime.tasks import cancel_all
 
 TOKEN = "a-token-for-tests-only"
 SECRET = NodeSecret("a-secret-for-tests-only")
@@ -36,7 +36,7 @@ STRIPE_BYTES = 100 * CHUNK_BYTES
 SMALL_BYTES = 2048
 
 # The search is deterministic, and takes longer than most tests do.
-founding.design_coloring = cache(founding.design_coloring)
+bootstrap.design_coloring = cache(bootstrap.design_coloring)
 
 
 def payload(size_bytes, seed=0):
@@ -210,7 +210,7 @@ class Grid:
         async def registered():
             if beating.done():
                 beating.result()
-            known = (await self.state.membership.roster()).nodes.get(node.id)
+            known = (await self.state.membership.node_map()).nodes.get(node.id)
             return known and known.up and known.member.url == node.url
 
         await eventually(registered)

@@ -9,7 +9,7 @@ from tests.support.grid import eventually
 def hurry_recovery(monkeypatch):
     """Small steps and short waits, so that a few objects take every path."""
     monkeypatch.setattr(maintenance, "TICK_S", 0.2)
-    monkeypatch.setattr(job, "ROLL_CALL_S", 0)
+    monkeypatch.setattr(job, "MEMBERS_WAIT_S", 0)
     monkeypatch.setattr(job, "BATCH_VERSIONS", 3)
     monkeypatch.setattr(job, "FIRST_RETRY_S", 0.2)
     monkeypatch.setattr(registry, "CHECKPOINT_WAIT_S", 10)
@@ -22,7 +22,7 @@ async def lose_catalog(grid):
     await grid.lose_catalog()
 
     async def all_heard():
-        heard = sum(node.up for node in await grid.state.membership.roster())
+        heard = sum(node.up for node in await grid.state.membership.node_map())
         return grid.state.obstacle and heard == sum(bool(n.running) for n in grid.nodes.values())
 
     await eventually(all_heard)

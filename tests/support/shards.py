@@ -2,8 +2,8 @@
 
 import os
 
-from decastore_protocol.records import Profile
-from decastore_protocol.shard import StripeHeader, StripeName, chunk_checksum
+from decastore_protocol.formats.records import Profile
+from decastore_protocol.formats.shard import StripeHeader, StripeName, chunk_checksum
 
 STORE = "5" * 32
 PROFILE = Profile((2, 1, 2, 1), ("red", "blue"), bytes([0, 0, 1, 0]), 8)

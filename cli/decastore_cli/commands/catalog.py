@@ -10,9 +10,9 @@ from decastore import Client
 from decastore_cli import failures, output
 from decastore_cli.connected import with_client
 from decastore_cli.progress import progress_bar
+from decastore_protocol.api.recovery import RecoveryProgress
+from decastore_protocol.config.units import format_size
 from decastore_protocol.phrases import counted, local_time, quoted
-from decastore_protocol.recovery_api import RecoveryProgress
-from decastore_protocol.units import format_size
 
 LOG_PROGRESS_EVERY_S = 5.0
 

@@ -7,7 +7,7 @@ from decastore_cli.parameters import NAME
 from decastore_cli.shapes import dir_option
 from decastore_deploy.local.store import LocalStore
 from decastore_protocol.phrases import listed
-from decastore_protocol.process import run
+from decastore_protocol.runtime.process import run
 
 _ACTIONS = {
     "kill": (LocalStore.kill, "Killed"),

@@ -22,8 +22,8 @@ from decastore_cli.views.status import show_health
 from decastore_coding.codes import ProductCode
 from decastore_coding.coloring import Coloring
 from decastore_deploy.local.store import LocalStore
-from decastore_protocol.process import run
-from decastore_protocol.units import format_size
+from decastore_protocol.config.units import format_size
+from decastore_protocol.runtime.process import run
 
 SAMPLE_BYTES = 50_000_000
 KEY = "demo"

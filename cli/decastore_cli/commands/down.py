@@ -5,7 +5,7 @@ import click
 from decastore_cli import output
 from decastore_cli.shapes import dir_option
 from decastore_deploy.local.store import LocalStore
-from decastore_protocol.process import run
+from decastore_protocol.runtime.process import run
 
 
 @click.command()

@@ -5,8 +5,8 @@ from decastore_cli import output
 from decastore_cli.connected import with_client
 from decastore_cli.parameters import DURATION
 from decastore_cli.repairing import dry_run_option
+from decastore_protocol.config.units import format_size
 from decastore_protocol.phrases import counted, listed
-from decastore_protocol.units import format_size
 
 
 @click.command()

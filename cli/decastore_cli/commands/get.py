@@ -14,8 +14,8 @@ from decastore_cli.connected import bucket_option, with_client
 from decastore_cli.folders import folder_prefix, path_inside
 from decastore_cli.parameters import Parsed
 from decastore_cli.progress import progress_bar
+from decastore_protocol.config.units import format_size
 from decastore_protocol.phrases import counted, quoted
-from decastore_protocol.units import format_size
 
 
 def _parse_range(text: str) -> tuple[int, int | None]:

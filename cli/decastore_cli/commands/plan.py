@@ -8,9 +8,9 @@ from decastore_cli.views.drawing import draw, table
 from decastore_coding.errors import InvalidCode
 from decastore_coding.planning.durability import MODEL, Site
 from decastore_coding.planning.ranking import Candidate, advise
+from decastore_protocol.config.units import parse_size
 from decastore_protocol.limits import default_clusters
 from decastore_protocol.phrases import counted
-from decastore_protocol.units import parse_size
 
 
 def _parse_number(text: str) -> float:

@@ -12,9 +12,9 @@ from decastore_cli.batches import Batch
 from decastore_cli.connected import bucket_option, with_client
 from decastore_cli.folders import files_under, folder_prefix
 from decastore_cli.progress import progress_bar
+from decastore_protocol.config.units import format_size
 from decastore_protocol.limits import check_bucket, check_metadata, check_prefix
 from decastore_protocol.phrases import counted, listed, quoted
-from decastore_protocol.units import format_size
 
 
 @click.command()

@@ -8,7 +8,7 @@ from decastore_cli.connected import with_client
 from decastore_cli.parameters import DURATION, NAME, RATE
 from decastore_cli.repairing import dry_run_option, exit_code_of, rate_option, stripes_bar
 from decastore_cli.views.repair import show_repair
-from decastore_protocol.process import as_service
+from decastore_protocol.runtime.process import as_service
 
 
 @click.command()

@@ -6,8 +6,8 @@ from decastore_cli.connected import with_client
 from decastore_cli.progress import progress_bar
 from decastore_cli.repairing import dry_run_option, exit_code_of, rate_option
 from decastore_cli.views.repair import show_repair
+from decastore_protocol.config.units import format_size
 from decastore_protocol.phrases import counted, listed, quoted
-from decastore_protocol.units import format_size
 
 
 @click.command()

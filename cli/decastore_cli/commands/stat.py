@@ -3,8 +3,8 @@ import click
 from decastore import Client
 from decastore_cli import output
 from decastore_cli.connected import bucket_option, with_client
+from decastore_protocol.config.units import format_size
 from decastore_protocol.phrases import local_time, printable
-from decastore_protocol.units import format_size
 
 
 @click.command()

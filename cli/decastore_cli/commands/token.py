@@ -6,8 +6,8 @@ from decastore import Client
 from decastore_cli import output
 from decastore_cli.connected import with_client
 from decastore_cli.parameters import NAME
+from decastore_protocol.api.reports import Role
 from decastore_protocol.phrases import local_time
-from decastore_protocol.reports import Role
 
 
 @click.group()

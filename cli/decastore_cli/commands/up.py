@@ -11,7 +11,7 @@ from decastore_cli.shapes import dir_option, shape_options, wishes
 from decastore_deploy.local.programs import S3_ENVIRONMENT
 from decastore_deploy.local.store import LocalStore
 from decastore_protocol.phrases import counted
-from decastore_protocol.process import run
+from decastore_protocol.runtime.process import run
 
 WATCH_EVERY_S = 0.5
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from decastore import RepairReport
 from decastore_cli import output
 from decastore_cli.views.drawing import draw, table
+from decastore_protocol.config.units import format_size
 from decastore_protocol.phrases import counted, local_time
-from decastore_protocol.units import format_size
 
 
 def show_repair(report: RepairReport) -> None:

@@ -6,10 +6,10 @@ from rich.text import Text
 
 from decastore import Status
 from decastore_cli.views.drawing import draw, looks, table
+from decastore_protocol.api.reports import Tolerance
+from decastore_protocol.api.status import LastRun
+from decastore_protocol.config.units import format_size
 from decastore_protocol.phrases import counted, local_time, printable
-from decastore_protocol.reports import Tolerance
-from decastore_protocol.status_report import LastRun
-from decastore_protocol.units import format_size
 
 _STYLES = dict.fromkeys(["healthy", "up", "running"], "green") | dict.fromkeys(
     ["unavailable", "down", "failing", "silent"], "red"

@@ -8,9 +8,9 @@ from functools import lru_cache
 from typing import TypeVar
 
 from decastore_coding.codes import Code
+from decastore_protocol.formats.profiles import code_of
+from decastore_protocol.formats.records import Profile
 from decastore_protocol.limits import MIB
-from decastore_protocol.profiles import code_of
-from decastore_protocol.records import Profile
 
 T = TypeVar("T")
 

@@ -6,7 +6,7 @@ from collections.abc import Collection
 from msgspec.structs import replace
 
 from decastore._session import Session
-from decastore_protocol.coordinator_api import FIND_DETOUR, FindDetour, NodeAddress, Site
+from decastore_protocol.api.coordinator import FIND_DETOUR, FindDetour, Layout, NodeAddress
 from decastore_protocol.errors import NoSpace, UnknownRoute, Unreachable
 from decastore_protocol.limits import GRANT_LIFETIME_S
 
@@ -18,16 +18,16 @@ RETRY_NODE_AFTER_S = 0.5
 class Route:
     """Shared by the stripes in flight, so that a failure that they all meet costs one question."""
 
-    def __init__(self, session: Session, version: str, site: Site) -> None:
+    def __init__(self, session: Session, version: str, layout: Layout) -> None:
         self._session = session
         self._version = version
         self._clock = asyncio.get_running_loop().time
         self._asking = asyncio.Lock()
         self._avoided: set[str] = set()
         self._failed_at: dict[str, float] = {}
-        self._addresses = {node.id: node for node in site.nodes}
+        self._addresses = {node.id: node for node in layout.nodes}
         self._grant, self._granted_at = "", 0.0
-        self.site = site
+        self.layout = layout
         """Where stripes go now."""
         self.changed = False
         """Whether the placement has changed since the segment began."""
@@ -67,19 +67,19 @@ class Route:
         return self._grant
 
     async def _follow(self) -> bool:
-        if (site := await self._ask()) is None:
+        if (layout := await self._ask()) is None:
             return False
-        self.changed |= site.placement != self.site.placement
+        self.changed |= layout.placement != self.layout.placement
         # A node that leaves without having failed this writer was found to be down.
-        for node in self.site.nodes:
-            if node.id not in site.placement.nodes and node.id not in self._avoided:
+        for node in self.layout.nodes:
+            if node.id not in layout.placement.nodes and node.id not in self._avoided:
                 self._addresses[node.id] = replace(node, up=False)
-        self._addresses.update({node.id: node for node in site.nodes})
-        self.site = site
+        self._addresses.update({node.id: node for node in layout.nodes})
+        self.layout = layout
         return True
 
-    async def _ask(self) -> Site | None:
-        request = FindDetour(self._version, self.site.placement.id, tuple(sorted(self._avoided)))
+    async def _ask(self) -> Layout | None:
+        request = FindDetour(self._version, self.layout.placement.id, tuple(sorted(self._avoided)))
         try:
             detour = await self._session.coordinators.call(FIND_DETOUR, request)
         except (UnknownRoute, Unreachable, NoSpace):
@@ -87,4 +87,4 @@ class Route:
             # it is, leaves holes, and lets the commit decide.
             return None
         self._grant, self._granted_at = detour.grant, self._clock()
-        return detour.site
+        return detour.layout

@@ -9,9 +9,9 @@ from functools import partial
 from pathlib import Path
 from typing import IO
 
-from decastore_protocol import world
 from decastore_protocol.limits import MIB
-from decastore_protocol.tasks import in_own_thread
+from decastore_protocol.runtime import ids
+from decastore_protocol.runtime.tasks import in_own_thread
 
 _PLAIN_READ_BYTES = 1 * MIB
 _CACHED_BYTES = 64 * MIB
@@ -79,7 +79,7 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
             yield device
         return
     target = path.resolve()
-    draft = target.with_name(f".decastore-{world.random_hex(8)}")
+    draft = target.with_name(f".decastore-{ids.random_hex(8)}")
     try:
         old = target.stat() if target.exists() else None
         # Whoever opened the draft while its mode was wider could go on reading it afterwards.

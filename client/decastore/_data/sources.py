@@ -4,10 +4,10 @@ import io
 from collections.abc import AsyncIterable, Awaitable, Callable
 from typing import IO
 
-from decastore._data.changes import WatchedFile
+from decastore._data.file_changes import WatchedFile
 from decastore._data.files import read_into
-from decastore_protocol.encoding import Bytes
 from decastore_protocol.errors import InvalidRequest
+from decastore_protocol.formats.encoding import Bytes
 
 Data = Bytes | IO[bytes] | AsyncIterable[Bytes]
 

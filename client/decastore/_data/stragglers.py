@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Awaitable, Callable, Mapping
 
 from decastore_protocol.net.admission import was_held_back
-from decastore_protocol.tasks import cancel_all
+from decastore_protocol.runtime.tasks import cancel_all
 
 
 async def wait_for_nodes(

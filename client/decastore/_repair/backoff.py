@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Iterable
 from typing import Generic, TypeVar
 
-from decastore_protocol.repair_api import Holding
+from decastore_protocol.api.repair import Holding
 
 K = TypeVar("K")
 

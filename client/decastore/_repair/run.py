@@ -8,16 +8,16 @@ from msgspec.structs import replace
 
 from decastore._data.buffers import STRIPES_IN_FLIGHT
 from decastore._repair.backoff import Setbacks
-from decastore._repair.leveling import leveling_shifts
-from decastore._repair.mending import Mender
-from decastore._repair.traffic import Ledger
+from decastore._repair.capacity_balancing import balancing_shifts
+from decastore._repair.stripe_repair import StripeRepairer
+from decastore._repair.traffic_meter import TrafficMeter
 from decastore._session import Session
-from decastore_protocol import repair_api as api
+from decastore_protocol.api import repair as api
+from decastore_protocol.api.reports import RepairReport
 from decastore_protocol.errors import DecastoreError, LeaseExpired
+from decastore_protocol.formats.records import SegmentName
 from decastore_protocol.limits import MAX_CHUNK_BYTES
-from decastore_protocol.records import SegmentName
-from decastore_protocol.reports import RepairReport
-from decastore_protocol.tasks import for_each, repeating, together
+from decastore_protocol.runtime.tasks import for_each, repeating, together
 
 MAX_PASSES = 10
 """A pass can find more damage, or a target that fails, and so call for another."""
@@ -52,19 +52,21 @@ async def repair_surveyed(
 
     The latter is asked before each claim, and ends the repair early if it answers True.
     """
-    ledger = Ledger(survey.profile, survey.now, rate, scope.dry_run, named_nodes=bool(scope.nodes))
-    mender, setbacks = Mender(session, ledger, survey.store), setbacks or Setbacks()
-    run = _Run(session, scope, mender, progress, setbacks, must_wait)
+    meter = TrafficMeter(
+        survey.profile, survey.now, rate, scope.dry_run, named_nodes=bool(scope.nodes)
+    )
+    repairer, setbacks = StripeRepairer(session, meter, survey.store), setbacks or Setbacks()
+    run = _Run(session, scope, repairer, progress, setbacks, must_wait)
     async with repeating(run.record_so_far, RECORD_EVERY_S):
         try:
             left_undone = await run.passes(survey)
         finally:
-            setbacks.targets.forget(mender.working_targets.difference(mender.failed_targets))
-            setbacks.targets.failed(mender.failed_targets)
+            setbacks.targets.forget(repairer.working_targets.difference(repairer.failed_targets))
+            setbacks.targets.failed(repairer.failed_targets)
         # A dry run cannot level placements that it has only pretended to change.
         if scope.balance and not left_undone and not (scope.dry_run and survey.holdings):
-            left_undone = await run.level()
-    report = ledger.report(finished=True, left_undone=left_undone)
+            left_undone = await run.balance_capacity()
+    report = meter.report(finished=True, left_undone=left_undone)
     await run.record(report)
     return report
 
@@ -74,7 +76,7 @@ class _Run:
         self,
         session: Session,
         scope: api.Scope,
-        mender: Mender,
+        repairer: StripeRepairer,
         progress: RepairProgress | None,
         setbacks: Setbacks,
         must_wait: Callable[[], Awaitable[bool]] | None,
@@ -85,7 +87,7 @@ class _Run:
         self._session = session
         self._call = session.coordinators.call
         self._scope = scope
-        self._mender = mender
+        self._repairer = repairer
         self._progress = progress
         self._changes = 0
         self._busy = 0
@@ -93,15 +95,15 @@ class _Run:
 
     async def passes(self, survey: api.Survey) -> tuple[str, ...]:
         """Returns why anything is left undone."""
-        mender, passes = self._mender, 0
+        repairer, passes = self._repairer, 0
         while holdings := self._due(survey):
-            before = (self._changes, mender.damage_found, len(mender.failed_targets))
+            before = (self._changes, repairer.damage_found, len(repairer.failed_targets))
             self._busy = 0
-            mender.ledger.expect(survey.stripes)
+            repairer.meter.expect(survey.stripes)
             completed = await self._one_pass(holdings)
             if self._interrupted:
                 break
-            stuck = before == (self._changes, mender.damage_found, len(mender.failed_targets))
+            stuck = before == (self._changes, repairer.damage_found, len(repairer.failed_targets))
             if self._scope.dry_run or (stuck and not self._busy):
                 self._setbacks.holdings.failed(holdings)
                 break
@@ -110,26 +112,26 @@ class _Run:
             elif (passes := passes + completed) == MAX_PASSES:
                 self._setbacks.holdings.failed(holdings)
                 return ("New losses kept appearing. Run again: decastore repair",)
-            avoid = sorted({*self._scope.avoid, *mender.failed_targets})
+            avoid = sorted({*self._scope.avoid, *repairer.failed_targets})
             self._scope = replace(self._scope, avoid=tuple(avoid))
             survey = await self._call(api.SURVEY, self._scope)
         if not survey.holdings and not survey.left_undone:
             return ()
-        return (*mender.failed_targets.values(), *survey.left_undone)
+        return (*repairer.failed_targets.values(), *survey.left_undone)
 
-    async def level(self) -> tuple[str, ...]:
+    async def balance_capacity(self) -> tuple[str, ...]:
         """A pass shifts at most one share of each segment."""
         for _ in range(MAX_PASSES):
             changes = self._changes
-            async for placement, shift in leveling_shifts(self._session):
+            async for placement, shift in balancing_shifts(self._session):
                 await self._shift(api.Holding(placement, ()), shift)
             if self._changes == changes:
                 break
-        return tuple(self._mender.failed_targets.values())
+        return tuple(self._repairer.failed_targets.values())
 
     async def record_so_far(self) -> None:
         with suppress(DecastoreError):
-            await self.record(self._mender.ledger.report(finished=False))
+            await self.record(self._repairer.meter.report(finished=False))
 
     async def record(self, report: RepairReport) -> None:
         if self._progress:
@@ -168,15 +170,15 @@ class _Run:
     async def _do(self, work: api.Work, holding: api.Holding) -> None:
         self._busy += work.busy
         if self._scope.dry_run:
-            self._rehearse(work, holding)
+            self._count_dry_run(work, holding)
         elif work.tasks:
             await self._carry_out(work)
 
-    def _rehearse(self, work: api.Work, holding: api.Holding) -> None:
+    def _count_dry_run(self, work: api.Work, holding: api.Holding) -> None:
         for task in work.tasks:
             for index, stripe in enumerate(task.source.segment.stripes):
                 if stripe.missing == holding.missing:  # The others come with their own holdings.
-                    self._mender.rehearse(task, index)
+                    self._repairer.count_dry_run(task, index)
 
     async def _carry_out(self, work: api.Work) -> None:
         tasks = {task.source.segment.name: task for task in work.tasks}
@@ -192,14 +194,14 @@ class _Run:
                     else:
                         lapsed.add(name)
 
-        async def mend(item: tuple[SegmentName, int]) -> None:
+        async def repair_stripe(item: tuple[SegmentName, int]) -> None:
             name, index = item
             if name not in lapsed:
-                stored[name][index] = await self._mender.mend(tasks[name], index)
+                stored[name][index] = await self._repairer.repair_stripe(tasks[name], index)
 
         stripes = [(name, index) for name in tasks for index in range(len(stored[name]))]
         async with repeating(renew, work.lease_s / RENEWALS_PER_LEASE):
-            await for_each(stripes, mend, _stripes_at_once(work))
+            await for_each(stripes, repair_stripe, _stripes_at_once(work))
             await together(self._finish(work.lease, name, stored[name]) for name in tasks)
 
     async def _finish(self, lease: str, name: SegmentName, stored: list[frozenset[int]]) -> None:

@@ -11,9 +11,9 @@ import math
 from collections.abc import Sequence
 
 from decastore._session import Session
-from decastore_protocol.coordinator_api import STATUS, GetStatus
+from decastore_protocol.api.coordinator import STATUS, GetStatus
+from decastore_protocol.api.repair import LIST_NODES, NodePresence
 from decastore_protocol.errors import UnknownRoute
-from decastore_protocol.repair_api import LIST_NODES, NodePresence
 
 NEXT_ARRIVAL_S = 15.0
 """How long to wait for the next node of a cluster after one has arrived."""

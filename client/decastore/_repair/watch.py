@@ -13,11 +13,11 @@ from decastore._repair.backoff import Setbacks
 from decastore._repair.run import repair_surveyed
 from decastore._repair.settling import Settling
 from decastore._session import Session
-from decastore_protocol import repair_api as api
+from decastore_protocol.api import repair as api
+from decastore_protocol.api.reports import RepairReport
+from decastore_protocol.config.units import format_size
 from decastore_protocol.errors import AccessDenied, DecastoreError, InvalidRequest, NotFound
 from decastore_protocol.phrases import counted, printable, quoted
-from decastore_protocol.reports import RepairReport
-from decastore_protocol.units import format_size
 
 log = logging.getLogger(__name__)
 

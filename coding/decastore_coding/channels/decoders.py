@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 
 from decastore_coding.codes import ProductCode
 from decastore_coding.errors import InvalidCode
-from decastore_coding.field import parity_checks, products_of
 from decastore_coding.graphs import Graph
+from decastore_coding.kernels.field import parity_checks, products_of
 
 Patterns = NDArray[np.bool_]
 """Indexed by trial, row and column."""

@@ -1,7 +1,5 @@
 """What is wrong in the paper. The tests hold the list for Theorem 3 against the exact count."""
 
-from decastore_coding.paper.theorems import Discrepancy
-
 THEOREM_3_MISPRINTS = (
     "Theorem 3, case A, w = d1(d2+2) + lambda: r2 is r0 + d2 - d1 + 1 - lambda, and is printed as "
     "r0 + lambda - d1 - 1.",
@@ -25,18 +23,3 @@ OTHER_MISPRINTS = (
     "every color. Double diversity only gives "
     "it two: the bound by color is not zero when two probabilities are.",
 )
-
-
-def misprint_behind(wrong: Discrepancy) -> str | None:
-    """Which of THEOREM_3_MISPRINTS explains a wrong term, if any does."""
-    d1, d2, weight = wrong.d1, wrong.d2, wrong.weight
-    top, two_spare = (d1 + 1) * (d2 + 1), (wrong.rows, wrong.columns) == (d1 + 1, d2 + 2)
-    causes = (
-        d1 < d2 < 2 * d1 and two_spare and d1 * (d2 + 2) < weight < top,
-        d2 > 2 * d1 and two_spare and weight == top,
-        (d1, d2, weight, wrong.printed) == (2, 5, 16, 0),
-        (d1, d2, weight, wrong.printed) == (2, 6, 19, 22050),
-    )
-    return next(
-        (text for text, applies in zip(THEOREM_3_MISPRINTS, causes, strict=True) if applies), None
-    )

@@ -25,7 +25,7 @@ def reassign(
     spread: bool,
     *,
     pinned: frozenset[str] = frozenset(),
-    heirs: Mapping[str, str] = NO_HEIRS,
+    replacements: Mapping[str, str] = NO_HEIRS,
     balance: bool = False,
 ) -> tuple[str, ...]:
     """The table that data stored under `table` should move to.
@@ -53,7 +53,7 @@ def reassign(
             )
         if node not in pinned and receivers[color] and node not in receivers[color]:
             leaving[node] = color
-    successors = _successors(leaving, receivers, heirs, set(table))
+    successors = _successors(leaving, receivers, replacements, set(table))
     table = tuple(successors.get(node, node) for node in table)
     orphaned = frozenset(leaving.keys() - successors.keys())
     if not orphaned and not balance:
@@ -64,16 +64,16 @@ def reassign(
 def _successors(
     leaving: Mapping[str, int],
     receivers: tuple[tuple[str, ...], ...],
-    heirs: Mapping[str, str],
+    replacements: Mapping[str, str],
     holders: set[str],
 ) -> dict[str, str]:
     """Match leaving nodes with nodes that hold nothing, heirs first."""
     blank = [[node for node in cluster if node not in holders] for cluster in receivers]
     successors = {}
     for node, color in leaving.items():
-        if node in heirs and heirs[node] in blank[color]:
-            successors[node] = heirs[node]
-            blank[color].remove(heirs[node])
+        if node in replacements and replacements[node] in blank[color]:
+            successors[node] = replacements[node]
+            blank[color].remove(replacements[node])
     for node, color in leaving.items():
         if node not in successors and blank[color]:
             successors[node] = blank[color].pop(0)

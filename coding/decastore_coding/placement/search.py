@@ -66,7 +66,7 @@ def search(grid: Grid, freedom: Freedom, start: Ints, size: int) -> Outcome:
     slots = len(freedom.slot_colors)
     if size > slots or comb(slots + 1, size) * len(grid.units) > MAX_LOSS_WORDS * WORD_BITS:
         return Outcome(start, survives=False)
-    return _Search(grid, freedom, size).run(start)
+    return _TabuSearch(grid, freedom, size).run(start)
 
 
 def _patience(cost: int) -> int:
@@ -74,7 +74,7 @@ def _patience(cost: int) -> int:
     return max(PATIENCE_STEPS // fatal_sets, MIN_PATIENCE_STEPS) if fatal_sets else POLISH_STEPS
 
 
-class _Search:
+class _TabuSearch:
     def __init__(self, grid: Grid, freedom: Freedom, size: int) -> None:
         self.grid = grid
         self.freedom = freedom

@@ -7,10 +7,10 @@ from itertools import product
 
 from decastore_coding.codes import ProductCode
 from decastore_coding.design import design_coloring
-from decastore_coding.feasibility import DEFAULT_CODE
 from decastore_coding.planning import schemes
 from decastore_coding.planning.durability import Site, tolerated_clusters, yearly_loss
 from decastore_coding.planning.schemes import Scheme
+from decastore_coding.search.feasibility import DEFAULT_CODE
 
 _PARITIES = ((2, 2), (2, 1))
 _MAX_COMPACT_SIDE = 16

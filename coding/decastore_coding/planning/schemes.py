@@ -6,9 +6,9 @@ from typing import Literal
 
 from decastore_coding.codes import ProductCode
 from decastore_coding.coloring import Coloring
+from decastore_coding.decoding.plan import plan_decode
 from decastore_coding.masks import mask_of
 from decastore_coding.placement import tuned_tables
-from decastore_coding.plan import plan_decode
 from decastore_coding.tolerance import tolerated_losses
 
 Family = Literal["product", "reed-solomon", "lrc", "replication"]

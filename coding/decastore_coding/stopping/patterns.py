@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 from decastore_coding.codes import ProductCode
-from decastore_coding.elimination import MAX_UNKNOWNS, unsolvable
+from decastore_coding.decoding.elimination import MAX_UNKNOWNS, unsolvable
 from decastore_coding.errors import InvalidCode
 from decastore_coding.graphs import Cell, Graph, RootOrder
 

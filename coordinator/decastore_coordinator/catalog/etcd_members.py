@@ -8,16 +8,16 @@ from dataclasses import dataclass, replace
 
 from decastore_coordinator.catalog.etcd_errors import QUOTA_REMEDY, Refused
 from decastore_coordinator.catalog.etcd_gateway import EtcdGateway, Message
+from decastore_protocol.config.etcd_versions import can_lose_commits, upgrade_advice
 from decastore_protocol.errors import DecastoreError
-from decastore_protocol.etcd_versions import can_lose_commits, upgrade_advice
 from decastore_protocol.phrases import listed
-from decastore_protocol.tasks import together
+from decastore_protocol.runtime.tasks import together
 
 PROBE_TIMEOUT_S = 1.5
 
 
 @dataclass(frozen=True)
-class Member:
+class EtcdMember:
     id: str
     name: str
     url: str
@@ -43,7 +43,7 @@ class MemberProbe:
         self._listed: list[Message] = []
         self._ids_by_url: dict[str, str] = {}
 
-    async def members(self) -> list[Member]:
+    async def members(self) -> list[EtcdMember]:
         """Takes at most two timeouts: one for the URLs in the settings, and one for the others."""
         urls = self._gateway.urls
         found = await together(self._probe(url, with_list=True) for url in urls)
@@ -57,7 +57,7 @@ class MemberProbe:
         members = await together(self._identify(entry, probed) for entry in self._listed)
         return sorted(members, key=lambda member: member.name)
 
-    async def _identify(self, entry: Message, probed: Sequence[Member]) -> Member:
+    async def _identify(self, entry: Message, probed: Sequence[EtcdMember]) -> EtcdMember:
         """Members are matched by id, since the settings may know them by other addresses."""
         member_id, advertised = str(entry["ID"]), entry.get("clientURLs", ())
         tried = [
@@ -68,7 +68,7 @@ class MemberProbe:
         if not any(member.id == member_id for member in tried):
             others = [url for url in advertised if url not in self._gateway.urls]
             tried += [member for member, _ in await together(map(self._probe, others))]
-        silent = Member("", "", (advertised or entry["peerURLs"])[0])
+        silent = EtcdMember("", "", (advertised or entry["peerURLs"])[0])
         member = next(
             (member for member in tried if member.id == member_id),
             next((member for member in tried if not member.answered), silent),
@@ -77,8 +77,10 @@ class MemberProbe:
         name = entry.get("name") or f"{int(member_id):x}"
         return replace(member, id=member_id, name=name, is_learner=bool(entry.get("isLearner")))
 
-    async def _probe(self, url: str, *, with_list: bool = False) -> tuple[Member, list[Message]]:
-        member, ask = Member("", url, url), self._gateway.ask_member
+    async def _probe(
+        self, url: str, *, with_list: bool = False
+    ) -> tuple[EtcdMember, list[Message]]:
+        member, ask = EtcdMember("", url, url), self._gateway.ask_member
         with suppress(DecastoreError, TimeoutError):
             try:
                 async with asyncio.timeout(PROBE_TIMEOUT_S):
@@ -91,7 +93,7 @@ class MemberProbe:
         return member, []
 
 
-def member_warnings(members: Sequence[Member]) -> Iterator[str]:
+def member_warnings(members: Sequence[EtcdMember]) -> Iterator[str]:
     for version in sorted(filter(can_lose_commits, {member.version for member in members})):
         names = listed(member.name for member in members if member.version == version)
         yield (
@@ -116,9 +118,9 @@ def member_warnings(members: Sequence[Member]) -> Iterator[str]:
             )
 
 
-def _described(url: str, status: Message) -> Member:
+def _described(url: str, status: Message) -> EtcdMember:
     """The gateway leaves out fields that are zero, such as the leader when there is none."""
-    return Member(
+    return EtcdMember(
         id=str(status["header"].get("member_id", "")),
         name=url,
         url=url,

@@ -23,11 +23,11 @@ from contextlib import contextmanager, suppress
 
 from decastore_coordinator.catalog.etcd_errors import Refused
 from decastore_coordinator.catalog.etcd_gateway import EtcdGateway
-from decastore_coordinator.catalog.etcd_members import Member, MemberProbe
+from decastore_coordinator.catalog.etcd_members import EtcdMember, MemberProbe
+from decastore_protocol.config.units import format_size
 from decastore_protocol.errors import DecastoreError, NoSpace, Unreachable
 from decastore_protocol.limits import KIB, MIB
-from decastore_protocol.tasks import cancel_all
-from decastore_protocol.units import format_size
+from decastore_protocol.runtime.tasks import cancel_all
 
 log = logging.getLogger(__name__)
 
@@ -96,7 +96,7 @@ class EtcdSpace:
                 "run decastore gc, or raise etcd's --quota-backend-bytes and etcd_quota."
             )
 
-    async def warnings(self, members: Sequence[Member]) -> list[str]:
+    async def warnings(self, members: Sequence[EtcdMember]) -> list[str]:
         if answering := [member for member in members if member.answered]:
             await self._read_quota(answering[0].url)
         used_bytes = max((member.used_bytes for member in answering), default=0)

@@ -7,11 +7,18 @@ forward through them.
 from typing import Any, Literal
 
 from decastore_coordinator.catalog.tables import Table
-from decastore_protocol.bucket_api import Multipart, StoredPart
-from decastore_protocol.encoding import Record
-from decastore_protocol.records import Charter, Manifest, Placement, Profile, Segment, SegmentName
-from decastore_protocol.registry import MemberEntry
-from decastore_protocol.reports import RebuildReport, RepairReport, Role
+from decastore_protocol.api.buckets import Multipart, StoredPart
+from decastore_protocol.api.reports import RebuildReport, RepairReport, Role
+from decastore_protocol.formats.encoding import Record
+from decastore_protocol.formats.records import (
+    Charter,
+    Manifest,
+    Placement,
+    Profile,
+    Segment,
+    SegmentName,
+)
+from decastore_protocol.formats.registry import MemberEntry
 
 CATALOG_FORMAT = 1
 NOTHING_FOUND = RebuildReport(0, 0, 0, 0, 0, (), 0)
@@ -78,7 +85,7 @@ class OpenUpload(Record, frozen=True):
     """For a multipart upload, how many parts have been begun."""
 
 
-class Deletion(Record, frozen=True):
+class DeleteReceipt(Record, frozen=True):
     """What a repeat of a delete needs, to be recognised and to finish the job."""
 
     request: str
@@ -91,7 +98,7 @@ class Ended(Record, frozen=True):
     ended_at: float
     committed_at: float | None = None
     """None for an upload that was given up."""
-    deletion: Deletion | None = None
+    deletion: DeleteReceipt | None = None
     collected: bool = False
     """Its segments have been dropped."""
 

@@ -22,9 +22,9 @@ from decastore_coordinator.catalog.engine import (
     EngineHealth,
     Entry,
 )
+from decastore_protocol.config.units import format_size
 from decastore_protocol.errors import DecastoreError, NoSpace, SettingsError, Unreachable
 from decastore_protocol.limits import MIB
-from decastore_protocol.units import format_size
 
 T = TypeVar("T")
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from typing import Any, Generic, Protocol, TypeVar
 
 from decastore_coordinator.catalog.engine import ABSENT, MAX_TRANSACTION_OPERATIONS, Change, Engine
-from decastore_protocol.encoding import R, decode, encode
 from decastore_protocol.errors import DecastoreError, Unreachable
+from decastore_protocol.formats.encoding import R, decode, encode
 
 T = TypeVar("T")
 

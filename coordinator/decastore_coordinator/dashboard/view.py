@@ -5,20 +5,21 @@ from dataclasses import dataclass
 
 import msgspec
 
+from decastore_coding.decoding.plan import plan_decode
 from decastore_coding.graphs import RootOrder
 from decastore_coding.masks import mask_of, positions_of
-from decastore_coding.plan import plan_decode
-from decastore_coordinator import health, objects
 from decastore_coordinator.catalog.schema import BUCKETS, REPAIRS
+from decastore_coordinator.objects import committed
 from decastore_coordinator.state import State
-from decastore_protocol import world
-from decastore_protocol.coordinator_api import ListObjects, ObjectPage
+from decastore_coordinator.status import health
+from decastore_protocol.api.coordinator import ListObjects, ObjectPage
+from decastore_protocol.api.reports import RepairReport
+from decastore_protocol.api.status import Status
+from decastore_protocol.formats.profiles import code_of, coloring_of
+from decastore_protocol.formats.records import Profile
 from decastore_protocol.limits import HEARTBEAT_INTERVAL_S
 from decastore_protocol.net.routes import Response
-from decastore_protocol.profiles import code_of, coloring_of
-from decastore_protocol.records import Profile
-from decastore_protocol.reports import RepairReport
-from decastore_protocol.status_report import Status
+from decastore_protocol.runtime import wall_clock
 
 SHOWN_REPAIRS = 8
 SHOWN_OBJECTS = 25
@@ -51,21 +52,25 @@ class View:
 
 async def view(state: State, query: dict[str, str]) -> Response:
     late = [
-        node for node in await state.membership.roster() if node.up and node.silent_s > LATE_AFTER_S
+        node
+        for node in await state.membership.node_map()
+        if node.up and node.silent_s > LATE_AFTER_S
     ]
-    status, exposures = await health.examine(state, late)
+    status, redundancies = await health.examine(state, late)
     profile = state.shape.coded
     lost = max(
-        (e.lost for e in exposures if e.profile == profile), key=len, default=frozenset[int]()
+        (e.lost for e in redundancies if e.profile == profile), key=len, default=frozenset[int]()
     )
     buckets = [name for name, _ in await state.catalog.page(BUCKETS, SHOWN_BUCKETS)]
     bucket = query.get("bucket") or (
         "default" if "default" in buckets else min(buckets, default="default")
     )
     wanted = ListObjects(bucket, query.get("prefix", ""), query.get("after", ""), SHOWN_OBJECTS)
-    listing = ObjectPage((), False) if state.obstacle else await objects.list_objects(state, wanted)
+    listing = (
+        ObjectPage((), False) if state.obstacle else await committed.list_objects(state, wanted)
+    )
     shown = View(
-        now=world.now(),
+        now=wall_clock.now(),
         status=status,
         matrix=await asyncio.to_thread(matrix_of, profile, lost),
         repairs=[report for _, report in await state.catalog.page(REPAIRS, SHOWN_REPAIRS)],

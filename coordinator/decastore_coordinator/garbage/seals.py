@@ -8,15 +8,15 @@ from typing import Literal
 
 from msgspec.structs import replace
 
-from decastore_coordinator import sealing
 from decastore_coordinator.catalog.schema import ENDED, MANIFESTS, SEGMENTS
 from decastore_coordinator.garbage.sweeps import frees_nothing, in_force, is_due
-from decastore_coordinator.holdings import segment_key
+from decastore_coordinator.objects import commit_records
+from decastore_coordinator.repair.holdings import segment_key
 from decastore_coordinator.state import State
-from decastore_protocol import upkeep_api as api
+from decastore_protocol.api import maintenance as api
+from decastore_protocol.api.node import SealName
+from decastore_protocol.formats.records import Manifest
 from decastore_protocol.grants import ANY_VERSION, Operation
-from decastore_protocol.node_api import SealName
-from decastore_protocol.records import Manifest
 
 
 async def judge(state: State, request: api.JudgeSeals) -> api.SealVerdicts:
@@ -45,5 +45,7 @@ async def _is_spare(
     segment = await state.catalog.get(SEGMENTS, segment_key(manifest.first_segment))
     if name.deleted or segment is None or request.sweep.dry_run or frees_nothing(request.sweep):
         return False
-    keepers = await sealing.keepers_of(state, segment)
-    return request.node not in keepers.values() and await sealing.reseal(state, manifest, segment)
+    keepers = await commit_records.keepers_of(state, segment)
+    return request.node not in keepers.values() and await commit_records.reseal(
+        state, manifest, segment
+    )

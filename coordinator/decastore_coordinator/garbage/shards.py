@@ -7,25 +7,27 @@ from msgspec.structs import replace
 from decastore_coordinator.catalog.schema import CLAIMS, ENDED, MANIFESTS, SEGMENTS, UPLOADS
 from decastore_coordinator.catalog.tables import Transaction
 from decastore_coordinator.garbage.sweeps import frees_nothing, in_force, is_due
-from decastore_coordinator.holdings import drop_segments, segment_key
-from decastore_coordinator.roster import Roster
+from decastore_coordinator.nodes.node_map import NodeMap
+from decastore_coordinator.repair.holdings import drop_segments, segment_key
 from decastore_coordinator.state import State
-from decastore_protocol import upkeep_api as api
+from decastore_protocol.api import maintenance as api
+from decastore_protocol.api.node import DeleteChunks, ShardEntry
+from decastore_protocol.formats.records import Manifest
 from decastore_protocol.grants import ANY_VERSION, Operation
 from decastore_protocol.limits import SEGMENT_STRIPES
-from decastore_protocol.node_api import DeleteChunks, ShardEntry
-from decastore_protocol.records import Manifest
 
-Verdict = api.Deletion | Literal["needed", "waiting", "unknown"]
+Verdict = api.ShardDeletion | Literal["needed", "waiting", "unknown"]
 
 
 async def judge(state: State, request: api.JudgeShards) -> api.ShardVerdicts:
     request = replace(request, sweep=await in_force(state, request.sweep))
-    court = _Court(state, request, await state.membership.roster())
-    verdicts = [(await court.verdict(entry), entry.size_bytes) for entry in request.shards]
+    classifier = _GarbageClassifier(state, request, await state.membership.node_map())
+    verdicts = [(await classifier.verdict(entry), entry.size_bytes) for entry in request.shards]
     unknown = [size_bytes for verdict, size_bytes in verdicts if verdict == "unknown"]
     return api.ShardVerdicts(
-        deletions=tuple(verdict for verdict, _ in verdicts if isinstance(verdict, api.Deletion)),
+        deletions=tuple(
+            verdict for verdict, _ in verdicts if isinstance(verdict, api.ShardDeletion)
+        ),
         bytes_waiting=sum(size_bytes for verdict, size_bytes in verdicts if verdict == "waiting"),
         shards_unknown=len(unknown),
         bytes_unknown=sum(unknown),
@@ -33,13 +35,13 @@ async def judge(state: State, request: api.JudgeShards) -> api.ShardVerdicts:
     )
 
 
-class _Court:
-    def __init__(self, state: State, request: api.JudgeShards, roster: Roster) -> None:
+class _GarbageClassifier:
+    def __init__(self, state: State, request: api.JudgeShards, node_map: NodeMap) -> None:
         self._state = state
         self._catalog = state.catalog
         self._sweep = request.sweep
         self._node = request.node
-        self._roster = roster
+        self._node_map = node_map
 
     async def verdict(self, entry: ShardEntry) -> Verdict:
         version = entry.name.version
@@ -76,7 +78,7 @@ class _Court:
         segment = await self._catalog.get(SEGMENTS, key)
         if segment is None or entry.name.stripe % SEGMENT_STRIPES >= len(segment.stripes):
             return "unknown"
-        shares = (await self._state.sites.placement(segment.placement)).shares()
+        shares = (await self._state.layouts.placement(segment.placement)).shares()
         own = shares.pop(self._node, ()) if not entry.quarantined else ()
         surplus = set(entry.positions).difference(own)
         if own and not surplus:
@@ -91,10 +93,10 @@ class _Court:
         if (
             claimed
             or segment.moved_at > self._sweep.horizon
-            or not all(map(self._roster.is_up, copies))
+            or not all(map(self._node_map.is_up, copies))
         ):
             return "waiting"
-        witnesses = (api.Witness(self._roster.nodes[n].address, p) for n, p in copies.items())
+        witnesses = (api.Witness(self._node_map.nodes[n].address, p) for n, p in copies.items())
         digest = segment.stripes[entry.name.stripe % SEGMENT_STRIPES].digest
         return self._deletion(entry, own, tuple(witnesses), digest)
 
@@ -113,9 +115,9 @@ class _Court:
         keep: tuple[int, ...] = (),
         witnesses: tuple[api.Witness, ...] = (),
         digest: bytes = b"",
-    ) -> api.Deletion:
+    ) -> api.ShardDeletion:
         order = DeleteChunks(entry.name, entry.write_id, keep, entry.quarantined)
         kept = len(set(keep).intersection(entry.positions))
         size_bytes = entry.size_bytes - entry.size_bytes * kept // max(1, len(entry.positions))
         grant = self._state.signer.grant(Operation.DELETE | Operation.CHECK, entry.name.version)
-        return api.Deletion(order, size_bytes, grant, witnesses, digest)
+        return api.ShardDeletion(order, size_bytes, grant, witnesses, digest)

@@ -4,18 +4,18 @@ from msgspec.structs import replace
 
 from decastore_coordinator.catalog.schema import CLAIMS, ENDED, PARTS, UPLOADS, Ended, OpenUpload
 from decastore_coordinator.catalog.tables import Transaction
-from decastore_coordinator.claims import is_abandoned
-from decastore_coordinator.holdings import drop_segments
-from decastore_coordinator.objects import close_upload, end_version, tidy_after
+from decastore_coordinator.nodes.node_map import Node, NodeMap
+from decastore_coordinator.objects.committed import close_upload, end_version, tidy_after
+from decastore_coordinator.objects.uploads import lease_length_s
 from decastore_coordinator.recovery.progress import holds_back_gc
-from decastore_coordinator.roster import Node, Roster
+from decastore_coordinator.repair.claims import is_abandoned
+from decastore_coordinator.repair.holdings import drop_segments
 from decastore_coordinator.state import State
-from decastore_coordinator.uploads import lease_length_s
-from decastore_protocol import upkeep_api as api
+from decastore_protocol.api import maintenance as api
+from decastore_protocol.api.node import READ_SEAL, FoundSeal, SealName
 from decastore_protocol.grants import ANY_VERSION, Operation
 from decastore_protocol.limits import GRANT_LIFETIME_S
-from decastore_protocol.node_api import READ_SEAL, FoundSeal, SealName
-from decastore_protocol.tasks import for_each, together
+from decastore_protocol.runtime.tasks import for_each, together
 
 REMEMBER_ENDED_S = 6 * GRANT_LIFETIME_S
 """A version is forgotten only by a sweep that began when no write for it could still arrive."""
@@ -24,19 +24,19 @@ AT_ONCE = 16
 
 
 async def begin(state: State, request: api.BeginSweep) -> api.SweepBegun:
-    roster = await state.membership.probe()
+    node_map = await state.membership.probe()
     now, grace_s = state.clock.now(), request.grace_s
     if state.clock.jumped_within(grace_s):  # Nobody can tell yet how old any garbage is.
         grace_s = now
     sweep = await in_force(state, api.Sweep(now, grace_s, request.dry_run))
     if not sweep.dry_run and not frees_nothing(sweep):
         async for version, upload in state.catalog.walk(UPLOADS):
-            await _review_upload(state, version, upload, roster)
+            await _review_upload(state, version, upload, node_map)
         async for key, claim in state.catalog.walk(CLAIMS):
             if is_abandoned(state, claim):
                 await _drop_claim(state, key)
         sweep = replace(sweep, began_at=state.clock.now())
-    nodes = tuple(node.address for node in roster if _swept(node))
+    nodes = tuple(node.address for node in node_map if _swept(node))
     return api.SweepBegun(sweep, nodes, state.signer.grant(Operation.LIST, ANY_VERSION))
 
 
@@ -92,7 +92,7 @@ def _swept(node: Node) -> bool:
     return node.up or node.member.role != "drained"
 
 
-async def _review_upload(state: State, version: str, upload: OpenUpload, roster: Roster) -> None:
+async def _review_upload(state: State, version: str, upload: OpenUpload, node_map: NodeMap) -> None:
     """Give an upload up if it has expired. Shorten a lease from a clock that was ahead."""
     lease_s, clock = lease_length_s(state, upload), state.clock
 
@@ -101,12 +101,12 @@ async def _review_upload(state: State, version: str, upload: OpenUpload, roster:
             transaction.put(UPLOADS, version, replace(upload, expires_at=clock.now() + lease_s))
 
     if clock.expired(upload.expires_at, lease_s):
-        await _give_up(state, version, upload, roster)
+        await _give_up(state, version, upload, node_map)
     elif clock.in_future(upload.expires_at - lease_s):
         await state.catalog.transact(shorten)
 
 
-async def _give_up(state: State, version: str, upload: OpenUpload, roster: Roster) -> None:
+async def _give_up(state: State, version: str, upload: OpenUpload, node_map: NodeMap) -> None:
     """End an expired upload, unless it was committed and the catalog has since been set back."""
 
     async def ask(node: Node) -> FoundSeal | None:
@@ -114,7 +114,7 @@ async def _give_up(state: State, version: str, upload: OpenUpload, roster: Roste
             return None
         return await state.nodes.attempt(node.member, READ_SEAL, SealName(version), version)
 
-    nodes = [node for node in roster if _swept(node) and not node.member.out]
+    nodes = [node for node in node_map if _swept(node) and not node.member.out]
     answers = await together(map(ask, nodes))
     sealed = any(answer and answer.state != "missing" for answer in answers)
     silent = {

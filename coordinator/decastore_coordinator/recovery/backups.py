@@ -4,15 +4,15 @@ import asyncio
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
 
+from decastore_coordinator.bootstrap import begin_catching_up, install, require_known_format
 from decastore_coordinator.catalog import schema
 from decastore_coordinator.catalog.tables import Transaction
-from decastore_coordinator.founding import begin_catching_up, install, require_known_format
 from decastore_coordinator.state import STORE_CACHE_S, State
-from decastore_protocol import catalog_api as api
-from decastore_protocol import world
+from decastore_protocol.api import catalog as api
 from decastore_protocol.errors import Conflict
 from decastore_protocol.limits import KIB
 from decastore_protocol.net.transport import Nothing
+from decastore_protocol.runtime import wall_clock
 
 MAX_PAGE_BYTES = 256 * KIB
 CLEARED_AT_ONCE = 2000
@@ -26,7 +26,7 @@ _CREDENTIALS = tuple(table.key("") for table in schema.CREDENTIALS)
 
 async def backup(state: State) -> AsyncGenerator[bytes, None]:
     wrap = api.BACKUP_ENVELOPE.wrap
-    yield wrap(api.BackupHeader(schema.CATALOG_FORMAT, state.shape, world.now()))
+    yield wrap(api.BackupHeader(schema.CATALOG_FORMAT, state.shape, wall_clock.now()))
     page: list[tuple[bytes, bytes]] = []
     number = size_bytes = 0
     async with aclosing(state.catalog.engine.snapshot()) as snapshot:

@@ -14,12 +14,12 @@ from dataclasses import dataclass, field
 
 from decastore_coordinator.catalog.schema import MANIFESTS, Member
 from decastore_coordinator.state import State
-from decastore_protocol import node_api
+from decastore_protocol.api import node as node_api
 from decastore_protocol.errors import DecastoreError, UnknownRoute
+from decastore_protocol.formats.records import Manifest
 from decastore_protocol.grants import ANY_VERSION, Operation
 from decastore_protocol.net.transport import A, Call, Q
-from decastore_protocol.records import Manifest
-from decastore_protocol.tasks import cancel_all, together
+from decastore_protocol.runtime.tasks import cancel_all, together
 
 log = logging.getLogger(__name__)
 

@@ -13,25 +13,25 @@ from contextlib import aclosing, suppress
 
 from msgspec.structs import replace
 
+from decastore_coordinator.bootstrap import install
 from decastore_coordinator.catalog import schema
 from decastore_coordinator.catalog.tables import Transaction
-from decastore_coordinator.founding import install
+from decastore_coordinator.nodes.node_map import NodeMap
 from decastore_coordinator.recovery.evidence import Evidence, Witnesses
 from decastore_coordinator.recovery.quorum import awaited, is_certain
 from decastore_coordinator.recovery.rebuild import Merge, transact_unless_replaced
-from decastore_coordinator.roster import Roster
 from decastore_coordinator.state import State
-from decastore_protocol import world
 from decastore_protocol.errors import Conflict, DecastoreError
 from decastore_protocol.limits import HEARTBEAT_INTERVAL_S
-from decastore_protocol.tasks import for_each, repeating
+from decastore_protocol.runtime import ids, wall_clock
+from decastore_protocol.runtime.tasks import for_each, repeating
 
 log = logging.getLogger(__name__)
 
 BATCH_VERSIONS = 200
 BATCH_SHARDS = 20_000
 VERSIONS_AT_ONCE = 16
-ROLL_CALL_S = 3 * HEARTBEAT_INTERVAL_S
+MEMBERS_WAIT_S = 3 * HEARTBEAT_INTERVAL_S
 """How long a scan waits for the heartbeats of nodes that a new catalog has not heard yet."""
 SAVE_EVERY_S = 1.0
 TAKE_OVER_AFTER_S = 6.0
@@ -42,7 +42,7 @@ MAX_RETRY_S = 600.0
 
 class RecoveryJob:
     def __init__(self) -> None:
-        self._name = world.random_hex(8)
+        self._name = ids.random_hex(8)
         self._clock = asyncio.get_running_loop().time
         self._watched: schema.Scan | None = None
         self._watched_since = 0.0
@@ -78,7 +78,7 @@ class RecoveryJob:
 
     async def _review(self, state: State, recovery: schema.Recovery) -> None:
         """Scan again if an awaited member is back, or finish if the last has been given up."""
-        missing = awaited(await state.membership.roster(), recovery.read)
+        missing = awaited(await state.membership.node_map(), recovery.read)
         if not missing or (any(node.up for node in missing) and self._clock() >= self._retry_at):
             await request_scan(state)
 
@@ -120,12 +120,12 @@ class _ScanRun:
                 await self._merge_all()
                 await self._save(stage="versions", after="")
             await self._merge_all()
-            roster = await self._state.membership.roster()
+            node_map = await self._state.membership.node_map()
             read = set(self.scan.witnesses).union(recovery.read if self._serving else ())
-            catching_up = recovery.catching_up and bool(awaited(roster, read))
+            catching_up = recovery.catching_up and bool(awaited(node_map, read))
             if not catching_up:  # Until then, a later scan needs what this one has noted.
                 await self._state.catalog.clear(schema.LATEST, "")
-        await self._finish(roster, read, catching_up)
+        await self._finish(node_map, read, catching_up)
 
     @property
     def _serving(self) -> bool:
@@ -145,38 +145,38 @@ class _ScanRun:
     async def _choose_witnesses(self) -> None:
         """Those that are up and whose registries have been read, so that all members are known."""
         state = self._state
-        roster = await self._roll_call()
-        up = [node.member for node in roster if node.up]
+        node_map = await self._wait_for_members()
+        up = [node.member for node in node_map if node.up]
         members = [member for member in up if state.registry.has_heard(member.id)]
         self._witnesses = witnesses = Witnesses(state, members)
-        successors = set(roster.heirs().values())
+        successors = set(node_map.replacements().values())
         blank = [m.id for m in members if m.id in successors and await witnesses.holds_nothing(m)]
         log.info("Rebuilding the catalog from %d nodes", len(members))
         await self._save(
             stage="seals",
             witnesses=tuple(member.id for member in up),
             blank=tuple(blank),
-            began_at=world.now(),
+            began_at=wall_clock.now(),
         )
-        if is_certain(state.shape.clusters, roster, self.scan.witnesses, blank):
+        if is_certain(state.shape.clusters, node_map, self.scan.witnesses, blank):
             await self._change(lambda recovery: replace(recovery, credentials_current=True))
 
-    async def _roll_call(self) -> Roster:
+    async def _wait_for_members(self) -> NodeMap:
         state, clock = self._state, asyncio.get_running_loop().time
-        deadline = clock() + ROLL_CALL_S
+        deadline = clock() + MEMBERS_WAIT_S
         await state.membership.probe()
         while True:
-            roster = await state.membership.roster()
+            node_map = await state.membership.node_map()
             await state.registry.exchange(retry_now=True)
             all_here = not awaited(
-                await state.membership.roster(), [node.member.id for node in roster if node.up]
+                await state.membership.node_map(), [node.member.id for node in node_map if node.up]
             )
             if (all_here and state.registry.kept_by_nodes) or clock() >= deadline:
-                return await state.membership.roster()
-            await asyncio.sleep(ROLL_CALL_S / 10)
+                return await state.membership.node_map()
+            await asyncio.sleep(MEMBERS_WAIT_S / 10)
 
     async def _recall_witnesses(self) -> None:
-        nodes = (await self._state.membership.roster()).nodes
+        nodes = (await self._state.membership.node_map()).nodes
         members = [nodes[node_id].member for node_id in self.scan.witnesses if node_id in nodes]
         self._witnesses = Witnesses(self._state, members)
         self._witnesses.files_read = self.scan.files_read
@@ -197,21 +197,21 @@ class _ScanRun:
 
     async def _new_merge(self) -> Merge:
         state, scan, whole = self._state, self.scan, self._witnesses.whole
-        roster = await state.membership.roster()
-        everyone_heard = not awaited(roster, whole)
+        node_map = await state.membership.node_map()
+        everyone_heard = not awaited(node_map, whole)
         return Merge(
             state,
             self._witnesses,
             began_at=scan.began_at,
-            certain=is_certain(state.shape.clusters, roster, whole, scan.blank),
+            certain=is_certain(state.shape.clusters, node_map, whole, scan.blank),
             everyone_heard=everyone_heard,
             discard_unsealed=scan.discard_unsealed and everyone_heard,
         )
 
-    async def _finish(self, roster: Roster, read: set[str], catching_up: bool) -> None:
+    async def _finish(self, node_map: NodeMap, read: set[str], catching_up: bool) -> None:
         state, scan = self._state, self.scan
-        certain = is_certain(state.shape.clusters, roster, read, scan.blank)
-        latecomers = awaited(roster, {*read, *scan.dropped})
+        certain = is_certain(state.shape.clusters, node_map, read, scan.blank)
+        latecomers = awaited(node_map, {*read, *scan.dropped})
         again = catching_up and any(node.up for node in latecomers)
 
         async def attempt(transaction: Transaction) -> None:
@@ -226,7 +226,7 @@ class _ScanRun:
                     objects_restored=recovery.found.objects_restored + scan.found.objects_restored,
                     versions_ended=recovery.found.versions_ended + scan.found.versions_ended,
                 ),
-                discarded=scan.discard_unsealed and not awaited(roster, scan.witnesses),
+                discarded=scan.discard_unsealed and not awaited(node_map, scan.witnesses),
             )
             transaction.put(schema.RECOVERY, "", finished)
             if certain and not self._serving:

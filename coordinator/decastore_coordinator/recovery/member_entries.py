@@ -10,8 +10,8 @@ from msgspec.structs import replace
 
 from decastore_coordinator.catalog.schema import MEMBER_ENTRIES, MEMBERS, NAMES, Member, NameOwner
 from decastore_coordinator.catalog.tables import Transaction
-from decastore_coordinator.roster import Roster
-from decastore_protocol.registry import MemberEntry, outranks
+from decastore_coordinator.nodes.node_map import NodeMap
+from decastore_protocol.formats.registry import MemberEntry, outranks
 
 
 def describes(entry: MemberEntry | None, member: Member) -> bool:
@@ -31,14 +31,16 @@ async def record_change(transaction: Transaction, node_id: str, *, catalog_sound
         transaction.put(MEMBER_ENTRIES, node_id, _entry_for(member, revision))
 
 
-async def adopt(transaction: Transaction, node_id: str, entry: MemberEntry, roster: Roster) -> None:
+async def adopt(
+    transaction: Transaction, node_id: str, entry: MemberEntry, node_map: NodeMap
+) -> None:
     """Take over what a node remembers of a member, unless the catalog knows something later."""
     stored = await transaction.get(MEMBER_ENTRIES, node_id)
     if stored and not outranks(entry, stored):
         return
     transaction.put(MEMBER_ENTRIES, node_id, entry)
     known = await transaction.get(MEMBERS, node_id)
-    if known and roster.is_up(node_id):  # Its own heartbeats say best who and where it is.
+    if known and node_map.is_up(node_id):  # Its own heartbeats say best who and where it is.
         transaction.put(MEMBERS, node_id, replace(known, role=entry.role))
         return
     member = Member(
@@ -55,13 +57,13 @@ async def adopt(transaction: Transaction, node_id: str, entry: MemberEntry, rost
         transaction.put(NAMES, entry.name, NameOwner(node_id))
 
 
-def name_clashes(roster: Roster) -> list[tuple[Member, Member]]:
+def name_clashes(node_map: NodeMap) -> list[tuple[Member, Member]]:
     """Members that are down, each with the member that is up under its name.
 
     A blank node that joins a new catalog takes a name without knowing whose it was.
     """
-    running = {node.member.name: node.member for node in roster if node.up}
-    down = (node.member for node in roster if not node.up)
+    running = {node.member.name: node.member for node in node_map if node.up}
+    down = (node.member for node in node_map if not node.up)
     return [(member, running[member.name]) for member in down if member.name in running]
 
 

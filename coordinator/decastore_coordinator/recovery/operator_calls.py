@@ -10,8 +10,8 @@ from decastore_coordinator.recovery.job import request_scan
 from decastore_coordinator.recovery.progress import recovery_progress, refusal
 from decastore_coordinator.recovery.quorum import awaited
 from decastore_coordinator.state import State
-from decastore_protocol import recovery_api as api
-from decastore_protocol.catalog_api import REBUILD, RebuildProgress, RebuildStep
+from decastore_protocol.api import recovery as api
+from decastore_protocol.api.catalog import REBUILD, RebuildProgress, RebuildStep
 from decastore_protocol.errors import Conflict
 from decastore_protocol.net.transport import Nothing
 from decastore_protocol.phrases import named_are
@@ -34,8 +34,8 @@ async def rebuild(state: State, request: RebuildStep) -> RebuildProgress:
     if state.obstacle:
         raise await refusal(state)
     if discard and not recovery.discarded:
-        roster = await state.membership.probe()
-        unread = [n for n in awaited(roster, ()) if not n.up or n.member.id not in recovery.read]
+        node_map = await state.membership.probe()
+        unread = [n for n in awaited(node_map, ()) if not n.up or n.member.id not in recovery.read]
         if unread:
             names = [node.member.name for node in unread]
             raise Conflict(
@@ -66,18 +66,20 @@ async def retire(state: State, request: api.RetireNode) -> Nothing:
     """Give up a node that is down, exactly as if a blank one had taken its name."""
     _require_no_restore(state)
     await state.registry.exchange()
-    roster = await state.membership.roster()
-    namesakes = [node for node in roster.nodes.values() if node.member.name == request.node]
+    node_map = await state.membership.node_map()
+    namesakes = [node for node in node_map.nodes.values() if node.member.name == request.node]
     if not namesakes:
-        roster.named(request.node)  # Raises, with the names that there are.
-    roster = await state.membership.probe(namesakes)
-    if any(roster.is_up(node.member.id) for node in namesakes):
+        node_map.named(request.node)  # Raises, with the names that there are.
+    node_map = await state.membership.probe(namesakes)
+    if any(node_map.is_up(node.member.id) for node in namesakes):
         raise Conflict(
             f"Node {request.node} is running, so nothing was changed. To move its chunks off it, "
             f"run: decastore drain {request.node}"
         )
     for node in namesakes:
-        await state.membership.amend(node.member.id, lambda member: replace(member, replaced=True))
+        await state.membership.update_member(
+            node.member.id, lambda member: replace(member, replaced=True)
+        )
     await state.registry.exchange()
     recovery = await state.catalog.get(schema.RECOVERY, "")
     if recovery and recovery.catching_up:

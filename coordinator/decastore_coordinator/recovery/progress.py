@@ -3,9 +3,9 @@
 from decastore_coordinator.catalog import schema
 from decastore_coordinator.recovery.quorum import awaited
 from decastore_coordinator.state import State
+from decastore_protocol.api.recovery import RecoveryProgress
 from decastore_protocol.errors import Conflict, DecastoreError, Unreachable
 from decastore_protocol.phrases import counted, listed
-from decastore_protocol.recovery_api import RecoveryProgress
 
 SEALS_SHARE = 0.3
 """About how much of a scan's time its first stage takes."""
@@ -22,7 +22,7 @@ async def recovery_progress(state: State) -> RecoveryProgress | None:
             else None
         )
     read = {*recovery.read, *(scan.witnesses if scan else ())}
-    missing = awaited(await state.membership.roster(), read) if recovery.catching_up else []
+    missing = awaited(await state.membership.node_map(), read) if recovery.catching_up else []
     if scan:
         names = tuple(node.member.name for node in missing if not node.up)
         fraction = _fraction_done(scan)

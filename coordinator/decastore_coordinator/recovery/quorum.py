@@ -9,24 +9,24 @@ were out at once, which is more than a store survives.
 
 from collections.abc import Collection, Sequence
 
-from decastore_coordinator.roster import Node, Roster
+from decastore_coordinator.nodes.node_map import Node, NodeMap
 
 
-def awaited(roster: Roster, read: Collection[str]) -> list[Node]:
+def awaited(node_map: NodeMap, read: Collection[str]) -> list[Node]:
     """The members that have not been read, and have not been drained, replaced or retired."""
-    return [n for n in roster if n.member.id not in read and n.member.role != "drained"]
+    return [n for n in node_map if n.member.id not in read and n.member.role != "drained"]
 
 
 def is_certain(
-    clusters: Sequence[str], roster: Roster, read: Collection[str], blank: Collection[str] = ()
+    clusters: Sequence[str], node_map: NodeMap, read: Collection[str], blank: Collection[str] = ()
 ) -> bool:
     """Whether the nodes that were read have seen every put and delete that was acknowledged.
 
     A cluster with a `blank` replacement for a node has forgotten some of what it saw.
     """
-    if not (missing := awaited(roster, read)):
+    if not (missing := awaited(node_map, read)):
         return True
-    heard = {node.member.cluster for node in roster if node.member.id in read}
+    heard = {node.member.cluster for node in node_map if node.member.id in read}
     heard -= {node.member.cluster for node in missing}
-    heard -= {node.member.cluster for node in roster if node.member.id in blank}
+    heard -= {node.member.cluster for node in node_map if node.member.id in blank}
     return len(heard) >= max(2, len(clusters) / 2)

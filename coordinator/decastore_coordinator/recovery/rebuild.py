@@ -14,22 +14,27 @@ from collections import Counter
 from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
-from decastore_coding.elimination import unsolvable
+from decastore_coding.decoding.elimination import unsolvable
 from decastore_coordinator.catalog import schema
 from decastore_coordinator.catalog.tables import Transaction
-from decastore_coordinator.holdings import drop_segments, save_segment, segment_key
-from decastore_coordinator.objects import close_upload, end_version, object_key, tidy_after
+from decastore_coordinator.objects.commit_records import keeper_positions
+from decastore_coordinator.objects.committed import (
+    close_upload,
+    end_version,
+    object_key,
+    tidy_after,
+)
+from decastore_coordinator.objects.sequences import advance
+from decastore_coordinator.objects.uploads import publish
 from decastore_coordinator.recovery.evidence import Evidence, Witnesses
 from decastore_coordinator.recovery.segments import Sighting, sightings
-from decastore_coordinator.sealing import keeper_positions
-from decastore_coordinator.sequences import advance
+from decastore_coordinator.repair.holdings import drop_segments, save_segment, segment_key
 from decastore_coordinator.state import State
-from decastore_coordinator.uploads import publish
-from decastore_protocol import world
+from decastore_protocol.api.reports import RebuildReport, Unrecoverable
 from decastore_protocol.errors import Unreachable
-from decastore_protocol.profiles import code_of
-from decastore_protocol.records import Manifest, Placement, Segment
-from decastore_protocol.reports import RebuildReport, Unrecoverable
+from decastore_protocol.formats.profiles import code_of
+from decastore_protocol.formats.records import Manifest, Placement, Segment
+from decastore_protocol.runtime import wall_clock
 
 T = TypeVar("T")
 
@@ -119,7 +124,9 @@ class Merge:
         known = await self._catalog.get(schema.MANIFESTS, evidence.version)
         manifest = known or await self._witnesses.manifest(evidence)
         if evidence.deleted:
-            await self._end(evidence.version, manifest.committed_at if manifest else world.now())
+            await self._end(
+                evidence.version, manifest.committed_at if manifest else wall_clock.now()
+            )
         elif manifest is None:
             await self._settle_unsealed(evidence)
         elif known and not (evidence.seals or evidence.shards):
@@ -220,7 +227,7 @@ class Merge:
 
         async def open_upload(transaction: Transaction) -> None:
             if not any([await transaction.get(stage, version) for stage in schema.STAGES]):
-                expires_at = world.now() + self._state.settings.upload_lease
+                expires_at = wall_clock.now() + self._state.settings.upload_lease
                 upload = schema.OpenUpload(manifest.bucket, manifest.key, expires_at)
                 transaction.put(schema.UPLOADS, version, upload)
 
@@ -253,7 +260,7 @@ class Merge:
 
         For a version's first segment, `sealed` has the ids of the nodes that have its seal.
         """
-        key, sites = segment_key(seen.name), self._state.sites
+        key, layouts = segment_key(seen.name), self._state.layouts
 
         async def attempt(transaction: Transaction) -> None:
             old = await transaction.get(schema.SEGMENTS, key)
@@ -261,7 +268,7 @@ class Merge:
                 placement = seen.placement()
                 segment = seen.as_segment(placement)
             else:
-                known = await sites.placement(old.placement)
+                known = await layouts.placement(old.placement)
                 segment, placement = seen.revised(old, known, self._witnesses.whole)
                 if self._serving and (
                     old.moved_at > self._began_at
@@ -271,7 +278,7 @@ class Merge:
                     segment, placement = old, known
             if sealed is not None and not (old and self._serving):
                 segment = self._with_unsealed_keepers(segment, seen, placement, sealed)
-            await sites.keep(placement)
+            await layouts.keep(placement)
             save_segment(transaction, old, segment)
 
         await self._transact(attempt)

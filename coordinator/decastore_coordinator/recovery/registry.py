@@ -14,19 +14,19 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
-from decastore_coordinator import revocations
+from decastore_coordinator.auth import revocations
+from decastore_coordinator.bootstrap import begin_catching_up
 from decastore_coordinator.catalog import schema
 from decastore_coordinator.catalog.tables import Catalog, Transaction
-from decastore_coordinator.founding import begin_catching_up
-from decastore_coordinator.membership import Membership
-from decastore_coordinator.node_calls import NodeCalls
+from decastore_coordinator.nodes.calls import NodeCalls
+from decastore_coordinator.nodes.membership import Membership
+from decastore_coordinator.nodes.node_map import NodeMap
 from decastore_coordinator.recovery import member_entries
-from decastore_coordinator.roster import Roster
 from decastore_protocol.errors import DecastoreError, NoAnswer, NoSpace, UnknownRoute, Unreachable
+from decastore_protocol.formats.registry import MERGE_REGISTRY, READ_REGISTRY, MemberEntry, Registry
 from decastore_protocol.grants import ANY_VERSION
 from decastore_protocol.net.transport import Nothing
-from decastore_protocol.registry import MERGE_REGISTRY, READ_REGISTRY, MemberEntry, Registry
-from decastore_protocol.tasks import for_each
+from decastore_protocol.runtime.tasks import for_each
 
 log = logging.getLogger(__name__)
 
@@ -104,10 +104,10 @@ class RegistrySync:
     async def keep_up(self) -> None:
         """Make a checkpoint and an exchange if they are due. Called about once a second."""
         await self._checkpoint_if_due()
-        roster, now = await self._membership.roster(), self._clock()
-        contacts = (self._contacts.get(node.member.id) for node in roster if node.up)
+        node_map, now = await self._membership.node_map(), self._clock()
+        contacts = (self._contacts.get(node.member.id) for node in node_map if node.up)
         contact_due = any(contact is None or contact.repeat_at <= now for contact in contacts)
-        if contact_due or _members_of(roster) != self._members:
+        if contact_due or _members_of(node_map) != self._members:
             await self.exchange()
 
     async def _checkpoint_if_due(self) -> bool:
@@ -121,8 +121,8 @@ class RegistrySync:
 
     async def greet_new_nodes(self) -> None:
         """Make an exchange if a node is up that has had none yet."""
-        roster = await self._membership.roster()
-        if any(node.up and node.member.id not in self._contacts for node in roster):
+        node_map = await self._membership.node_map()
+        if any(node.up and node.member.id not in self._contacts for node in node_map):
             with suppress(TimeoutError):  # `keep_up` finishes it.
                 async with asyncio.timeout(GREETING_WAIT_S):
                     await self.exchange()
@@ -140,8 +140,8 @@ class RegistrySync:
 
     async def _round(self) -> bool:
         """Returns whether the catalog learned anything."""
-        roster = await self._settle_names()
-        ours, now = await self._load(roster), self._clock()
+        node_map = await self._settle_names()
+        ours, now = await self._load(node_map), self._clock()
         learning, learned = asyncio.Lock(), ours
 
         async def exchange_with(member: schema.Member) -> None:
@@ -157,9 +157,9 @@ class RegistrySync:
         def is_due(contact: _Contact | None) -> bool:
             return contact is None or contact.sent != ours or contact.repeat_at <= now
 
-        due = [n.member for n in roster if n.up and is_due(self._contacts.get(n.member.id))]
+        due = [n.member for n in node_map if n.up and is_due(self._contacts.get(n.member.id))]
         await for_each(due, exchange_with, min(len(due), NODES_AT_ONCE))
-        self._members = _members_of(roster)
+        self._members = _members_of(node_map)
         return learned != ours
 
     async def _send(
@@ -181,19 +181,19 @@ class RegistrySync:
         except DecastoreError as error:
             return _Contact(ours, retry_at, isinstance(error, UnknownRoute), False), None
 
-    async def _settle_names(self) -> Roster:
+    async def _settle_names(self) -> NodeMap:
         """Of two members with one name, the one that is up has replaced the other."""
-        roster = await self._membership.roster()
-        for loser, winner in member_entries.name_clashes(roster):
+        node_map = await self._membership.node_map()
+        for loser, winner in member_entries.name_clashes(node_map):
             await self._catalog.transact(partial(member_entries.hand_over_name, loser, winner))
             await self._membership.forget_members()
-        return await self._membership.roster()
+        return await self._membership.node_map()
 
-    async def _load(self, roster: Roster) -> Registry:
+    async def _load(self, node_map: NodeMap) -> Registry:
         """The catalog's registry, after entries have been made for members that have changed."""
         catalog = self._catalog
         entries = {node_id: entry async for node_id, entry in catalog.walk(schema.MEMBER_ENTRIES)}
-        for member in _members_of(roster):
+        for member in _members_of(node_map):
             if not member_entries.describes(entries.get(member.id), member):
                 with suppress(NoSpace):  # A full catalog must still serve reads and deletes.
                     await catalog.transact(partial(self._record_change, member.id))
@@ -212,10 +212,10 @@ class RegistrySync:
             return
         if not theirs.revoked.items() <= ours.revoked.items():
             await revocations.learn(self._catalog, theirs.revoked)
-        roster = await self._membership.roster()
+        node_map = await self._membership.node_map()
         for member_id, entry in theirs.members.items():
             if entry != ours.members.get(member_id):
-                await self._catalog.transact(partial(self._adopt, member_id, entry, roster))
+                await self._catalog.transact(partial(self._adopt, member_id, entry, node_map))
         await self._membership.forget_members()
 
     async def _meet_checkpoint(
@@ -240,10 +240,10 @@ class RegistrySync:
         await member_entries.record_change(transaction, node_id, catalog_sound=sound)
 
     async def _adopt(
-        self, node_id: str, entry: MemberEntry, roster: Roster, transaction: Transaction
+        self, node_id: str, entry: MemberEntry, node_map: NodeMap, transaction: Transaction
     ) -> None:
         await self._require_same_catalog(transaction)
-        await member_entries.adopt(transaction, node_id, entry, roster)
+        await member_entries.adopt(transaction, node_id, entry, node_map)
 
     async def _advance_checkpoint(self, transaction: Transaction) -> None:
         await self._require_same_catalog(transaction)
@@ -256,5 +256,5 @@ class RegistrySync:
             raise Unreachable("The catalog has just been replaced.")
 
 
-def _members_of(roster: Roster) -> list[schema.Member]:
-    return [node.member for node in roster.nodes.values()]
+def _members_of(node_map: NodeMap) -> list[schema.Member]:
+    return [node.member for node in node_map.nodes.values()]

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 from msgspec.structs import replace
 
-from decastore_coding.elimination import unsolvable
-from decastore_protocol.node_api import ShardEntry
-from decastore_protocol.profiles import code_of
-from decastore_protocol.records import (
+from decastore_coding.decoding.elimination import unsolvable
+from decastore_protocol.api.node import ShardEntry
+from decastore_protocol.formats.profiles import code_of
+from decastore_protocol.formats.records import (
     CHECKSUM_BYTES,
     Manifest,
     Placement,
@@ -18,7 +18,7 @@ from decastore_protocol.records import (
     SegmentName,
     StripeEntry,
 )
-from decastore_protocol.shard import StripeName
+from decastore_protocol.formats.shard import StripeName
 
 UNKNOWN_DIGEST = bytes(CHECKSUM_BYTES)
 """Stands in the catalog for a stripe of which no shard has been found yet."""

@@ -3,21 +3,21 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 
-from decastore_coordinator.roster import Node, Roster
-from decastore_coordinator.status.exposure import Exposure
+from decastore_coordinator.nodes.node_map import Node, NodeMap
+from decastore_coordinator.status.redundancy import Redundancy
+from decastore_protocol.formats.profiles import code_of
+from decastore_protocol.formats.records import Charter, Placement
 from decastore_protocol.phrases import named_are, printable
-from decastore_protocol.profiles import code_of
-from decastore_protocol.records import Charter, Placement
 
 MAX_FAULTS_QUOTED = 8
 
 
-def node_notes(shape: Charter, roster: Roster, *, replaceable: bool) -> Iterator[str]:
+def node_notes(shape: Charter, node_map: NodeMap, *, replaceable: bool) -> Iterator[str]:
     """`replaceable` is false if what is on the nodes that are down may exist nowhere else."""
     start = "Start what has stopped, " + (
         "or blank replacements." if replaceable else "with its data."
     )
-    serving = [node for node in roster if node.member.role != "drained"]
+    serving = [node for node in node_map if node.member.role != "drained"]
     alive = {node.member.cluster for node in serving if node.up}
     silent = {node.member.cluster for node in serving} - alive
     if silent:
@@ -45,23 +45,26 @@ def node_notes(shape: Charter, roster: Roster, *, replaceable: bool) -> Iterator
 
 
 def data_notes(
-    shape: Charter, roster: Roster, stored: Sequence[Exposure], detours: Mapping[Placement, bool]
+    shape: Charter,
+    node_map: NodeMap,
+    stored: Sequence[Redundancy],
+    detours: Mapping[Placement, bool],
 ) -> Iterator[str]:
     """`detours` says of each placement that goes around a node whether it can go home now."""
-    yield from _undecodable_notes(roster, [e for e in stored if not e.decodes])
-    yield from _repair_notes(shape, roster, [e for e in stored if e.decodes])
-    holders = {node for exposure in stored for node in exposure.placement.nodes}
-    for node in roster:
+    yield from _undecodable_notes(node_map, [e for e in stored if not e.decodes])
+    yield from _repair_notes(shape, node_map, [e for e in stored if e.decodes])
+    holders = {node for redundancy in stored for node in redundancy.placement.nodes}
+    for node in node_map:
         role = node.member.role
         if node.up and (role == "draining" or (role == "drained" and node.member.id in holders)):
-            yield _drain_note(node, roster)
-    crowded = [e.placement for e in stored if _crowded(e, roster, shape.spread)]
-    yield from dict.fromkeys(_crowding_note(roster, detours.get(each)) for each in crowded)
+            yield _drain_note(node, node_map)
+    crowded = [e.placement for e in stored if _crowded(e, node_map, shape.spread)]
+    yield from dict.fromkeys(_crowding_note(node_map, detours.get(each)) for each in crowded)
 
 
-def _undecodable_notes(roster: Roster, undecodable: Sequence[Exposure]) -> Iterator[str]:
-    down = {node.member.id for node in roster if not node.up}
-    if any(down.intersection(exposure.placement.nodes) for exposure in undecodable):
+def _undecodable_notes(node_map: NodeMap, undecodable: Sequence[Redundancy]) -> Iterator[str]:
+    down = {node.member.id for node in node_map if not node.up}
+    if any(down.intersection(redundancy.placement.nodes) for redundancy in undecodable):
         yield (
             "Some objects cannot be decoded now. Nothing was deleted. "
             "Bring nodes back with their data; blank replacements cannot help."
@@ -74,11 +77,13 @@ def _undecodable_notes(roster: Roster, undecodable: Sequence[Exposure]) -> Itera
         )
 
 
-def _repair_notes(shape: Charter, roster: Roster, decodable: Sequence[Exposure]) -> Iterator[str]:
+def _repair_notes(
+    shape: Charter, node_map: NodeMap, decodable: Sequence[Redundancy]
+) -> Iterator[str]:
     """A chunk is only ever rebuilt in its own cluster, so that must have a node to take it."""
-    able = {node.member.cluster for node in roster if node.writable}
+    able = {node.member.cluster for node in node_map if node.writable}
     # A repair fills a hole on a working node in place, even if that node is full.
-    full = {n.member.id for n in roster if n.up and n.active and not (n.failing or n.has_room)}
+    full = {n.member.id for n in node_map if n.up and n.active and not (n.failing or n.has_room)}
     holes = {(e.profile.cluster_of(p), e.placement.nodes[p]) for e in decodable for p in e.lost}
     stuck = {(cluster, node) for cluster, node in holes if cluster not in able or node in full}
     if holes - stuck:
@@ -88,14 +93,14 @@ def _repair_notes(shape: Charter, roster: Roster, decodable: Sequence[Exposure])
             f"{named_are('Cluster', names)} short of chunks, which cannot be rebuilt until the "
             "nodes there take data again."
         )
-    failing = {n.member.id for n in roster if n.failing and n.member.cluster in able}
-    if any(failing.intersection(exposure.placement.nodes) for exposure in decodable):
+    failing = {n.member.id for n in node_map if n.failing and n.member.cluster in able}
+    if any(failing.intersection(redundancy.placement.nodes) for redundancy in decodable):
         yield "Some chunks are on a failing node. Move them off it with: decastore repair"
 
 
-def _drain_note(node: Node, roster: Roster) -> str:
+def _drain_note(node: Node, node_map: NodeMap) -> str:
     name, cluster = node.member.name, node.member.cluster
-    if any(other.writable for other in roster.in_cluster(cluster)):
+    if any(other.writable for other in node_map.in_cluster(cluster)):
         return f"Node {name} is not yet drained. Finish with: decastore drain {name}"
     return (
         f"Node {name} is not yet drained, and no other node of cluster {cluster} can take its "
@@ -103,22 +108,22 @@ def _drain_note(node: Node, roster: Roster) -> str:
     )
 
 
-def _crowding_note(roster: Roster, can_go_home: bool | None) -> str:
+def _crowding_note(node_map: NodeMap, can_go_home: bool | None) -> str:
     """`can_go_home` is None for a placement that is not a detour."""
     crowded = "Some stripes are crowded onto fewer nodes than the store has."
     if can_go_home:
         return f"{crowded} Move them to the nodes that were away with: decastore repair"
-    if all(node.writable and not node.slow for node in roster if node.active):
+    if all(node.writable and not node.slow for node in node_map if node.active):
         return f"{crowded} Spread them out with: decastore rebalance"
     return f"{crowded} They can be spread out once every node is fit to take data again."
 
 
-def _crowded(exposure: Exposure, roster: Roster, spread: bool) -> bool:
-    profile = exposure.profile
+def _crowded(redundancy: Redundancy, node_map: NodeMap, spread: bool) -> bool:
+    profile = redundancy.profile
     blocks = code_of(profile).super_symbols
     units = Counter(profile.colors if spread else (profile.colors[block[0]] for block in blocks))
     wanted = sum(
-        min(units[color], sum(node.active for node in roster.in_cluster(cluster)))
+        min(units[color], sum(node.active for node in node_map.in_cluster(cluster)))
         for color, cluster in enumerate(profile.clusters)
     )
-    return len(set(exposure.placement.nodes)) < wanted
+    return len(set(redundancy.placement.nodes)) < wanted

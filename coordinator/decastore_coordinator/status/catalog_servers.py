@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from urllib.parse import urlsplit
 
 from decastore_coordinator.catalog.engine import EngineHealth
-from decastore_coordinator.roster import Roster
+from decastore_coordinator.nodes.node_map import NodeMap
 from decastore_coordinator.status.locations import (
     cluster_named_in,
     cluster_of,
@@ -18,9 +18,9 @@ from decastore_coordinator.status.locations import (
     remote_host,
 )
 from decastore_coordinator.status.probes import Peer
+from decastore_protocol.api.reports import Tolerance
+from decastore_protocol.api.status import CoordinatorStatus, EtcdMemberStatus
 from decastore_protocol.phrases import counted, listed, named_are
-from decastore_protocol.reports import Tolerance
-from decastore_protocol.status_report import CoordinatorStatus, EtcdMemberStatus
 
 Servers = Sequence[CoordinatorStatus] | Sequence[EtcdMemberStatus]
 
@@ -33,19 +33,19 @@ class CatalogServers:
 
     @classmethod
     def of(
-        cls, peers: Sequence[Peer], engine: EngineHealth, clusters: Sequence[str], roster: Roster
+        cls, peers: Sequence[Peer], engine: EngineHealth, clusters: Sequence[str], node_map: NodeMap
     ) -> "CatalogServers":
         members = tuple(
             EtcdMemberStatus(
                 name=replica.name,
                 url=replica.url,
-                cluster=cluster_of(replica.name, replica.url, clusters, roster),
+                cluster=cluster_of(replica.name, replica.url, clusters, node_map),
                 state="up" if replica.up else "down",
                 version=replica.version,
             )
             for replica in engine.replicas
         )
-        coordinators = tuple(_coordinator_status(peer, clusters, roster) for peer in peers)
+        coordinators = tuple(_coordinator_status(peer, clusters, node_map) for peer in peers)
         return cls(coordinators, members, engine.warnings)
 
     @property
@@ -60,14 +60,14 @@ class CatalogServers:
     def all_up(self) -> bool:
         return not (_down(self.coordinators) or _down(self.members))
 
-    def limit(self, data: Tolerance, roster: Roster) -> Tolerance:
+    def limit(self, data: Tolerance, node_map: NodeMap) -> Tolerance:
         """What the store survives, given what its data does."""
         clusters, nodes = data.clusters, data.nodes
         for servers, needed in self._groups():
             live = [server for server in servers if server.state == "up"]
             clusters = min(clusters, losses_survived((s.cluster for s in live), needed))
             # The loss of a node's machine takes the servers that run on it, and no others.
-            hosts = [remote_host(s.url) for s in live if clusters_on_host(s.url, roster)]
+            hosts = [remote_host(s.url) for s in live if clusters_on_host(s.url, node_map)]
             if (needed_there := needed - (len(live) - len(hosts))) > 0:
                 nodes = min(nodes, losses_survived(hosts, needed_there))
         return Tolerance(clusters, nodes)
@@ -110,12 +110,14 @@ class CatalogServers:
             yield self.members, self.quorum
 
 
-def _coordinator_status(peer: Peer, clusters: Sequence[str], roster: Roster) -> CoordinatorStatus:
+def _coordinator_status(
+    peer: Peer, clusters: Sequence[str], node_map: NodeMap
+) -> CoordinatorStatus:
     folder = peer.folder if cluster_named_in(peer.folder, clusters) else ""
     return CoordinatorStatus(
         name=folder or urlsplit(peer.url).netloc or "this coordinator",
         url=peer.url,
-        cluster=cluster_of(folder, peer.url, clusters, roster),
+        cluster=cluster_of(folder, peer.url, clusters, node_map),
         state="up" if peer.up else "down",
     )
 

@@ -6,9 +6,9 @@ it puts off no worker's turn.
 
 from decastore_coordinator.catalog.schema import CHORES, MANUAL_RUNS, ManualRun
 from decastore_coordinator.state import State
+from decastore_protocol.api.maintenance import ChoreFinished, ChoreName
+from decastore_protocol.api.status import LastRun
 from decastore_protocol.net.transport import Nothing
-from decastore_protocol.status_report import LastRun
-from decastore_protocol.upkeep_api import ChoreFinished, ChoreName
 
 
 async def record_manual_run(state: State, request: ChoreFinished) -> Nothing:

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from ipaddress import ip_address
 from urllib.parse import urlsplit
 
-from decastore_coordinator.roster import Roster
+from decastore_coordinator.nodes.node_map import NodeMap
 
 
 def remote_host(url: str) -> str | None:
@@ -21,10 +21,10 @@ def remote_host(url: str) -> str | None:
         return None if host in ("", "localhost") else host
 
 
-def clusters_on_host(url: str, roster: Roster) -> set[str]:
+def clusters_on_host(url: str, node_map: NodeMap) -> set[str]:
     """The clusters of the nodes that share a machine with the server at `url`."""
     host = remote_host(url)
-    return {n.member.cluster for n in roster if host and remote_host(n.member.url) == host}
+    return {n.member.cluster for n in node_map if host and remote_host(n.member.url) == host}
 
 
 def cluster_named_in(text: str, clusters: Sequence[str]) -> str | None:
@@ -35,9 +35,9 @@ def cluster_named_in(text: str, clusters: Sequence[str]) -> str | None:
     return found[0] if len(found) == 1 else None
 
 
-def cluster_of(name: str, url: str, clusters: Sequence[str], roster: Roster) -> str | None:
+def cluster_of(name: str, url: str, clusters: Sequence[str], node_map: NodeMap) -> str | None:
     """That of the nodes on the same host, or else the one in the server's name or host name."""
-    if neighbours := clusters_on_host(url, roster):
+    if neighbours := clusters_on_host(url, node_map):
         return neighbours.pop() if len(neighbours) == 1 else None
     host = remote_host(url) or ""
     is_address = not re.search("[a-z]", host) or ":" in host

@@ -7,15 +7,15 @@ from decastore_coordinator.state import State
 from decastore_coordinator.status.probes import Probes
 from decastore_coordinator.status.usage import ObjectCounter
 from decastore_coordinator.status.workers import WorkerHeartbeats
-from decastore_protocol import world
-from decastore_protocol.upkeep_api import CoordinatorReport
+from decastore_protocol.api.maintenance import CoordinatorReport
+from decastore_protocol.runtime import ids
 
 
 class Monitor:
     def __init__(self, state: State) -> None:
         self.probes = Probes()
         self.workers = WorkerHeartbeats()
-        self._incarnation = world.random_hex(16)
+        self._incarnation = ids.random_hex(16)
         self._folder = state.settings.data.name
         self._store, self._counter = state.store, ObjectCounter()
 

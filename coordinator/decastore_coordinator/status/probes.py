@@ -7,15 +7,15 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from decastore_coordinator.catalog.engine import EngineHealth
-from decastore_coordinator.roster import Roster
+from decastore_coordinator.nodes.node_map import NodeMap
 from decastore_coordinator.state import State
 from decastore_coordinator.status.readings import Reading
-from decastore_protocol.coordinator_api import PING
+from decastore_protocol.api.coordinator import PING
+from decastore_protocol.api.maintenance import PROBE_COORDINATOR, CoordinatorReport
+from decastore_protocol.config.settings import parse_url
 from decastore_protocol.errors import AccessDenied, DecastoreError, UnknownRoute
 from decastore_protocol.net.transport import Nothing, ask, bearer
-from decastore_protocol.settings import parse_url
-from decastore_protocol.tasks import together
-from decastore_protocol.upkeep_api import PROBE_COORDINATOR, CoordinatorReport
+from decastore_protocol.runtime.tasks import together
 
 PROBE_TIMEOUT_S = 2.0
 KNOWN_DOWN_WAIT_S = 0.5
@@ -68,10 +68,10 @@ def distinct(peers: list[Peer], own: CoordinatorReport) -> list[Peer]:
     return list(found.values())
 
 
-def coordinator_urls(roster: Roster) -> list[str]:
+def coordinator_urls(node_map: NodeMap) -> list[str]:
     """The URLs that live nodes send heartbeats to. A dead node's list may be out of date."""
     urls = set()
-    for url in {url for node in roster if node.up for url in node.coordinators}:
+    for url in {url for node in node_map if node.up for url in node.coordinators}:
         with suppress(DecastoreError):
             urls.add(parse_url(url))
     return sorted(urls)[:MAX_COORDINATORS]

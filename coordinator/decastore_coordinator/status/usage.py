@@ -11,10 +11,10 @@ from dataclasses import dataclass
 
 from decastore_coordinator.catalog.schema import OBJECTS
 from decastore_coordinator.catalog.tables import Catalog
-from decastore_coordinator.roster import MIN_FREE_BYTES, Node, Roster
+from decastore_coordinator.nodes.node_map import MIN_FREE_BYTES, Node, NodeMap
 from decastore_coordinator.status.locations import remote_host
 from decastore_coordinator.status.readings import Reading
-from decastore_protocol.records import Profile
+from decastore_protocol.formats.records import Profile
 
 MAX_OBJECTS_COUNTED_AT_ONCE = 1000
 MIN_RECOUNT_AFTER_S = 10.0
@@ -55,14 +55,14 @@ async def _scan(catalog: Catalog) -> Usage:
     return Usage(objects, used_bytes)
 
 
-def usable_bytes(profile: Profile, roster: Roster) -> int | None:
+def usable_bytes(profile: Profile, node_map: NodeMap) -> int | None:
     """The object bytes that fit until one cluster has no room for its share of the chunks.
 
     Only nodes that can be written to count. A cluster that is down altogether sets no limit, since
     puts go on without it. None if no node has reported its disk yet.
     """
     room_bytes: dict[str, int] = {}
-    for nodes in _disks(roster):
+    for nodes in _disks(node_map):
         clusters = Counter(node.member.cluster for node in nodes if node.writable)
         spare_bytes = max(0, min(node.free_bytes for node in nodes) - MIN_FREE_BYTES)
         for cluster in dict.fromkeys(node.member.cluster for node in nodes):
@@ -78,18 +78,18 @@ def usable_bytes(profile: Profile, roster: Roster) -> int | None:
     )
 
 
-def has_shared_disk(roster: Roster) -> bool:
-    return any(len(nodes) > 1 for nodes in _disks(roster))
+def has_shared_disk(node_map: NodeMap) -> bool:
+    return any(len(nodes) > 1 for nodes in _disks(node_map))
 
 
-def _disks(roster: Roster) -> list[list[Node]]:
+def _disks(node_map: NodeMap) -> list[list[Node]]:
     """The live nodes, grouped by disk.
 
     Nodes that are published on loopback, as in a local store and in Compose, are on one machine.
     Those of them whose disks are of the same size are taken to be on the same disk.
     """
     disks: dict[int | str, list[Node]] = defaultdict(list)
-    for node in roster:
+    for node in node_map:
         if node.up and node.active and node.total_bytes:
             is_local = remote_host(node.member.external_url) is None
             disks[node.total_bytes if is_local else node.member.id].append(node)

@@ -3,21 +3,16 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from decastore_coordinator.roster import Node, Roster
+from decastore_coordinator.nodes.node_map import Node, NodeMap
 from decastore_coordinator.status import advice, usage
 from decastore_coordinator.status.catalog_servers import CatalogServers
-from decastore_coordinator.status.exposure import Exposure, tolerance_of
+from decastore_coordinator.status.redundancy import Redundancy, tolerance_of
 from decastore_coordinator.status.workers import worker_notes
-from decastore_protocol.profiles import code_of, coloring_of
-from decastore_protocol.records import Charter, Placement, Profile
-from decastore_protocol.recovery_api import RecoveryProgress
-from decastore_protocol.reports import Health, ProfileStatus, Tolerance
-from decastore_protocol.status_report import (
-    NodeState,
-    NodeStatus,
-    Status,
-    WorkerStatus,
-)
+from decastore_protocol.api.recovery import RecoveryProgress
+from decastore_protocol.api.reports import Health, ProfileStatus, Tolerance
+from decastore_protocol.api.status import NodeState, NodeStatus, Status, WorkerStatus
+from decastore_protocol.formats.profiles import code_of, coloring_of
+from decastore_protocol.formats.records import Charter, Placement, Profile
 
 
 @dataclass(frozen=True)
@@ -25,11 +20,11 @@ class Findings:
     """Everything that the verdict is reached from."""
 
     shape: Charter
-    roster: Roster
-    stored: list[Exposure]
+    node_map: NodeMap
+    stored: list[Redundancy]
     detours: dict[Placement, bool]
     """The stored placements that go around a node, and whether a repair can move them home now."""
-    coming: list[Exposure]
+    coming: list[Redundancy]
     """What a put would store now. It counts, so that no promise outruns it."""
     refusal: str | None
     """Why a put would be given no placement."""
@@ -39,22 +34,22 @@ class Findings:
 
 
 def assess(findings: Findings) -> Status:
-    shape, roster, servers = findings.shape, findings.roster, findings.servers
-    exposures = findings.stored + findings.coming
+    shape, node_map, servers = findings.shape, findings.node_map, findings.servers
+    redundancies = findings.stored + findings.coming
     profiles = dict.fromkeys([shape.coded, shape.small, *(e.profile for e in findings.stored)])
-    nodes = sorted(roster, key=lambda node: shape.clusters.index(node.member.cluster))
+    nodes = sorted(node_map, key=lambda node: shape.clusters.index(node.member.cluster))
     health = _health(findings)
-    tolerates = servers.limit(tolerance_of(exposures), roster)
+    tolerates = servers.limit(tolerance_of(redundancies), node_map)
     return Status(
         store=shape.id,
         health=health,
         tolerates=Tolerance(0, 0) if health == "unavailable" else tolerates,
         clusters=shape.clusters,
         nodes=tuple(map(_node_status, nodes)),
-        profiles=tuple(_profile_status(profile, exposures) for profile in profiles),
+        profiles=tuple(_profile_status(profile, redundancies) for profile in profiles),
         notes=_notes(findings),
-        usable_bytes=0 if _refuses_puts(findings) else usage.usable_bytes(shape.coded, roster),
-        shared_disk=usage.has_shared_disk(roster),
+        usable_bytes=0 if _refuses_puts(findings) else usage.usable_bytes(shape.coded, node_map),
+        shared_disk=usage.has_shared_disk(node_map),
         coordinators=servers.coordinators,
         etcd_members=servers.members,
         catalog=servers.summary(),
@@ -64,25 +59,25 @@ def assess(findings: Findings) -> Status:
 
 
 def _refuses_puts(findings: Findings) -> bool:
-    return bool(findings.refusal) or not all(exposure.decodes for exposure in findings.coming)
+    return bool(findings.refusal) or not all(redundancy.decodes for redundancy in findings.coming)
 
 
 def _health(findings: Findings) -> Health:
-    recovery, servers, roster = findings.recovery, findings.servers, findings.roster
+    recovery, servers, node_map = findings.recovery, findings.servers, findings.node_map
     if (
         (recovery and not recovery.serving)
-        or not all(exposure.decodes for exposure in findings.stored)
+        or not all(redundancy.decodes for redundancy in findings.stored)
         or (_refuses_puts(findings) and not _only_disks_refuse(findings))
     ):
         return "unavailable"
     # A node that a repair has given up holds nothing, and new data does not miss it.
-    missed = (node.active and not node.up and not node.member.out for node in roster)
+    missed = (node.active and not node.up and not node.member.out for node in node_map)
     if (
         recovery
         or not servers.all_up
         or _refuses_puts(findings)
-        or any(exposure.lost for exposure in findings.stored + findings.coming)
-        or any(node.failing and node.active for node in roster)
+        or any(redundancy.lost for redundancy in findings.stored + findings.coming)
+        or any(node.failing and node.active for node in node_map)
         or any(missed)
     ):
         return "degraded"
@@ -91,25 +86,25 @@ def _health(findings: Findings) -> Health:
 
 def _only_disks_refuse(findings: Findings) -> bool:
     """Whether enough nodes answer for a put, so that it is their full or failing disks alone."""
-    profile, roster = findings.shape.coded, findings.roster
-    known = {node.member.cluster for node in roster if node.active}
-    alive = {node.member.cluster for node in roster if node.active and node.up}
+    profile, node_map = findings.shape.coded, findings.node_map
+    known = {node.member.cluster for node in node_map if node.active}
+    alive = {node.member.cluster for node in node_map if node.active and node.up}
     away = frozenset(p for p in range(profile.length) if profile.cluster_of(p) not in alive)
     return known.issuperset(profile.clusters) and code_of(profile).decodes(away)
 
 
 def _notes(findings: Findings) -> tuple[str, ...]:
-    shape, roster, recovery = findings.shape, findings.roster, findings.recovery
+    shape, node_map, recovery = findings.shape, findings.node_map, findings.recovery
     notes = [recovery.note] if recovery else []
     # Until a recovery serves, the catalog says little of the data, and no repair can run.
     serving = recovery is None or recovery.serving
     if serving and _refuses_puts(findings):
         notes.append(findings.refusal or "Puts are refused, since too few nodes can take data.")
-    replaceable = recovery is None and all(exposure.decodes for exposure in findings.stored)
-    notes += advice.node_notes(shape, roster, replaceable=replaceable)
+    replaceable = recovery is None and all(redundancy.decodes for redundancy in findings.stored)
+    notes += advice.node_notes(shape, node_map, replaceable=replaceable)
     notes += findings.servers.notes()
     if serving:
-        notes += advice.data_notes(shape, roster, findings.stored, findings.detours)
+        notes += advice.data_notes(shape, node_map, findings.stored, findings.detours)
     return (*notes, *worker_notes(findings.workers))
 
 
@@ -129,7 +124,7 @@ def _node_status(node: Node) -> NodeStatus:
     )
 
 
-def _profile_status(profile: Profile, exposures: Sequence[Exposure]) -> ProfileStatus:
+def _profile_status(profile: Profile, redundancies: Sequence[Redundancy]) -> ProfileStatus:
     code, coloring = code_of(profile), coloring_of(profile)
     return ProfileStatus(
         id=profile.id,
@@ -139,5 +134,5 @@ def _profile_status(profile: Profile, exposures: Sequence[Exposure]) -> ProfileS
         eta=coloring.eta if coloring else profile.length,
         rho_max=(coloring and coloring.rho_max) or 1,
         bound=(coloring and coloring.transfer_bound) or profile.length,
-        tolerates=tolerance_of([e for e in exposures if e.profile == profile]),
+        tolerates=tolerance_of([e for e in redundancies if e.profile == profile]),
     )

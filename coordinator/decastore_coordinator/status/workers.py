@@ -15,10 +15,10 @@ from dataclasses import dataclass
 from decastore_coordinator.catalog.schema import WORKERS, Worker
 from decastore_coordinator.state import State
 from decastore_coordinator.status.probes import PROBE_TIMEOUT_S
+from decastore_protocol.api.maintenance import CoordinatorReport, HeardWorker, WorkerHeartbeat
+from decastore_protocol.api.status import WorkerState, WorkerStatus
 from decastore_protocol.errors import NoSpace
 from decastore_protocol.phrases import printable
-from decastore_protocol.status_report import WorkerState, WorkerStatus
-from decastore_protocol.upkeep_api import CoordinatorReport, HeardWorker, WorkerHeartbeat
 
 SILENT_AFTER_S = 30.0
 FORGET_AFTER_S = 86400.0

@@ -19,9 +19,9 @@ from decastore_deploy.compose.load import Act, Load
 from decastore_deploy.compose.project import Project
 from decastore_deploy.ports import free_ports
 from decastore_deploy.shape import Shape
+from decastore_protocol.config.etcd_versions import can_lose_commits
+from decastore_protocol.config.units import format_size
 from decastore_protocol.errors import DecastoreError, SettingsError
-from decastore_protocol.etcd_versions import can_lose_commits
-from decastore_protocol.units import format_size
 
 FIRST_OBJECT_BYTES = 20_000_000
 """More stripes than a get reads ahead, so that some are still to come when a cluster dies."""

@@ -8,7 +8,7 @@ from itertools import count, cycle
 
 from decastore import Client
 from decastore_protocol.errors import DecastoreError
-from decastore_protocol.tasks import cancel_all, together
+from decastore_protocol.runtime.tasks import cancel_all, together
 
 SIZES_BYTES = (1_000_000, 700, 300_000)
 TWO_STRIPES_BYTES = 7_000_000

@@ -12,7 +12,7 @@ from ipaddress import IPv4Address
 from pathlib import Path
 
 from decastore_protocol.errors import DecastoreError, SettingsError
-from decastore_protocol.tasks import together
+from decastore_protocol.runtime.tasks import together
 
 COMMAND_TIMEOUT_S = 900.0
 PAUSE_ATTEMPTS = 5

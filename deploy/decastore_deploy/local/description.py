@@ -5,9 +5,9 @@ from pathlib import Path
 import msgspec
 
 from decastore_deploy.shape import Shape
+from decastore_protocol.config.secret_files import write_private
+from decastore_protocol.config.text_files import read_text
 from decastore_protocol.errors import SettingsError, UnknownFormat
-from decastore_protocol.secret_files import write_private
-from decastore_protocol.text_files import read_text
 
 DESCRIPTION_FORMAT = 1
 DESCRIPTION_FILE = "store.json"

@@ -6,8 +6,8 @@ import subprocess
 from contextlib import suppress
 
 from decastore_deploy.shape import Shape
+from decastore_protocol.config.etcd_versions import can_lose_commits, upgrade_advice
 from decastore_protocol.errors import SettingsError
-from decastore_protocol.etcd_versions import can_lose_commits, upgrade_advice
 
 VERSION_TIMEOUT_S = 30.0
 

@@ -25,7 +25,7 @@ _DECASTORE = (sys.executable, "-P", "-m", "decastore_cli")
 
 
 @dataclass(frozen=True)
-class Program:
+class LocalProcess:
     name: str
     role: Literal["etcd", "coordinator", "node", "gateway", "worker"]
     cluster: str | None
@@ -60,19 +60,21 @@ def s3_variables(description: Description, admin_token: str) -> str:
     return "".join(f"{name}={value}\n" for name, value in variables.items())
 
 
-def programs(description: Description) -> Iterator[Program]:
+def programs(description: Description) -> Iterator[LocalProcess]:
     shape = description.shape
     for name, cluster in shape.etcd_members().items():
-        yield Program(name, "etcd", cluster, _etcd_arguments(description, name))
+        yield LocalProcess(name, "etcd", cluster, _etcd_arguments(description, name))
     for name, home in shape.coordinators().items():
-        yield Program(name, "coordinator", home, _coordinator_arguments(description, name, home))
+        yield LocalProcess(
+            name, "coordinator", home, _coordinator_arguments(description, name, home)
+        )
     for name, cluster in shape.members():
-        yield Program(name, "node", cluster, _node_arguments(description, name, cluster))
+        yield LocalProcess(name, "node", cluster, _node_arguments(description, name, cluster))
     flags: tuple[str, ...] = (f"--config={CLIENT_SETTINGS}", f"--port={description.ports['s3']}")
-    yield Program("s3", "gateway", None, (*_DECASTORE, "s3", *flags))
+    yield LocalProcess("s3", "gateway", None, (*_DECASTORE, "s3", *flags))
     if description.worker:
         flags = ("--watch", f"--grace={WORKER_GRACE}", f"--config={CLIENT_SETTINGS}")
-        yield Program("worker", "worker", None, (*_DECASTORE, "repair", *flags))
+        yield LocalProcess("worker", "worker", None, (*_DECASTORE, "repair", *flags))
 
 
 def _etcd_arguments(description: Description, name: str) -> tuple[str, ...]:

@@ -18,12 +18,12 @@ from decastore_deploy.local import programs
 from decastore_deploy.local.description import DESCRIPTION_FILE, DESCRIPTION_FORMAT, Description
 from decastore_deploy.local.etcd_program import etcd_warnings, require_etcd
 from decastore_deploy.local.processes import Process
-from decastore_deploy.local.programs import Program
+from decastore_deploy.local.programs import LocalProcess
 from decastore_deploy.shape import Shape
+from decastore_protocol.config.secret_files import ensure_secret, read_secret, write_private
 from decastore_protocol.errors import DecastoreError, NotFound, SettingsError, Unreachable
 from decastore_protocol.phrases import listed
-from decastore_protocol.secret_files import ensure_secret, read_secret, write_private
-from decastore_protocol.tasks import together
+from decastore_protocol.runtime.tasks import together
 
 START_TIMEOUT_S = 60.0
 START_TIMEOUT_PER_PROGRAM_S = 2.0
@@ -58,7 +58,9 @@ class LocalStore:
     def client(self) -> Client:
         return Client.from_config(self.config)
 
-    def select(self, clusters: Collection[str] = (), names: Collection[str] = ()) -> list[Program]:
+    def select(
+        self, clusters: Collection[str] = (), names: Collection[str] = ()
+    ) -> list[LocalProcess]:
         """All programs of these clusters, and those with these names."""
         known = {program.name: program for program in programs.programs(self.description)}
         for noun, given, valid in (
@@ -97,22 +99,22 @@ class LocalStore:
         await self._end(names, signal.SIGTERM)
         return names
 
-    async def kill(self, chosen: Sequence[Program]) -> None:
+    async def kill(self, chosen: Sequence[LocalProcess]) -> None:
         await self._end([program.name for program in chosen], signal.SIGKILL)
 
-    async def pause(self, chosen: Sequence[Program]) -> None:
+    async def pause(self, chosen: Sequence[LocalProcess]) -> None:
         for program in chosen:
             self._process(program.name).send(signal.SIGSTOP)
 
-    async def resume(self, chosen: Sequence[Program]) -> None:
+    async def resume(self, chosen: Sequence[LocalProcess]) -> None:
         for program in chosen:
             self._process(program.name).send(signal.SIGCONT)
 
-    async def start(self, chosen: Sequence[Program]) -> None:
+    async def start(self, chosen: Sequence[LocalProcess]) -> None:
         with self._alone():
             await self._start(chosen)
 
-    async def wipe(self, chosen: Sequence[Program]) -> None:
+    async def wipe(self, chosen: Sequence[LocalProcess]) -> None:
         """Destroy the data of the chosen nodes, and start blank ones under their names."""
         with self._alone():
             self._require_coordinator(chosen)
@@ -169,7 +171,7 @@ class LocalStore:
             extra.write_text("# More settings for the coordinator, such as small_object_size: 0\n")
 
     async def _start(
-        self, chosen: Sequence[Program], dispensable: Collection[str] = ()
+        self, chosen: Sequence[LocalProcess], dispensable: Collection[str] = ()
     ) -> list[str]:
         """If one that is needed does not start, those that this call started are stopped again."""
         self._require_coordinator(chosen)
@@ -212,7 +214,7 @@ class LocalStore:
                     return False
         return True
 
-    def _require_coordinator(self, chosen: Sequence[Program]) -> None:
+    def _require_coordinator(self, chosen: Sequence[LocalProcess]) -> None:
         expected = {*self.running(), *(program.name for program in chosen)}
         everything = programs.programs(self.description)
         if not any(p.role == "coordinator" and p.name in expected for p in everything):

@@ -6,8 +6,8 @@ from aiohttp import web
 
 from decastore_gateway.documents import OWNER, Field, document, parse, timestamp
 from decastore_gateway.errors import S3Error, unsupported
-from decastore_gateway.request import Request
-from decastore_protocol import bucket_api as api
+from decastore_gateway.request import S3Request
+from decastore_protocol.api import buckets as api
 from decastore_protocol.errors import Conflict
 from decastore_protocol.limits import MAX_PAGE_ITEMS
 
@@ -17,7 +17,7 @@ MAX_LISTED_BUCKETS = 10_000
 _NAME = re.compile(r"(?!.*\.\.)(?![0-9]+(\.[0-9]+){3}\Z)[a-z0-9][a-z0-9.-]{1,61}[a-z0-9]")
 
 
-async def create(request: Request) -> web.Response:
+async def create(request: S3Request) -> web.Response:
     """As in S3's first region, making one's own bucket again changes nothing."""
     if not _NAME.fullmatch(request.bucket):
         raise S3Error(
@@ -35,24 +35,24 @@ async def create(request: Request) -> web.Response:
     return web.Response(headers={"Location": f"/{request.bucket}"})
 
 
-async def head(request: Request) -> web.Response:
+async def head(request: S3Request) -> web.Response:
     bucket = await request.call(api.GET_BUCKET, api.BucketName(request.bucket))
     return web.Response(headers={"x-amz-bucket-region": bucket.location or DEFAULT_REGION})
 
 
-async def location(request: Request) -> web.Response:
+async def location(request: S3Request) -> web.Response:
     bucket = await request.call(api.GET_BUCKET, api.BucketName(request.bucket))
     return document(
         "LocationConstraint", "" if bucket.location == DEFAULT_REGION else bucket.location
     )
 
 
-async def versioning(request: Request) -> web.Response:
+async def versioning(request: S3Request) -> web.Response:
     await request.require_bucket()
     return document("VersioningConfiguration", [])
 
 
-async def delete(request: Request) -> web.Response:
+async def delete(request: S3Request) -> web.Response:
     try:
         await request.call(api.DELETE_BUCKET, api.BucketName(request.bucket))
     except Conflict as error:
@@ -60,7 +60,7 @@ async def delete(request: Request) -> web.Response:
     return web.Response(status=204)
 
 
-async def list_buckets(request: Request) -> web.Response:
+async def list_buckets(request: S3Request) -> web.Response:
     limit = request.number("max-buckets", MAX_LISTED_BUCKETS, 1, MAX_LISTED_BUCKETS)
     prefix, after = (request.query.get(name, "")[:128] for name in ("prefix", "continuation-token"))
     found: list[api.BucketInfo] = []

@@ -8,17 +8,17 @@ from urllib.parse import quote
 
 from aiohttp import web
 
-from decastore._data.reading import ObjectReader
+from decastore._data.object_reader import ObjectReader
 from decastore_gateway import checksums, headers
 from decastore_gateway.documents import Field, document, malformed, parse
 from decastore_gateway.errors import S3Error
 from decastore_gateway.operations.multipart import algorithm_of, name_in
-from decastore_gateway.request import Request
-from decastore_protocol import bucket_api as api
-from decastore_protocol.coordinator_api import COMMIT_UPLOAD, CommitUpload
+from decastore_gateway.request import S3Request
+from decastore_protocol.api import buckets as api
+from decastore_protocol.api.coordinator import COMMIT_UPLOAD, CommitUpload
 from decastore_protocol.errors import LeaseExpired, NotFound
+from decastore_protocol.formats.records import ETAG
 from decastore_protocol.limits import MIB
-from decastore_protocol.records import ETAG
 
 MIN_PART_BYTES = 5 * MIB
 
@@ -30,7 +30,7 @@ class _Wanted:
     checksums: dict[str, str]
 
 
-async def complete(request: Request) -> web.Response:
+async def complete(request: S3Request) -> web.Response:
     name = name_in(request)
     wanted = _parse(await request.payload(checksum_headers=False).whole())
     try:
@@ -78,7 +78,7 @@ def _parse(body: bytes) -> list[_Wanted]:
 
 
 async def _stored_parts(
-    request: Request, name: api.MultipartName
+    request: S3Request, name: api.MultipartName
 ) -> tuple[api.Multipart, dict[int, api.StoredPart]]:
     stored: dict[int, api.StoredPart] = {}
     while True:
@@ -89,7 +89,7 @@ async def _stored_parts(
 
 
 def _commit(
-    request: Request,
+    request: S3Request,
     upload: api.Multipart,
     stored: dict[int, api.StoredPart],
     wanted: list[_Wanted],
@@ -119,7 +119,7 @@ def _commit(
 
 
 def _checksum(
-    request: Request, upload: api.Multipart, parts: list[api.StoredPart]
+    request: S3Request, upload: api.Multipart, parts: list[api.StoredPart]
 ) -> dict[str, str]:
     given, asked_kind = checksums.among(request.headers), request.headers.get(checksums.TYPE_HEADER)
     if (algorithm := algorithm_of(upload) or min(given, default=None)) is None:
@@ -143,7 +143,7 @@ def _checksum(
 
 
 async def _earlier_commit(
-    request: Request, name: api.MultipartName, wanted: list[_Wanted]
+    request: S3Request, name: api.MultipartName, wanted: list[_Wanted]
 ) -> CommitUpload | None:
     """If this very upload was completed with these parts, the repeat gets the same answer."""
     with suppress(NotFound):

@@ -4,26 +4,26 @@ from xml.etree.ElementTree import Element
 
 from aiohttp import web
 
-from decastore._data.deleting import delete_object
+from decastore._data.object_deleter import delete_object
 from decastore_gateway import headers
 from decastore_gateway.documents import Field, document, malformed, parse
 from decastore_gateway.errors import S3Error, unsupported
-from decastore_gateway.request import Request, require_null_version
+from decastore_gateway.request import S3Request, require_null_version
 from decastore_protocol.errors import DecastoreError, NotFound
+from decastore_protocol.formats.records import Manifest
 from decastore_protocol.limits import MAX_PAGE_ITEMS
-from decastore_protocol.records import Manifest
-from decastore_protocol.tasks import for_each
+from decastore_protocol.runtime.tasks import for_each
 
 AT_ONCE = 16
 
 
-async def delete(request: Request) -> web.Response:
+async def delete(request: S3Request) -> web.Response:
     if not await _delete(request, request.key, request.headers.get("If-Match")):
         await request.require_bucket()
     return web.Response(status=204)
 
 
-async def delete_many(request: Request) -> web.Response:
+async def delete_many(request: S3Request) -> web.Response:
     order = parse(await request.payload().whole(), "Delete")
     doomed, quiet = order.findall("Object"), order.findtext("Quiet", "").strip().lower() == "true"
     if not 0 < len(doomed) <= MAX_PAGE_ITEMS:
@@ -51,7 +51,7 @@ async def delete_many(request: Request) -> web.Response:
     return document("DeleteResult", [outcomes[each] for each in doomed])
 
 
-async def _delete(request: Request, key: str, etag: str | None) -> bool:
+async def _delete(request: S3Request, key: str, etag: str | None) -> bool:
     """Whether there was such an object."""
 
     def check(manifest: Manifest) -> None:

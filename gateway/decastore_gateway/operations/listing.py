@@ -8,10 +8,10 @@ from aiohttp import web
 
 from decastore_gateway.documents import OWNER, Field, document, timestamp
 from decastore_gateway.errors import S3Error
-from decastore_gateway.request import Request
-from decastore_protocol.coordinator_api import LIST_OBJECTS, ListObjects, ObjectPage
+from decastore_gateway.request import S3Request
+from decastore_protocol.api.coordinator import LIST_OBJECTS, ListObjects, ObjectPage
+from decastore_protocol.api.reports import ObjectSummary
 from decastore_protocol.limits import MAX_PAGE_ITEMS
-from decastore_protocol.reports import ObjectSummary
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Terms:
     url_encoded: bool
 
     @classmethod
-    def of(cls, request: Request, limit_name: str = "max-keys") -> "Terms":
+    def of(cls, request: S3Request, limit_name: str = "max-keys") -> "Terms":
         query = request.query
         if query.get("encoding-type", "url") != "url":
             raise S3Error("InvalidArgument", "The only encoding-type is url.")
@@ -53,7 +53,7 @@ class Terms:
         ]
 
 
-async def list_objects(request: Request) -> web.Response:
+async def list_objects(request: S3Request) -> web.Response:
     terms, marker = Terms.of(request), request.query.get("marker", "")
     page, last = await _page(request, terms, marker)
     fields: list[Field] = [
@@ -64,7 +64,7 @@ async def list_objects(request: Request) -> web.Response:
     return document("ListBucketResult", _common(terms, page, terms.prefix) + fields)
 
 
-async def list_objects_v2(request: Request) -> web.Response:
+async def list_objects_v2(request: S3Request) -> web.Response:
     terms, query = Terms.of(request), request.query
     token, start_after = query.get("continuation-token"), query.get("start-after")
     try:
@@ -85,7 +85,7 @@ async def list_objects_v2(request: Request) -> web.Response:
     return document("ListBucketResult", _common(terms, page, terms.shown(terms.prefix)) + fields)
 
 
-async def list_versions(request: Request) -> web.Response:
+async def list_versions(request: S3Request) -> web.Response:
     terms, marker = Terms.of(request), request.query.get("key-marker", "")
     page, last = await _page(request, terms, marker)
     latest: list[Field] = [("VersionId", "null"), ("IsLatest", True)]
@@ -99,7 +99,7 @@ async def list_versions(request: Request) -> web.Response:
     return document("ListVersionsResult", _common(terms, page, terms.shown(terms.prefix)) + fields)
 
 
-async def _page(request: Request, terms: Terms, after: str) -> tuple[ObjectPage, str | None]:
+async def _page(request: S3Request, terms: Terms, after: str) -> tuple[ObjectPage, str | None]:
     """With the last key or folder, if more follow."""
     page = (
         await request.call(LIST_OBJECTS, terms.question(after))

@@ -5,8 +5,8 @@ from contextlib import aclosing
 
 from aiohttp import web
 
+from decastore._data.object_writer import PartWriter
 from decastore._data.sources import Source
-from decastore._data.writing import PartWriter
 from decastore_gateway import checksums, headers
 from decastore_gateway.documents import OWNER, Field, document, timestamp
 from decastore_gateway.errors import S3Error
@@ -19,14 +19,14 @@ from decastore_gateway.operations.writing import (
     sized_payload,
 )
 from decastore_gateway.payload import Summed
-from decastore_gateway.request import Request
-from decastore_protocol import bucket_api as api
-from decastore_protocol import world
-from decastore_protocol.coordinator_api import ABORT_UPLOAD, AbortUpload, BeginUpload
+from decastore_gateway.request import S3Request
+from decastore_protocol.api import buckets as api
+from decastore_protocol.api.coordinator import ABORT_UPLOAD, AbortUpload, BeginUpload
 from decastore_protocol.limits import MAX_PAGE_ITEMS, MAX_PARTS
+from decastore_protocol.runtime import ids
 
 
-async def create(request: Request) -> web.Response:
+async def create(request: S3Request) -> web.Response:
     asked, kind = (
         request.headers.get(name) for name in (checksums.ALGORITHM_HEADER, checksums.TYPE_HEADER)
     )
@@ -44,13 +44,13 @@ async def create(request: Request) -> web.Response:
         headers.content_headers_in(request.headers),
     )
     upload = api.Multipart(
-        request.bucket, request.key, world.random_hex(16), metadata, content | sums
+        request.bucket, request.key, ids.random_hex(16), metadata, content | sums
     )
     await request.call(api.BEGIN_MULTIPART, upload)
     return document("InitiateMultipartUploadResult", _naming(upload), headers=sums)
 
 
-async def upload_part(request: Request) -> web.Response:
+async def upload_part(request: S3Request) -> web.Response:
     number, begun = await _begin_part(request)
     payload = sized_payload(request, also=algorithm_of(begun.multipart))
     async with request.budget.reserve(payload.declared_bytes):
@@ -59,7 +59,7 @@ async def upload_part(request: Request) -> web.Response:
     return web.Response(headers={"ETag": f'"{payload.etag}"', **named})
 
 
-async def copy_part(request: Request) -> web.Response:
+async def copy_part(request: S3Request) -> web.Response:
     reader = await open_source(request)
     selected = _source_range(request, reader.info.size)
     number, begun = await _begin_part(request)
@@ -73,14 +73,14 @@ async def copy_part(request: Request) -> web.Response:
     return document("CopyPartResult", copy_result(stream, algorithms))
 
 
-async def abort(request: Request) -> web.Response:
+async def abort(request: S3Request) -> web.Response:
     name = name_in(request)
     await request.call(api.LIST_PARTS, api.ListParts(name, limit=1))  # It must be this key's.
     await request.call(ABORT_UPLOAD, AbortUpload(name.version))
     return web.Response(status=204)
 
 
-async def list_parts(request: Request) -> web.Response:
+async def list_parts(request: S3Request) -> web.Response:
     after, limit = (
         request.number("part-number-marker", 0),
         request.number("max-parts", MAX_PAGE_ITEMS),
@@ -98,7 +98,7 @@ async def list_parts(request: Request) -> web.Response:
     return document("ListPartsResult", [*_naming(page.multipart), *_about(page.multipart), *fields])
 
 
-async def list_uploads(request: Request) -> web.Response:
+async def list_uploads(request: S3Request) -> web.Response:
     terms = Terms.of(request, "max-uploads")
     after, after_version = (
         request.query.get(name, "") for name in ("key-marker", "upload-id-marker")
@@ -127,7 +127,7 @@ async def list_uploads(request: Request) -> web.Response:
     return document("ListMultipartUploadsResult", fields + terms.echoed(page.folders))
 
 
-def name_in(request: Request) -> api.MultipartName:
+def name_in(request: S3Request) -> api.MultipartName:
     if not re.fullmatch("[0-9a-f]{32}", request.query["uploadId"]):
         raise S3Error("NoSuchUpload", "There is no such upload.")
     return api.MultipartName(request.bucket, request.key, request.query["uploadId"])
@@ -137,13 +137,13 @@ def algorithm_of(upload: api.Multipart) -> str | None:
     return upload.attributes.get(checksums.ALGORITHM_HEADER, "").lower() or None
 
 
-async def _begin_part(request: Request) -> tuple[int, api.PartBegun]:
+async def _begin_part(request: S3Request) -> tuple[int, api.PartBegun]:
     number = request.number("partNumber", 0, 1, MAX_PARTS)
     return number, await request.call(api.BEGIN_PART, name_in(request))
 
 
 async def _store_part(
-    request: Request, number: int, begun: api.PartBegun, stream: Summed, algorithms: list[str]
+    request: S3Request, number: int, begun: api.PartBegun, stream: Summed, algorithms: list[str]
 ) -> dict[str, str]:
     writer = PartWriter(request.session, BeginUpload(request.bucket, request.key), begun.upload)
     part, last_segment = await writer.write(begun.attempt, Source(stream))
@@ -154,7 +154,7 @@ async def _store_part(
     return stored.checksums
 
 
-def _source_range(request: Request, size_bytes: int) -> range:
+def _source_range(request: S3Request, size_bytes: int) -> range:
     if (text := request.headers.get(f"{COPY_SOURCE}-range")) is None:
         return range(size_bytes)
     match = re.fullmatch("bytes=([0-9]{1,19})-([0-9]{1,19})", text)

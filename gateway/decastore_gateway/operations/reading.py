@@ -7,17 +7,17 @@ from contextlib import aclosing
 
 from aiohttp import web
 
-from decastore._data.reading import ObjectReader
+from decastore._data.object_reader import ObjectReader
 from decastore_gateway import checksums, headers
 from decastore_gateway.documents import document
 from decastore_gateway.errors import S3Error
-from decastore_gateway.request import Request
+from decastore_gateway.request import S3Request
 from decastore_protocol.errors import DecastoreError
+from decastore_protocol.formats.records import Manifest
 from decastore_protocol.limits import MAX_PARTS, MIB
 from decastore_protocol.net.http_server import send
 from decastore_protocol.net.shortages import LocalShortage
 from decastore_protocol.phrases import printable
-from decastore_protocol.records import Manifest
 
 log = logging.getLogger(__name__)
 
@@ -26,7 +26,7 @@ PIECE_BYTES = 1 * MIB
 _RANGE = re.compile(r"bytes=([0-9]{0,19})-([0-9]{0,19})")
 
 
-async def get(request: Request) -> web.StreamResponse:
+async def get(request: S3Request) -> web.StreamResponse:
     wants_body = request.http.method == "GET"
     reader = await request.open(request.bucket, request.key, 0 if wants_body else None)
     manifest = reader.manifest
@@ -54,7 +54,7 @@ async def get(request: Request) -> web.StreamResponse:
     return response
 
 
-async def tagging(request: Request) -> web.Response:
+async def tagging(request: S3Request) -> web.Response:
     """No object has a tag, and tools ask before they copy one."""
     await request.open(request.bucket, request.key)
     return document("Tagging", [("TagSet", [])])
@@ -69,7 +69,7 @@ async def pieces_of(reader: ObjectReader, selected: range) -> AsyncGenerator[byt
 
 
 async def _send(
-    request: Request, response: web.StreamResponse, pieces: AsyncGenerator[bytes, None]
+    request: S3Request, response: web.StreamResponse, pieces: AsyncGenerator[bytes, None]
 ) -> None:
     """A failure before the first byte is an error reply. After it, the connection is cut."""
     async with aclosing(pieces):
@@ -86,7 +86,7 @@ async def _send(
                 request.http.transport.abort()
 
 
-def _range(request: Request, manifest: Manifest) -> range | None:
+def _range(request: S3Request, manifest: Manifest) -> range | None:
     """As in HTTP, a range that cannot be read, or one for another version, means the whole."""
     match, size = _RANGE.fullmatch(request.headers.get("Range", "").strip()), manifest.size_bytes
     first, last = match.groups() if match else ("", "")
@@ -106,7 +106,7 @@ def _range(request: Request, manifest: Manifest) -> range | None:
     return selected
 
 
-def _part(request: Request, manifest: Manifest) -> range:
+def _part(request: S3Request, manifest: Manifest) -> range:
     number = request.number("partNumber", 1, 1, MAX_PARTS)
     if "Range" in request.headers:
         raise S3Error("InvalidRequest", "Ask for a range or for a part, not both.")

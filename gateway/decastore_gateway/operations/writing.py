@@ -6,24 +6,24 @@ from urllib.parse import parse_qsl, unquote
 
 from aiohttp import web
 
-from decastore._data.reading import ObjectReader
+from decastore._data.object_reader import ObjectReader
+from decastore._data.object_writer import put_object
 from decastore._data.sources import Source
-from decastore._data.writing import put_object
 from decastore_gateway import checksums, headers
 from decastore_gateway.documents import Field, document, timestamp
 from decastore_gateway.errors import S3Error
 from decastore_gateway.operations.reading import pieces_of
 from decastore_gateway.payload import Payload, Summed
-from decastore_gateway.request import Request, require_access, require_null_version
-from decastore_protocol import world
-from decastore_protocol.coordinator_api import BeginUpload
+from decastore_gateway.request import S3Request, require_access, require_null_version
+from decastore_protocol.api.coordinator import BeginUpload
 from decastore_protocol.errors import LeaseExpired
-from decastore_protocol.records import ETAG
+from decastore_protocol.formats.records import ETAG
+from decastore_protocol.runtime import wall_clock
 
 COPY_SOURCE = "x-amz-copy-source"
 
 
-async def put(request: Request) -> web.Response:
+async def put(request: S3Request) -> web.Response:
     payload = sized_payload(request)
     metadata, content = (
         headers.metadata_in(request.headers),
@@ -34,7 +34,7 @@ async def put(request: Request) -> web.Response:
     return web.Response(headers={"ETag": f'"{payload.etag}"', **sums})
 
 
-async def copy(request: Request) -> web.Response:
+async def copy(request: S3Request) -> web.Response:
     """The bytes are read and stored anew, so that each object has shards of its own."""
     directive = request.headers.get("x-amz-metadata-directive", "COPY")
     if directive not in ("COPY", "REPLACE"):
@@ -67,13 +67,13 @@ async def copy(request: Request) -> web.Response:
     return document("CopyObjectResult", copy_result(stream, algorithms))
 
 
-def sized_payload(request: Request, also: str | None = None) -> Payload:
+def sized_payload(request: S3Request, also: str | None = None) -> Payload:
     if not {"Content-Length", "Transfer-Encoding"} & {name.title() for name in request.headers}:
         raise S3Error("MissingContentLength", "The request needs a Content-Length.")
     return request.payload(also=also)
 
 
-async def open_source(request: Request) -> ObjectReader:
+async def open_source(request: S3Request) -> ObjectReader:
     path, _, query = request.headers[COPY_SOURCE].partition("?")
     bucket, _, key = unquote(path, errors="surrogateescape").removeprefix("/").partition("/")
     if not (bucket and key):
@@ -87,11 +87,11 @@ async def open_source(request: Request) -> ObjectReader:
 
 def copy_result(stream: Summed, algorithms: list[str]) -> list[Field]:
     sums = ((checksums.element_name(name), stream.checksum(name)) for name in algorithms)
-    return [("LastModified", timestamp(world.now())), ("ETag", f'"{stream.etag}"'), *sums]
+    return [("LastModified", timestamp(wall_clock.now())), ("ETag", f'"{stream.etag}"'), *sums]
 
 
 async def _store(
-    request: Request,
+    request: S3Request,
     stream: Summed,
     algorithms: list[str],
     metadata: Mapping[str, str],

@@ -14,8 +14,8 @@ import aiohttp
 from aiohttp.abc import AbstractStreamWriter
 from yarl import URL
 
-from decastore_protocol.encoding import Bytes
 from decastore_protocol.errors import NoAnswer, SettingsError
+from decastore_protocol.formats.encoding import Bytes
 from decastore_protocol.limits import KIB
 from decastore_protocol.net.admission import Admission, Server, held_back
 from decastore_protocol.net.body import Body

@@ -10,14 +10,14 @@ from functools import partial
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
-from decastore_protocol.encoding import Bytes
+from decastore_protocol.config.settings import ServerSettings
 from decastore_protocol.errors import CorruptData, DecastoreError, SettingsError
+from decastore_protocol.formats.encoding import Bytes
 from decastore_protocol.limits import MIB
 from decastore_protocol.net.body import Body
 from decastore_protocol.net.http_client import next_piece, os_reason
 from decastore_protocol.net.routes import Request, Routes, dispatch
 from decastore_protocol.net.shortages import outlasts_shortages
-from decastore_protocol.settings import ServerSettings
 
 log = logging.getLogger(__name__)
 

@@ -11,7 +11,7 @@ from functools import partial
 from aiohttp.abc import AbstractResolver, ResolveResult
 
 from decastore_protocol.net.shortages import is_shortage
-from decastore_protocol.tasks import in_own_thread
+from decastore_protocol.runtime.tasks import in_own_thread
 
 LOOKUP_TIMEOUT_S = 2.0
 

@@ -6,8 +6,8 @@ import logging
 from collections.abc import AsyncGenerator, Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
-from decastore_protocol.encoding import Bytes, R, Record, decode, encode
 from decastore_protocol.errors import DecastoreError, NoSpace, UnknownRoute, Unreachable
+from decastore_protocol.formats.encoding import Bytes, R, Record, decode, encode
 from decastore_protocol.limits import MAX_REQUEST_BYTES
 from decastore_protocol.net.body import Body
 from decastore_protocol.net.shortages import LocalShortage, is_shortage

@@ -7,8 +7,8 @@ from typing import Generic, Protocol, TypeVar
 
 import msgspec
 
-from decastore_protocol.encoding import Bytes, Record, decode, encode
 from decastore_protocol.errors import NoAnswer, UnknownRoute, error_class
+from decastore_protocol.formats.encoding import Bytes, Record, decode, encode
 from decastore_protocol.limits import MAX_REPLY_BYTES
 from decastore_protocol.net.body import Body
 

@@ -6,8 +6,8 @@ from decastore_cli import output
 from decastore_cli.commands.code.options import code_option, colors_option
 from decastore_coding import ensembles
 from decastore_coding.codes import ProductCode
-from decastore_coding.feasibility import NoDiversity, check_diversity_possible
 from decastore_coding.graphs import Graph
+from decastore_coding.search.feasibility import NoDiversity, check_diversity_possible
 
 
 @click.command()

@@ -6,7 +6,7 @@ from decastore_cli import output
 from decastore_cli.shapes import shape_options, wishes
 from decastore_deploy.compose.drill import drill
 from decastore_deploy.shape import Shape
-from decastore_protocol.process import run
+from decastore_protocol.runtime.process import run
 
 
 @click.command()

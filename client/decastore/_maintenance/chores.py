@@ -1,0 +1,85 @@
+"""The worker's scheduled scrub and gc. Of several workers, one does each when it is due."""
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+
+from msgspec.structs import replace
+
+from decastore._maintenance.gc import collect_garbage
+from decastore._maintenance.scrub import Scrub
+from decastore._session import Session
+from decastore_protocol.api.maintenance import (
+    CHORE_FINISHED,
+    TAKE_CHORE,
+    ChoreFinished,
+    ChoreName,
+    TakeChore,
+)
+from decastore_protocol.config.units import format_size
+from decastore_protocol.errors import DecastoreError
+from decastore_protocol.formats.records import SegmentName
+from decastore_protocol.runtime import ids
+from decastore_protocol.runtime.tasks import repeating
+
+log = logging.getLogger(__name__)
+
+ASK_EVERY_S = 15.0
+
+
+class _Chore:
+    def __init__(self, session: Session, name: ChoreName, every_s: float) -> None:
+        self._call = session.coordinators.call
+        self._request = TakeChore(name, ids.random_hex(16), every_s)
+        self.reached: Callable[[], SegmentName | None] = lambda: None
+
+    async def keep_doing(self, work: Callable[[SegmentName | None], Awaitable[str]]) -> None:
+        """`work` resumes from where another worker left off, and returns a line for the log."""
+        while self._request.every_s:
+            try:
+                turn = await self._call(TAKE_CHORE, self._request)
+                if turn.yours:
+                    async with repeating(self._renew, ASK_EVERY_S):
+                        log.info("%s", await work(turn.reached))
+                    await self._call(TAKE_CHORE, replace(self._request, done=True))
+            except DecastoreError as error:
+                log.warning("The %s will be tried again: %s", self._request.name, error)
+            await asyncio.sleep(min(ASK_EVERY_S, self._request.every_s))
+
+    async def _renew(self) -> None:
+        with suppress(DecastoreError):  # Two workers at one chore waste work, and do no harm.
+            await self._call(TAKE_CHORE, replace(self._request, reached=self.reached()))
+
+
+async def report_finished(session: Session, name: ChoreName) -> None:
+    """Have `status` show a run by hand. The work is done, so a failure here does not fail it."""
+    with suppress(DecastoreError):
+        await session.coordinators.call(CHORE_FINISHED, ChoreFinished(name))
+
+
+async def keep_scrubbing(session: Session, every_s: float, rate: int | None) -> None:
+    chore = _Chore(session, "scrub", every_s)
+
+    async def work(reached: SegmentName | None) -> str:
+        scrub = Scrub(session, dry_run=False, rate=rate)
+        scrub.reached, chore.reached = reached, lambda: scrub.reached
+        await scrub.run()
+        found = scrub.report(None)
+        return (
+            f"Scrubbed {format_size(found.bytes_checked)}: {found.corrupt} corrupt, "
+            f"{found.missing} missing, {len(found.unreachable)} nodes out of reach"
+        )
+
+    await chore.keep_doing(work)
+
+
+async def keep_collecting(session: Session, every_s: float, grace_s: float) -> None:
+    async def work(_: SegmentName | None) -> str:
+        done = await collect_garbage(session, grace_s, dry_run=False)
+        return (
+            f"Collected garbage: freed {format_size(done.bytes_freed)}, kept "
+            f"{format_size(done.bytes_unknown)} that the catalog does not know"
+        )
+
+    await _Chore(session, "gc", every_s).keep_doing(work)

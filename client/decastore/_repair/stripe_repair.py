@@ -1,0 +1,127 @@
+"""Mends one stripe: fetch and decode, store, and have the targets read it back."""
+
+from dataclasses import dataclass, field
+
+from decastore._data.buffers import chunks_in
+from decastore._data.stored_stripe import StoredStripe, down_nodes, undecodable
+from decastore._data.stripe_reader import StripeFetch
+from decastore._repair.traffic_meter import TrafficMeter
+from decastore._session import Session
+from decastore_coding.decoding.elimination import unsolvable
+from decastore_coding.decoding.plan import plan_ml_decode
+from decastore_protocol.api.coordinator import NodeAddress
+from decastore_protocol.api.node import CHECK, CheckShard
+from decastore_protocol.api.repair import RepairTask
+from decastore_protocol.api.reports import Unrecoverable
+from decastore_protocol.errors import DataUnavailable, DecastoreError
+from decastore_protocol.formats.profiles import code_of
+from decastore_protocol.formats.shard import ShardHeader, StripeHeader
+from decastore_protocol.runtime.tasks import together
+
+
+@dataclass
+class StripeRepairer:
+    session: Session
+    meter: TrafficMeter
+    store: str
+    failed_targets: dict[str, str] = field(default_factory=dict)
+    """For each node id, why it did not take its chunks."""
+    working_targets: set[str] = field(default_factory=set)
+    """The ids of the nodes that have taken chunks."""
+    damage_found: int = 0
+
+    async def repair_stripe(self, task: RepairTask, index: int) -> frozenset[int]:
+        """Returns the positions that are now safely at their targets."""
+        stripe, wanted = StoredStripe(task.source, index), self._worth_fetching(task, index)
+        try:
+            stored = await self._rebuild(task, stripe, wanted) if wanted else frozenset[int]()
+        except DataUnavailable as error:
+            self._give_up(task, str(error))
+            return frozenset()
+        self._require_decodable(task, stripe, stored)
+        return stored
+
+    def count_dry_run(self, task: RepairTask, index: int) -> None:
+        """Count what `mend` would move if every node did as the catalog expects."""
+        stripe, wanted = StoredStripe(task.source, index), frozenset(task.wanted[index])
+        code, lost = code_of(stripe.profile), stripe.known_lost
+        if wanted and not unsolvable(code, lost) & wanted:
+            plan = plan_ml_decode(code, lost, wanted)
+            self.meter.count_read(stripe, plan, sorted(plan.reads), 0)
+            self.meter.count_write(len(wanted) * stripe.chunk_bytes, 0)
+            self.meter.count_stripe(stripe, plan, wanted, lost)
+        self._require_decodable(task, stripe, frozenset())
+
+    def _worth_fetching(self, task: RepairTask, index: int) -> frozenset[int]:
+        """The wanted positions, without those that a failed target has made pointless.
+
+        A segment moves whole or not at all, so one failed target of a move voids all of the move.
+        """
+        sources, targets = task.source.layout.placement.nodes, task.target.placement.nodes
+        wanted = frozenset(task.wanted[index])
+        refused = {p for p in wanted if targets[p] in self.failed_targets}
+        moves = {p for p in wanted if sources[p] != targets[p]}
+        return wanted - refused - moves if refused & moves else wanted - refused
+
+    async def _rebuild(
+        self, task: RepairTask, stripe: StoredStripe, wanted: frozenset[int]
+    ) -> frozenset[int]:
+        buffer = self.session.buffers.take(stripe.profile, stripe.data_bytes)
+        chunks = chunks_in(buffer, stripe.profile, stripe.data_bytes)
+        fetch = StripeFetch(self.session, task.key, stripe, chunks, self.meter)
+        plan = await fetch.run(wanted)
+        self.damage_found += len(fetch.damaged - wanted - stripe.known_lost)
+        header = StripeHeader(
+            store=self.store,
+            bucket=task.bucket,
+            key=task.key,
+            name=stripe.name,
+            profile=stripe.profile,
+            data_bytes=stripe.data_bytes,
+            checksums=fetch.checksums,
+        )
+        shares = task.target.placement.shares()
+        deliveries = await together(
+            self._deliver(node, stripe, ShardHeader(header, positions), chunks)
+            for node in task.target.nodes
+            if (positions := tuple(p for p in shares[node.id] if p in wanted))
+        )
+        self.session.buffers.give_back(buffer)
+        if stored := frozenset[int]().union(*deliveries):
+            self.meter.count_stripe(stripe, plan, stored, stripe.known_lost | fetch.damaged)
+        return stored
+
+    async def _deliver(
+        self, node: NodeAddress, stripe: StoredStripe, shard: ShardHeader, chunks: list[memoryview]
+    ) -> tuple[int, ...]:
+        if node.id in self.failed_targets:
+            return ()
+        nodes, grant = self.session.nodes, stripe.location.grant
+        try:
+            await self.meter.admit(shard.chunks_bytes)
+            sent_bytes = await nodes.write(node, grant, shard, chunks)
+            self.meter.count_write(shard.chunks_bytes, sent_bytes - shard.chunks_bytes)
+            checked = await nodes.call(node, grant, CHECK, CheckShard(stripe.name))
+        except DecastoreError as error:
+            reason = str(error)
+        else:
+            if checked.intact_under(stripe.entry.digest).issuperset(shard.positions):
+                self.working_targets.add(node.id)
+                return shard.positions
+            reason = "It acknowledged them, and then could not read them back."
+        self.failed_targets[node.id] = (
+            f"Node {node.name} did not take its chunks. {reason} "
+            "Mend or replace it, then run: decastore repair"
+        )
+        return ()
+
+    def _require_decodable(
+        self, task: RepairTask, stripe: StoredStripe, stored: frozenset[int]
+    ) -> None:
+        lost = stripe.known_lost - stored
+        if unsolvable(code_of(stripe.profile), lost):
+            self._give_up(task, undecodable(task.key, stripe, lost, down_nodes(stripe.layout)))
+
+    def _give_up(self, task: RepairTask, reason: str) -> None:
+        version = task.source.segment.name.version
+        self.meter.count_unrecoverable(version, Unrecoverable(task.bucket, task.key, reason))

@@ -1,0 +1,103 @@
+"""Turning a set of chunks to read into the earliest schedule of row and column decodings.
+
+Every set of positions here is a bitmask.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Literal, NamedTuple
+
+from decastore_coding.codes import ProductCode
+
+MAX_CACHED_CODES = 64
+
+
+class Line(NamedTuple):
+    """A row or a column. Any `needs` of its cells give the `spare` others."""
+
+    cells: int
+    spare: int
+    needs: int
+    kind: Literal["row", "column"]
+    number: int
+
+
+@dataclass(frozen=True)
+class DecodeGoal:
+    """What to plan: rebuild `goal`, never read `missing`, and pay nothing for `free`."""
+
+    code: ProductCode
+    missing: int
+    goal: int
+    free: int
+
+
+class Decoding(NamedTuple):
+    iteration: int
+    line: Line
+    sources: int
+    targets: int
+
+
+@dataclass(frozen=True)
+class Schedule:
+    reads: int
+    decodings: tuple[Decoding, ...]
+
+    @property
+    def cost(self) -> tuple[int, int, int]:
+        """Reads, then iterations, then arithmetic."""
+        rebuilt = sum(decoding.targets.bit_count() for decoding in self.decodings)
+        return self.reads.bit_count(), self.decodings[-1].iteration, rebuilt
+
+
+@lru_cache(MAX_CACHED_CODES)
+def lines_of(code: ProductCode) -> tuple[Line, ...]:
+    """The rows, then the columns."""
+    n1, k1, n2, k2 = code.n1, code.k1, code.n2, code.k2
+    top, left = (1 << n2) - 1, sum(1 << (row * n2) for row in range(n1))
+    rows = (Line(top << (i * n2), n2 - k2, k2, "row", i) for i in range(n1))
+    columns = (Line(left << i, n1 - k1, k1, "column", i) for i in range(n2))
+    return *rows, *columns
+
+
+def lowest(mask: int, count: int) -> int:
+    """The `count` lowest positions of a mask that has at least as many."""
+    for _ in range(mask.bit_count() - count):
+        mask ^= 1 << (mask.bit_length() - 1)
+    return mask
+
+
+def schedule(task: DecodeGoal, readable: int) -> Schedule:
+    """Reach the goal in the fewest iterations, reading only from `readable`, which suffices."""
+    needed, rebuilt, decodings = task.goal, 0, []
+    for iteration, line, known, filled in reversed(_decode_eagerly(task, readable)):
+        rebuilt |= filled
+        if not filled & needed:
+            continue
+        sources = 0
+        for preferred in (task.free, needed & readable, readable, needed, known):
+            short = line.needs - sources.bit_count()
+            if not short:
+                break
+            sources |= lowest(known & preferred & ~sources, short)
+        decodings.append(Decoding(iteration, line, sources, filled & needed))
+        needed |= sources
+    return Schedule(needed & ~rebuilt & ~task.free, tuple(reversed(decodings)))
+
+
+def _decode_eagerly(task: DecodeGoal, readable: int) -> list[Decoding]:
+    """Decode every line as soon as it can be, until the goal is known."""
+    unknown = ((1 << task.code.length) - 1) & ~(readable | task.free)
+    decodings = []
+    lines = lines_of(task.code)
+    for iteration in range(1, len(lines) + 1):
+        before = unknown
+        for line in lines:
+            filled = line.cells & unknown
+            if filled and (line.cells & before).bit_count() <= line.spare:
+                decodings.append(Decoding(iteration, line, line.cells & ~before, filled))
+                unknown ^= filled
+        if not unknown & task.goal:
+            return decodings
+    raise ValueError("the readable chunks do not reach the goal")

@@ -1,0 +1,48 @@
+"""The keys with which S3 clients sign. A gateway fetches one, secret and all, for each request."""
+
+from decastore_coordinator.auth import revocations
+from decastore_coordinator.catalog.schema import ACCESS_KEYS, AccessKey
+from decastore_coordinator.catalog.tables import Transaction
+from decastore_coordinator.state import State
+from decastore_protocol.api import buckets as api
+from decastore_protocol.api.reports import AccessKeyInfo
+from decastore_protocol.errors import NotFound
+from decastore_protocol.limits import check_bucket
+from decastore_protocol.net.transport import Nothing
+from decastore_protocol.runtime import wall_clock
+
+
+async def create(state: State, request: api.CreateKey) -> AccessKeyInfo:
+    if request.bucket is not None:
+        check_bucket(request.bucket)
+    key = AccessKey(request.read_only, request.bucket, wall_clock.now())
+    await state.catalog.create(ACCESS_KEYS, request.id, key, unless_in=[ACCESS_KEYS])
+    return await get(state, api.KeyId(request.id))
+
+
+async def get(state: State, request: api.KeyId) -> AccessKeyInfo:
+    if key := await state.catalog.get(ACCESS_KEYS, request.id):
+        return _described(request.id, key, state.signer.access_key_secret(request.id))
+    raise NotFound(f"There is no access key {request.id!r}. See: decastore key list")
+
+
+async def revoke(state: State, request: api.KeyId) -> Nothing:
+    await get(state, request)
+
+    async def attempt(transaction: Transaction) -> None:
+        transaction.delete(ACCESS_KEYS, request.id)
+        await revocations.record(transaction, revocations.key_fingerprint(request.id))
+
+    await state.catalog.transact(attempt)
+    await state.registry.exchange()
+    return Nothing()
+
+
+async def list_keys(state: State, _: Nothing) -> api.KeyList:
+    return api.KeyList(
+        tuple([_described(*each, None) async for each in state.catalog.walk(ACCESS_KEYS)])
+    )
+
+
+def _described(key_id: str, key: AccessKey, secret: str | None) -> AccessKeyInfo:
+    return AccessKeyInfo(key_id, key.read_only, key.bucket, key.created_at, secret)

@@ -1,0 +1,91 @@
+"""What a token may do at a coordinator. Tokens that admins make are looked up at every request."""
+
+import hashlib
+import hmac
+
+from decastore_coordinator.auth import revocations
+from decastore_coordinator.catalog.schema import TOKENS, Token
+from decastore_coordinator.catalog.tables import Transaction
+from decastore_coordinator.recovery.progress import require_current_credentials
+from decastore_coordinator.state import State
+from decastore_protocol.api import maintenance as api
+from decastore_protocol.api.coordinator import Permission
+from decastore_protocol.api.reports import Role, TokenInfo
+from decastore_protocol.errors import AccessDenied, Conflict, NotFound
+from decastore_protocol.grants import NodeSecret, same_secret
+from decastore_protocol.limits import canonical_name
+from decastore_protocol.net.transport import Nothing
+from decastore_protocol.runtime import wall_clock
+
+_READ_ONLY = Permission.READ | Permission.VIEW | Permission.METRICS
+_PERMISSIONS: dict[Role, Permission] = {
+    "read-only": _READ_ONLY,
+    "read-write": _READ_ONLY | Permission.WRITE,
+    "admin": _READ_ONLY | Permission.WRITE | Permission.ADMIN,
+}
+_MAX_TOKEN_CHARACTERS = 256
+
+
+class Tokens:
+    def __init__(self, admin_token: str, secret: NodeSecret) -> None:
+        self._built_in = (
+            (admin_token, _PERMISSIONS["admin"]),
+            (secret.heartbeat_token, Permission.HEARTBEAT),
+            (secret.metrics_token, Permission.METRICS),
+        )
+
+    async def require(self, state: State, token: str, needed: Permission) -> None:
+        if needed not in await self._permissions(state, token):
+            raise AccessDenied(
+                f"This needs a token with {needed.name} permission. An admin can make one with: "
+                "decastore token create"
+            )
+
+    async def _permissions(self, state: State, token: str) -> Permission:
+        for known, permissions in self._built_in:
+            if same_secret(token, known):
+                return permissions
+        if state.signer.is_ticket(token):
+            return Permission.VIEW
+        if token.isascii() and len(token) <= _MAX_TOKEN_CHARACTERS:
+            stored = await state.catalog.get(TOKENS, token.rpartition(".")[0])
+            if stored and hmac.compare_digest(
+                stored.digest, hashlib.sha256(token.encode()).digest()
+            ):
+                await require_current_credentials(state)
+                return _PERMISSIONS[stored.role]
+        raise AccessDenied(
+            "The coordinator does not know this token, or it was revoked. Check the token, or a "
+            "node's secret file."
+        )
+
+
+async def create(state: State, request: api.CreateToken) -> Nothing:
+    name = canonical_name(request.name)
+
+    async def attempt(transaction: Transaction) -> None:
+        stored = await transaction.get(TOKENS, name)
+        if stored is None:
+            transaction.put(TOKENS, name, Token(request.digest, request.role, wall_clock.now()))
+        elif stored.digest != request.digest:
+            raise Conflict(f"There is a token called {name}. Revoke it, or choose another name.")
+
+    await state.catalog.transact(attempt)
+    return Nothing()
+
+
+async def revoke(state: State, request: api.TokenName) -> Nothing:
+    async def attempt(transaction: Transaction) -> None:
+        if (token := await transaction.get(TOKENS, request.name)) is None:
+            raise NotFound(f"There is no token {request.name!r}. See: decastore token list")
+        transaction.delete(TOKENS, request.name)
+        await revocations.record(transaction, revocations.token_fingerprint(token.digest))
+
+    await state.catalog.transact(attempt)
+    await state.registry.exchange()
+    return Nothing()
+
+
+async def list_tokens(state: State, _: Nothing) -> api.TokenList:
+    found = [TokenInfo(name, t.role, t.created_at) async for name, t in state.catalog.walk(TOKENS)]
+    return api.TokenList(tuple(found))

@@ -1,0 +1,42 @@
+"""The calls that a coordinator itself makes to nodes. None of them carries an object's bytes."""
+
+from decastore_coordinator.auth.signer import Signer
+from decastore_coordinator.catalog.schema import Member
+from decastore_protocol.api.node import node_headers
+from decastore_protocol.errors import DecastoreError
+from decastore_protocol.grants import Operation
+from decastore_protocol.net.transport import A, Call, Q, Transport, ask
+
+STALL_S = 4.0
+
+
+class NodeCalls:
+    def __init__(self, transport: Transport, signer: Signer) -> None:
+        self.transport = transport
+        self._signer = signer
+
+    async def attempt(
+        self,
+        node: Member,
+        call: Call[Q, A, Operation],
+        question: Q,
+        version: str,
+        stall_s: float = STALL_S,
+    ) -> A | None:
+        """None if the node did not serve, for whatever reason. That is evidence of nothing."""
+        try:
+            return await self.call(node, call, question, version, stall_s)
+        except DecastoreError:
+            return None
+
+    async def call(
+        self,
+        node: Member,
+        call: Call[Q, A, Operation],
+        question: Q,
+        version: str,
+        stall_s: float = STALL_S,
+    ) -> A:
+        """As `attempt`, but raises the reason why the node did not serve."""
+        headers = node_headers(node.id, self._signer.grant(call.needs, version))
+        return await ask(self.transport, node.url, call, question, headers, stall_s)

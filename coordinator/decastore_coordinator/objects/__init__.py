@@ -1,0 +1,1 @@
+"""Buckets and objects: how a version is uploaded, committed, listed and deleted."""

@@ -1,0 +1,58 @@
+"""Buckets. Each is only a name: its objects are the keys that begin with it."""
+
+from msgspec.structs import replace
+
+from decastore_coordinator.catalog.schema import BUCKETS, OBJECTS, Bucket
+from decastore_coordinator.catalog.tables import Reader, Transaction
+from decastore_coordinator.state import State
+from decastore_protocol.api import buckets as api
+from decastore_protocol.errors import Conflict, NoSuchBucket
+from decastore_protocol.limits import check_bucket
+from decastore_protocol.net.transport import Nothing
+from decastore_protocol.runtime import wall_clock
+
+
+async def existing_bucket(reader: Reader, name: str) -> Bucket:
+    check_bucket(name)
+    if bucket := await reader.get(BUCKETS, name):
+        return bucket
+    raise NoSuchBucket(f"There is no bucket {name}.")
+
+
+async def create(state: State, request: api.CreateBucket) -> Nothing:
+    check_bucket(request.name)
+    await state.catalog.create(
+        BUCKETS, request.name, Bucket(wall_clock.now(), request.location), [BUCKETS]
+    )
+    return Nothing()
+
+
+async def get(state: State, request: api.BucketName) -> api.BucketInfo:
+    bucket = await existing_bucket(state.catalog, request.name)
+    return api.BucketInfo(request.name, bucket.created_at, bucket.location)
+
+
+async def list_buckets(state: State, request: api.ListBuckets) -> api.BucketPage:
+    page = await state.catalog.page(BUCKETS, request.limit + 1, request.prefix, request.after)
+    found = (api.BucketInfo(name, b.created_at, b.location) for name, b in page[: request.limit])
+    return api.BucketPage(tuple(found), len(page) > request.limit)
+
+
+async def delete(state: State, request: api.BucketName) -> Nothing:
+    """Open uploads do not hold it up. Their commits fail."""
+    name = request.name
+
+    async def close(transaction: Transaction) -> None:
+        transaction.put(
+            BUCKETS, name, replace(await existing_bucket(transaction, name), closing=True)
+        )
+
+    async def remove(transaction: Transaction) -> None:
+        bucket = await transaction.get(BUCKETS, name)
+        if bucket and (not bucket.closing or await state.catalog.page(OBJECTS, 1, f"{name}/")):
+            raise Conflict(f"Bucket {name} is not empty. Delete its objects first.")
+        transaction.delete(BUCKETS, name)
+
+    await state.catalog.transact(close)
+    await state.catalog.transact(remove)
+    return Nothing()

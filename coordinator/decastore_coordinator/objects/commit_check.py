@@ -1,0 +1,109 @@
+"""Judges an upload, at its commit, against the nodes as they are at that moment.
+
+A writer knows only which nodes acknowledged its shards. Any of them may have died or been replaced
+since, and a commit ends the old version of the key. So chunks count only on nodes that are up.
+
+Heartbeats can be seconds old, so the nodes are asked, unless the upload is so young that their
+acknowledgements are fresher than any heartbeat. A node that is believed to be down is always
+asked, so that no put is refused on a doubt.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from decastore_coding.decoding.elimination import unsolvable
+from decastore_coordinator.catalog.schema import SEGMENTS
+from decastore_coordinator.nodes.node_map import NodeMap
+from decastore_coordinator.state import State
+from decastore_protocol.api.coordinator import CommitUpload
+from decastore_protocol.errors import WriteRefused
+from decastore_protocol.formats.profiles import code_of
+from decastore_protocol.formats.records import Placement
+from decastore_protocol.limits import HEARTBEAT_INTERVAL_S
+from decastore_protocol.phrases import named_are, quoted
+
+FRESH_UPLOAD_S = 0.25
+"""The acknowledgements of an upload that is younger than this are trusted."""
+OVERDUE_HEARTBEAT_S = 1.5 * HEARTBEAT_INTERVAL_S
+
+_Pattern = tuple[Placement, tuple[int, ...]]
+"""A placement, and the positions that some stripe on it has recorded as missing."""
+
+
+@dataclass(frozen=True)
+class Verdict:
+    decodes: bool
+    """Whether every stripe can be decoded from the nodes that are up."""
+    lost_chunks: int
+    """The most that any one stripe lacks."""
+    lacking_nodes: tuple[str, ...]
+    """The names of the nodes that are down, were replaced, or never took their chunks."""
+
+    def require_safe(self, key: str, *, require_full: bool) -> None:
+        """Raises WriteRefused if the upload must not be committed."""
+        if self.decodes and not (require_full and self.lost_chunks):
+            return
+        reason = "a full put was required" if self.decodes else "the rest would not decode"
+        raise WriteRefused(
+            f"Cannot store {quoted(key)}: {self.lost_chunks} chunks of a stripe are out of reach, "
+            f"and {reason}.\n{named_are('Node', self.lacking_nodes)} down, replaced since the put "
+            "began, or without the data.\nNothing was committed, and any earlier version stays. "
+            "See what is wrong with `decastore status`, then put the object again."
+        )
+
+
+async def judge(state: State, request: CommitUpload, age_s: float) -> Verdict:
+    """`age_s` is the time since the upload began or was last renewed."""
+    last = request.last_segment
+    one_segment = last is not None and [p.coded_bytes for p in request.parts] == [last.size_bytes]
+    patterns = await _patterns(state, request, one_segment=one_segment)
+    holders = {
+        placement.nodes[position]
+        for placement, missing in patterns
+        for position in set(range(len(placement.nodes))).difference(missing)
+    }
+    node_map = await _ask(state, holders, everyone=not one_segment or abs(age_s) > FRESH_UPLOAD_S)
+    decodes, lost_chunks, lacking = True, 0, set[str]()
+    for placement, missing in patterns:
+        if lost := node_map.out_of_reach(placement).union(missing):
+            code = code_of(await state.layouts.profile(placement.profile))
+            decodes = decodes and not unsolvable(code, lost)
+            lost_chunks = max(lost_chunks, len(lost))
+            lacking.update(placement.nodes[position] for position in lost)
+    return Verdict(decodes, lost_chunks, _names(lacking, node_map))
+
+
+async def _patterns(state: State, request: CommitUpload, *, one_segment: bool) -> set[_Pattern]:
+    """Those of every segment that the manifest will name. There are few, whatever its size."""
+    last, numbers = request.last_segment, {part.number for part in request.parts}
+    found: set[tuple[str, tuple[int, ...]]] = set()
+    if not one_segment:
+        async for _, segment in state.catalog.walk(SEGMENTS, f"{request.version}/"):
+            if segment.name.part in numbers:
+                found.update((segment.placement, stripe.missing) for stripe in segment.stripes)
+            if last and segment.name == last.name:
+                last = None
+    if last:
+        found.update((last.placement, stripe.missing) for stripe in last.stripes)
+    return {(await state.layouts.placement(each), missing) for each, missing in sorted(found)}
+
+
+async def _ask(state: State, holders: set[str], *, everyone: bool) -> NodeMap:
+    """The roster, after asking all of the holders or only the doubtful ones."""
+    node_map = await state.membership.node_map()
+    if everyone or not holders <= node_map.nodes.keys():
+        # Another coordinator may have registered or replaced a node within the last second.
+        await state.membership.forget_members()
+        node_map = await state.membership.node_map()
+    asked = [
+        node
+        for node in node_map
+        if node.member.id in holders
+        and (everyone or not node.up or node.silent_s > OVERDUE_HEARTBEAT_S)
+    ]
+    return await state.membership.probe(asked) if asked else node_map
+
+
+def _names(node_ids: Iterable[str], node_map: NodeMap) -> tuple[str, ...]:
+    known = node_map.nodes
+    return tuple(sorted({known[each].member.name if each in known else each for each in node_ids}))

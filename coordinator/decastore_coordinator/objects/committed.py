@@ -1,0 +1,156 @@
+"""Committed objects: finding, listing and deleting them."""
+
+from contextlib import suppress
+
+from decastore_coordinator.catalog import schema
+from decastore_coordinator.catalog.tables import MAX_TRANSACTION_ATTEMPTS, Transaction
+from decastore_coordinator.objects import commit_records
+from decastore_coordinator.objects.listing import list_keys
+from decastore_coordinator.repair.holdings import segment_key, unindex_version
+from decastore_coordinator.state import State
+from decastore_protocol.api import coordinator as api
+from decastore_protocol.api.reports import ObjectSummary
+from decastore_protocol.errors import Conflict, CorruptData, NoSpace, NotFound, Unreachable
+from decastore_protocol.formats.records import Manifest, SegmentName, entity_tag
+from decastore_protocol.grants import Operation
+from decastore_protocol.limits import check_bucket, check_key
+from decastore_protocol.net.transport import Nothing
+from decastore_protocol.phrases import listed, quoted
+from decastore_protocol.runtime import wall_clock
+
+
+def object_key(bucket: str, key: str) -> str:
+    """The catalog's name for an object. Raises InvalidRequest for a bad bucket or key."""
+    check_bucket(bucket)
+    check_key(key)
+    return f"{bucket}/{key}"
+
+
+async def open_object(state: State, request: api.OpenObject) -> api.OpenedObject:
+    await _require_vouched(state)
+    manifest = await _current_manifest(state, request.bucket, request.key)
+    profiles = {part.profile: await state.layouts.profile(part.profile) for part in manifest.parts}
+    location = None
+    if (offset := request.offset) is not None:
+        for part in manifest.parts:
+            if offset < part.size_bytes:
+                index = offset // profiles[part.profile].segment_data_bytes
+                location = await locate(state, SegmentName(manifest.version, part.number, index))
+                break
+            offset -= part.size_bytes
+    return api.OpenedObject(manifest, profiles, location)
+
+
+async def locate(state: State, name: SegmentName) -> api.Location:
+    segment = await state.catalog.get(schema.SEGMENTS, segment_key(name))
+    if segment is None:
+        raise NotFound(
+            "The object was deleted or overwritten during the read, and that version has been "
+            "collected. Read it again."
+        )
+    placement = await state.layouts.placement(segment.placement)
+    layout = await state.layouts.describe(placement, await state.membership.node_map())
+    return api.Location(segment, layout, state.signer.grant(Operation.READ, name.version))
+
+
+async def list_objects(state: State, request: api.ListObjects) -> api.ObjectPage:
+    await _require_vouched(state)
+    page = await list_keys(state.catalog, schema.OBJECTS, request)
+    if not page:
+        await _require_joined(state)
+    objects = tuple(
+        ObjectSummary(key, c.size_bytes, c.version, c.committed_at, entity_tag(c.version, c.etag))
+        for key, c in page.records
+    )
+    return api.ObjectPage(objects, page.more, tuple(page.folders))
+
+
+async def delete(state: State, request: api.DeleteObject) -> Nothing:
+    key = object_key(request.bucket, request.key)
+    if not any(node.up for node in await state.membership.node_map()):
+        raise Unreachable("No node is up to keep a record of the delete. Start the nodes.")
+
+    async def attempt(transaction: Transaction) -> Manifest | None:
+        current = await transaction.get(schema.OBJECTS, key)
+        if current and current.version == request.version:
+            manifest = await transaction.get(schema.MANIFESTS, current.version)
+            deletion = schema.DeleteReceipt(request.request, manifest) if manifest else None
+            transaction.delete(schema.OBJECTS, key)
+            end_version(transaction, current.version, current.committed_at, deletion)
+            return manifest
+        ended = await transaction.get(schema.ENDED, request.version)
+        if not (ended and ended.deletion and ended.deletion.request == request.request):
+            raise Conflict(f"{quoted(request.key)} has changed, and was not deleted.")
+        return ended.deletion.manifest
+
+    if manifest := await state.catalog.transact(attempt):
+        await commit_records.announce_delete(state, manifest)
+    await tidy_after(state, request.version)
+    return Nothing()
+
+
+def multipart_key(bucket: str, key: str, version: str) -> str:
+    return f"{bucket}/{key}\0{version}"
+
+
+def close_upload(transaction: Transaction, version: str, upload: schema.OpenUpload) -> None:
+    transaction.delete(schema.UPLOADS, version)
+    if upload.attempts is not None:
+        transaction.delete(schema.MULTIPARTS, multipart_key(upload.bucket, upload.key, version))
+
+
+def end_version(
+    transaction: Transaction,
+    version: str,
+    committed_at: float | None,
+    deletion: schema.DeleteReceipt | None = None,
+) -> None:
+    """Declare a version garbage. Its shards stay until gc, for the sake of readers in flight."""
+    transaction.delete(schema.UPLOADS if committed_at is None else schema.MANIFESTS, version)
+    transaction.put(schema.ENDED, version, schema.Ended(wall_clock.now(), committed_at, deletion))
+
+
+async def tidy_after(state: State, ended_version: str | None) -> None:
+    """Best effort: what a failure here leaves in the index, repair and gc remove."""
+    if ended_version is not None:
+        with suppress(Unreachable, NoSpace):
+            await unindex_version(state.catalog, ended_version)
+
+
+async def _current_manifest(state: State, bucket: str, key: str) -> Manifest:
+    for _ in range(MAX_TRANSACTION_ATTEMPTS):
+        current = await state.catalog.get(schema.OBJECTS, object_key(bucket, key))
+        if current is None:
+            await _require_joined(state)
+            raise NotFound(
+                f"There is no object {quoted(key)} in bucket {bucket}. "
+                "See what is there with: decastore ls"
+            )
+        if manifest := await state.catalog.get(schema.MANIFESTS, current.version):
+            return manifest
+    raise CorruptData(f"The catalog has no manifest for {quoted(key)}. Restore a backup.")
+
+
+async def _require_vouched(state: State) -> None:
+    """Only a node can tell that the catalog is an old copy, so one must have been asked."""
+    if not state.registry.has_heard_any:
+        await state.registry.exchange(retry_now=True)
+    if state.registry.outdated or not state.registry.has_heard_any:
+        raise Unreachable(
+            "No node has answered since this coordinator started, so it cannot tell whether its "
+            "catalog is current. Start the nodes."
+        )
+
+
+async def _require_joined(state: State) -> None:
+    """A new catalog may be in place of a lost one, so it cannot say yet that an object is absent.
+
+    It finds that out from the first node that has data. That is ruled out once every cluster has
+    a member, or something has been stored.
+    """
+    joined = {node.member.cluster for node in (await state.membership.node_map()).nodes.values()}
+    absent = [cluster for cluster in state.shape.clusters if cluster not in joined]
+    if absent and not await state.catalog.page(schema.BUCKETS, 1):
+        raise Unreachable(
+            f"The catalog is new, and no node of {listed(absent)} has joined it yet. Start them."
+        )

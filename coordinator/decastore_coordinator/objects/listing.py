@@ -1,0 +1,67 @@
+"""A page of keys, with those that share a prefix up to a delimiter rolled into one folder."""
+
+from dataclasses import dataclass, field
+from typing import Generic
+
+from decastore_coordinator.catalog.tables import Catalog, Table
+from decastore_protocol.api.coordinator import ListObjects
+from decastore_protocol.formats.encoding import R
+from decastore_protocol.limits import check_bucket, check_prefix
+
+_PEEK_ITEMS = 16
+"""After a folder that filled a page, the next entry is likely another such."""
+
+
+@dataclass
+class Page(Generic[R]):
+    records: list[tuple[str, R]] = field(default_factory=list)
+    folders: list[str] = field(default_factory=list)
+    more: bool = False
+
+    def __len__(self) -> int:
+        return len(self.records) + len(self.folders)
+
+
+async def list_keys(
+    catalog: Catalog,
+    table: Table[R],
+    request: ListObjects,
+    suffix_length: int = 0,
+    after_suffix: str = "",
+) -> Page[R]:
+    """Names in `table` are bucket/key and a suffix. It begins past `after` + `after_suffix`."""
+    check_bucket(request.bucket)
+    for text in (request.prefix, request.after, request.delimiter):
+        check_prefix(text)
+    root, page = f"{request.bucket}/", Page[R]()
+    passed = (
+        _folder_of(request.after, request) if request.after.startswith(request.prefix) else None
+    )
+    after, skip = root + (passed or request.after + after_suffix), passed is not None
+    while True:
+        wanted = request.limit + 1 - len(page)
+        wanted = min(wanted, _PEEK_ITEMS) if skip else wanted
+        found = await catalog.page(table, wanted, root + request.prefix, after, skip)
+        for name, record in found:
+            key = name[len(root) : len(name) - suffix_length]
+            folder = _folder_of(key, request)
+            if folder is None or folder != passed:
+                if len(page) == request.limit:
+                    page.more = True
+                    return page
+                if folder is None:
+                    page.records.append((key, record))
+                else:
+                    page.folders.append(folder)
+            passed, after, skip = (
+                folder,
+                name if folder is None else root + folder,
+                folder is not None,
+            )
+        if len(found) < wanted:
+            return page
+
+
+def _folder_of(key: str, request: ListObjects) -> str | None:
+    end = key.find(request.delimiter, len(request.prefix)) if request.delimiter else -1
+    return None if end < 0 else key[: end + len(request.delimiter)]

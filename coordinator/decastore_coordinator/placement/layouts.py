@@ -1,0 +1,142 @@
+"""Profiles and placements: kept in the catalog, cached for ever since they never change."""
+
+import asyncio
+import random
+from typing import TypeVar
+
+from decastore_coordinator.catalog.schema import PLACEMENTS, PROFILES
+from decastore_coordinator.catalog.tables import Catalog, Table
+from decastore_coordinator.nodes.node_map import NodeMap
+from decastore_coordinator.placement import handoff, placing
+from decastore_protocol.api.coordinator import Layout
+from decastore_protocol.errors import NotFound
+from decastore_protocol.formats.profiles import code_of
+from decastore_protocol.formats.records import Charter, Placement, Profile
+
+MAX_CACHED = 4096
+
+C = TypeVar("C", Profile, Placement)
+K = TypeVar("K")
+V = TypeVar("V")
+
+
+class Layouts:
+    def __init__(self, catalog: Catalog, shape: Charter) -> None:
+        self._catalog = catalog
+        self._shape = shape
+        self._profiles: dict[str, Profile] = {}
+        self._placements: dict[str, Placement] = {}
+        self._tuned: dict[tuple[Profile, placing.NodesByCluster], list[Placement]] = {}
+        self._tuning = asyncio.Lock()
+        self._detours: dict[
+            tuple[Placement, frozenset[str], placing.NodesByCluster], Placement
+        ] = {}
+        self._detouring = asyncio.Lock()
+
+    async def profile(self, profile_id: str) -> Profile:
+        return await self._load(PROFILES, self._profiles, profile_id)
+
+    async def placement(self, placement_id: str) -> Placement:
+        return await self._load(PLACEMENTS, self._placements, placement_id)
+
+    async def describe(self, placement: Placement, node_map: NodeMap) -> Layout:
+        holders = (node_map.nodes.get(node) for node in dict.fromkeys(placement.nodes))
+        addresses = tuple(node.address for node in holders if node)
+        return Layout(await self.profile(placement.profile), placement, addresses)
+
+    async def keep(self, placement: Placement) -> None:
+        """Store a placement, as must be done before any segment names it."""
+        if (placement_id := placement.id) not in self._placements:
+            await self._catalog.put(PLACEMENTS, placement_id, placement)
+            _remember(self._placements, placement_id, placement)
+
+    async def for_new_data(self, profile: Profile, node_map: NodeMap) -> Layout:
+        """One of the usual placements, with a detour around the nodes that cannot take data."""
+        unfit = placing.unfit_nodes(node_map)
+        homes = await self._homes(profile, node_map, unfit)
+        [home] = random.choices(homes, [placing.room_in(each, node_map) for each in homes])
+        await self.keep(home)
+        placement = await self._detour(home, unfit, node_map)
+        if placement != home:
+            await self.keep(placement)
+            await handoff.leave_hint(self._catalog, placement, home)
+        return await self.describe(placement, node_map)
+
+    async def around(
+        self, placement: Placement, leaving: frozenset[str], node_map: NodeMap
+    ) -> Layout:
+        """A detour around the `leaving` nodes for a segment that was begun on `placement`."""
+        home = placing.inherited(await self.home_of(placement) or placement, node_map)
+        # A node's replacement comes first, so that a swapped disk gets the same positions again.
+        start = placing.inherited(placement, node_map)
+        newcomers = set(start.nodes).difference(placement.nodes)
+        unfit = leaving | (placing.unfit_nodes(node_map) & newcomers)
+        detour = await self._detour(start, unfit, node_map)
+        if detour != placement:
+            await self.keep(home)
+            await self.keep(detour)
+            await handoff.leave_hint(self._catalog, detour, home)
+        return await self.describe(detour, node_map)
+
+    async def home_of(self, placement: Placement) -> Placement | None:
+        """The placement that data on a detour should return to."""
+        home_id = await handoff.home_of(self._catalog, placement)
+        return await self.placement(home_id) if home_id else None
+
+    async def choices(self, profile: Profile, node_map: NodeMap) -> list[Placement]:
+        """The placements by which to judge new data. Raises WriteRefused if there is none.
+
+        They are the usual ones while those would decode, so that a store with a node down is not
+        called healthy. The detour that a put really gets survives at least as much.
+        """
+        unfit, code = placing.unfit_nodes(node_map), code_of(profile)
+        homes = await self._homes(profile, node_map, unfit)
+        usable = [home for home in homes if code.decodes(node_map.out_of_reach(home))]
+        return usable or [await self._detour(home, unfit, node_map) for home in homes]
+
+    async def _homes(
+        self, profile: Profile, node_map: NodeMap, unfit: frozenset[str]
+    ) -> list[Placement]:
+        nodes = placing.usual_nodes(profile.clusters, node_map)
+        return placing.least_affected(await self._tune(profile, nodes), unfit)
+
+    async def _detour(
+        self, placement: Placement, unfit: frozenset[str], node_map: NodeMap
+    ) -> Placement:
+        """Searched for once for each state of the nodes, and then remembered."""
+        if not (leaving := unfit.intersection(placement.nodes)):
+            return placement
+        profile = await self.profile(placement.profile)
+        key = (placement, leaving, placing.substitutes(profile.clusters, node_map, unfit))
+        if key not in self._detours:
+            async with self._detouring:
+                if key not in self._detours:
+                    found = await asyncio.to_thread(
+                        placing.detour, profile, *key, self._shape.spread
+                    )
+                    _remember(self._detours, key, found)
+        return self._detours[key]
+
+    async def _tune(self, profile: Profile, nodes: placing.NodesByCluster) -> list[Placement]:
+        if (profile, nodes) not in self._tuned:
+            async with self._tuning:
+                tuned = await asyncio.to_thread(
+                    placing.new_placements, profile, nodes, self._shape.spread
+                )
+                _remember(self._tuned, (profile, nodes), tuned)
+        return self._tuned[profile, nodes]
+
+    async def _load(self, table: Table[C], cache: dict[str, C], record_id: str) -> C:
+        record = cache.get(record_id)
+        if record is None:
+            record = await self._catalog.get(table, record_id)
+            if record is None:
+                raise NotFound(f"The catalog has no {table.name} {record_id}.")
+            _remember(cache, record_id, record)
+        return record
+
+
+def _remember(cache: dict[K, V], key: K, value: V) -> None:
+    if len(cache) >= MAX_CACHED:
+        del cache[next(iter(cache))]
+    cache[key] = value

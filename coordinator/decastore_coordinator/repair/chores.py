@@ -1,0 +1,26 @@
+"""The workers' schedule. It is in the catalog, so that one of them does a chore when it is due."""
+
+from decastore_coordinator.catalog.schema import CHORES, Chore
+from decastore_coordinator.catalog.tables import Transaction
+from decastore_coordinator.state import State
+from decastore_protocol.api.maintenance import ChoreTurn, TakeChore
+
+CHORE_LEASE_S = 60.0
+
+
+async def take(state: State, request: TakeChore) -> ChoreTurn:
+    clock = state.clock
+
+    async def attempt(transaction: Transaction) -> ChoreTurn:
+        chore, now = await transaction.get(CHORES, request.name) or Chore(), clock.now()
+        if chore.worker != request.worker:
+            due = now >= chore.done_at + request.every_s or clock.in_future(chore.done_at)
+            free = not chore.worker or clock.abandoned(chore.expires_at, CHORE_LEASE_S)
+            if request.done or not (due and free):
+                return ChoreTurn(yours=False)
+        reached = request.reached or chore.reached
+        taken = Chore(chore.done_at, request.worker, now + CHORE_LEASE_S, reached)
+        transaction.put(CHORES, request.name, Chore(now) if request.done else taken)
+        return ChoreTurn(not request.done, reached)
+
+    return await state.catalog.transact(attempt)

@@ -1,0 +1,58 @@
+"""The record of past repairs and their traffic."""
+
+from decastore_coordinator.catalog.schema import REPAIR_TOTALS, REPAIRS, RepairTotals
+from decastore_coordinator.catalog.tables import Transaction
+from decastore_coordinator.state import State
+from decastore_protocol.api.repair import ListRepairs, Repairs
+from decastore_protocol.api.reports import RepairReport
+from decastore_protocol.errors import InvalidRequest
+from decastore_protocol.net.transport import Nothing
+
+MAX_REPAIRS_KEPT = 1000
+
+_END_OF_TIME_S = 10**11
+_FORGOTTEN_AT_ONCE = 16
+
+
+async def record(state: State, report: RepairReport) -> Nothing:
+    """Store a repair's figures so far, in place of its earlier ones."""
+    if not (0 <= report.started < _END_OF_TIME_S and len(report.id) <= 32):
+        raise InvalidRequest("The report's id or starting time is out of range.")
+    named = {name for flow in report.flows for name in (flow.source, flow.target)}
+    if not named <= set(state.shape.clusters):
+        raise InvalidRequest("The report names a cluster that the store does not have.")
+    key = f"{_END_OF_TIME_S - report.started:018.6f}/{report.id}"
+
+    async def attempt(transaction: Transaction) -> None:
+        earlier = await transaction.get(REPAIRS, key)
+        if earlier and (earlier.finished or earlier.seconds > report.seconds):
+            return
+        totals = await transaction.get(REPAIR_TOTALS, "") or RepairTotals()
+        if earlier:
+            totals = _adding(totals, earlier, -1)
+        transaction.put(REPAIR_TOTALS, "", _adding(totals, report, 1))
+        transaction.put(REPAIRS, key, report)
+        if report.finished:
+            kept = await state.catalog.page(REPAIRS, MAX_REPAIRS_KEPT + _FORGOTTEN_AT_ONCE)
+            for old_key, _ in kept[MAX_REPAIRS_KEPT:]:
+                transaction.delete(REPAIRS, old_key)
+
+    await state.catalog.transact(attempt)
+    return Nothing()
+
+
+async def list_repairs(state: State, request: ListRepairs) -> Repairs:
+    return Repairs(tuple(report for _, report in await state.catalog.page(REPAIRS, request.limit)))
+
+
+def _adding(totals: RepairTotals, report: RepairReport, sign: int) -> RepairTotals:
+    bytes_read = {source: dict(targets) for source, targets in totals.bytes_read.items()}
+    for flow in report.flows:
+        targets = bytes_read.setdefault(flow.source, {})
+        targets[flow.target] = targets.get(flow.target, 0) + sign * flow.bytes
+    return RepairTotals(
+        bytes_read,
+        totals.bytes_written + sign * report.bytes_written,
+        totals.chunks_read + sign * report.chunks_read,
+        totals.chunks_rebuilt + sign * report.chunks_rebuilt,
+    )

@@ -1,0 +1,1 @@
+"""Settings and secrets: reading them from files and flags, and checking their values."""

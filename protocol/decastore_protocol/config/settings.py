@@ -1,0 +1,52 @@
+"""Parsers for the values in settings, and the settings that several programs share."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from urllib.parse import urlsplit
+
+from decastore_protocol.config.settings_file import setting
+from decastore_protocol.errors import InvalidRequest, SettingsError
+
+_TRUTH = {"true": True, "yes": True, "on": True, "1": True}
+_TRUTH |= {"false": False, "no": False, "off": False, "0": False}
+
+
+def parse_switch(text: str) -> bool:
+    if text.lower() not in _TRUTH:
+        raise InvalidRequest(f"{text[:80]!r} is neither true nor false.")
+    return _TRUTH[text.lower()]
+
+
+def parse_port(text: str) -> int:
+    if not (text.isascii() and text.isdigit() and len(text) <= 5 and int(text) < 65536):
+        raise InvalidRequest(f"{text[:80]!r} is not a port. Give a number from 0 to 65535.")
+    return int(text)
+
+
+def parse_url(text: str) -> str:
+    """`scheme://host:port`, with no trailing slash. A bare `host:port` means http."""
+    try:
+        parts = urlsplit(text if "://" in text else f"http://{text}")
+        usable = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
+    except ValueError:
+        usable = False
+    if not usable or parts.path.strip("/") or parts.query or any(c in parts.netloc for c in "@ "):
+        raise InvalidRequest(
+            f"{text[:80]!r} is not the address of a server. Write it like http://127.0.0.1:7400."
+        )
+    return f"{parts.scheme}://{parts.netloc}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class ServerSettings:
+    """How any decastore server listens, and whom it trusts."""
+
+    host: str = setting(str, "The address to listen on.", "127.0.0.1")
+    port: int = setting(parse_port, "The port to listen on; 0 takes a free one.", 0)
+    tls_cert: Path | None = setting(Path, "A PEM certificate chain, to serve HTTPS.", None)
+    tls_key: Path | None = setting(Path, "The PEM private key of that certificate.", None)
+    ca_file: Path | None = setting(Path, "PEM certificates to trust in other servers.", None)
+
+    def __post_init__(self) -> None:
+        if (self.tls_cert is None) != (self.tls_key is None):
+            raise SettingsError("tls_cert and tls_key go together. Set both, or neither.")

@@ -1,0 +1,1 @@
+"""The records and files that are stored, and how they are encoded."""

@@ -1,0 +1,197 @@
+"""The records that say where an object's bytes are.
+
+A version of an object is a list of parts. A part is cut into stripes, and its stripes are grouped
+into segments. A segment is the unit of placement and repair.
+"""
+
+from typing import Annotated
+
+import msgspec
+import xxhash
+from msgspec import Meta
+
+from decastore_protocol.formats.encoding import Record, encode
+from decastore_protocol.limits import (
+    MAX_CHUNK_BYTES,
+    MAX_CLUSTERS,
+    MAX_PARTS,
+    MAX_STRIPE_CHUNKS,
+    SEGMENT_STRIPES,
+)
+
+CHECKSUM_BYTES = 16
+ETAG = "etag"
+
+Id = Annotated[str, Meta(pattern=r"\A[0-9a-f]{32}\Z")]
+ShortId = Annotated[str, Meta(pattern=r"\A[0-9a-f]{16}\Z")]
+Label = Annotated[str, Meta(min_length=1, max_length=63)]
+Index = Annotated[int, Meta(ge=0, lt=2**32)]
+Size = Annotated[int, Meta(ge=0, lt=2**62)]
+Position = Annotated[int, Meta(ge=0, lt=MAX_STRIPE_CHUNKS)]
+Positions = Annotated[tuple[Position, ...], Meta(max_length=MAX_STRIPE_CHUNKS)]
+Checksum = Annotated[bytes, Meta(min_length=CHECKSUM_BYTES, max_length=CHECKSUM_BYTES)]
+
+
+class Profile(Record, frozen=True):
+    """A code and its coloring, in full. Named by its content, so it can never change."""
+
+    code: tuple[int, int, int, int] | None
+    """n1, k1, n2, k2; or None for one plain copy in each cluster."""
+    clusters: Annotated[tuple[Label, ...], Meta(min_length=2, max_length=MAX_CLUSTERS)]
+    colors: Annotated[bytes, Meta(min_length=2, max_length=MAX_STRIPE_CHUNKS)]
+    """For each position, row by row, an index into `clusters`."""
+    chunk_bytes: Annotated[int, Meta(ge=1, le=MAX_CHUNK_BYTES)]
+
+    def __post_init__(self) -> None:
+        if max(self.colors) >= len(self.clusters):
+            raise ValueError("a color has no cluster")
+        if self.code is not None:
+            n1, k1, n2, k2 = self.code
+            if not (0 < k1 < n1 < 256 and 0 < k2 < n2 < 256 and n1 * n2 == len(self.colors)):
+                raise ValueError("the code does not match the coloring")
+
+    @property
+    def id(self) -> str:
+        return xxhash.xxh3_128_hexdigest(encode(self))
+
+    @property
+    def length(self) -> int:
+        return len(self.colors)
+
+    @property
+    def data_chunks(self) -> int:
+        return 1 if self.code is None else self.code[1] * self.code[3]
+
+    @property
+    def stripe_data_bytes(self) -> int:
+        return self.data_chunks * self.chunk_bytes
+
+    @property
+    def segment_data_bytes(self) -> int:
+        return SEGMENT_STRIPES * self.stripe_data_bytes
+
+    def cluster_of(self, position: int) -> str:
+        return self.clusters[self.colors[position]]
+
+    def chunk_bytes_for(self, data_bytes: int) -> int:
+        """The chunk length of a stripe that carries `data_bytes`; a last stripe's is shorter."""
+        return -(-data_bytes // self.data_chunks)
+
+    def stored_bytes(self, size_bytes: int) -> int:
+        """The chunk bytes, parity and padding included, of a part of `size_bytes`."""
+        return self.chunk_bytes_for(size_bytes) * self.length
+
+
+class Charter(Record, frozen=True):
+    """What never changes about a store. Every node keeps a copy."""
+
+    id: Id
+    coded: Profile
+    small: Profile
+    spread: bool
+
+    @property
+    def clusters(self) -> tuple[str, ...]:
+        return self.coded.clusters
+
+
+class Placement(Record, frozen=True):
+    """Which node holds each position. Named by its content and shared by many segments."""
+
+    profile: Id
+    nodes: Annotated[tuple[str, ...], Meta(max_length=MAX_STRIPE_CHUNKS)]
+
+    @property
+    def id(self) -> str:
+        return xxhash.xxh3_128_hexdigest(encode(self))
+
+    def shares(self) -> dict[str, tuple[int, ...]]:
+        """The positions of each node, ascending."""
+        shares: dict[str, list[int]] = {}
+        for position, node in enumerate(self.nodes):
+            shares.setdefault(node, []).append(position)
+        return {node: tuple(positions) for node, positions in shares.items()}
+
+
+class StripeEntry(Record, frozen=True):
+    """What the catalog knows of one stripe."""
+
+    digest: Checksum
+    """The checksum of the stripe's table of chunk checksums, from put time."""
+    missing: Positions = ()
+    """Positions that were never stored, or were found damaged. Repair fills them in."""
+
+
+class SegmentName(Record, frozen=True):
+    version: Id
+    part: Index
+    index: Index
+
+
+class Segment(Record, frozen=True):
+    """Up to SEGMENT_STRIPES consecutive stripes of a part, on one placement."""
+
+    name: SegmentName
+    size_bytes: Size
+    placement: Id
+    stripes: Annotated[tuple[StripeEntry, ...], Meta(min_length=1, max_length=SEGMENT_STRIPES)]
+    moved_at: float = 0.0
+    """When the placement last changed. Readers in flight may still use the one before."""
+
+    def with_missing(self, missing: list[frozenset[int]]) -> "Segment":
+        stripes = tuple(
+            StripeEntry(stripe.digest, tuple(sorted(positions)))
+            for stripe, positions in zip(self.stripes, missing, strict=True)
+        )
+        return msgspec.structs.replace(self, stripes=stripes)
+
+
+class Part(Record, frozen=True):
+    """A run of an object's bytes that was encoded in one go, with one profile."""
+
+    number: Index
+    size_bytes: Size
+    profile: Id
+
+    @property
+    def coded_bytes(self) -> int:
+        """An empty part is stored as one zero, so that every object has a place on the nodes."""
+        return max(1, self.size_bytes)
+
+
+Parts = Annotated[tuple[Part, ...], Meta(min_length=1, max_length=MAX_PARTS)]
+
+
+class Manifest(Record, frozen=True):
+    """One committed version of an object. Its size does not depend on the object's."""
+
+    bucket: str
+    key: str
+    version: Id
+    parts: Parts
+    committed_at: float
+    sequence: Size
+    """Larger for each later version of the key. It orders them where there is no catalog."""
+    metadata: dict[str, str] = {}
+    attributes: dict[str, str] = {}
+    """What S3 keeps beside a user's metadata: content headers, a checksum and the ETAG."""
+
+    @property
+    def size_bytes(self) -> int:
+        return sum(part.size_bytes for part in self.parts)
+
+    @property
+    def first_segment(self) -> SegmentName:
+        return SegmentName(self.version, self.parts[0].number, 0)
+
+
+def entity_tag(version: str, given: str | None) -> str:
+    """For an object that was put with no MD5, a tag with a dash, which no client takes for one."""
+    return given or f"{version}-1"
+
+
+class Seal(Record, frozen=True):
+    """A commit, as told to a node in each cluster, so that a lost catalog can be made again."""
+
+    store: Id
+    manifest: Manifest

@@ -1,0 +1,77 @@
+"""The registry: what a store must remember even if it loses its catalog, apart from its objects.
+
+Every node keeps a copy. It lists the store's members, so that a recovery knows whom it has not yet
+heard from, and the credentials that were revoked, so that an old backup cannot bring them back.
+
+Copies are merged, never overwritten. `merged` gives the same result in any order and however often
+it is repeated, so coordinators and nodes can exchange copies at any time and end up agreeing.
+"""
+
+from collections.abc import Mapping
+from typing import Annotated, Literal
+
+from msgspec import Meta
+
+from decastore_protocol.formats.encoding import Record, encode
+from decastore_protocol.formats.records import Id, Label, ShortId, Size
+from decastore_protocol.grants import Operation
+from decastore_protocol.net.transport import Call, Nothing
+
+MAX_REVOCATIONS = 10_000
+"""Beyond this many, the oldest are dropped, so that a registry always fits in one request."""
+
+Url = Annotated[str, Meta(max_length=300)]
+
+
+class MemberEntry(Record, frozen=True):
+    """A node as the catalog last described it."""
+
+    revision: Size
+    """Grows with each change to this member. Of two entries, the higher revision is kept."""
+    name: Label
+    cluster: Label
+    url: Url
+    external_url: Url
+    role: Literal["active", "draining", "drained"]
+    replaced: bool
+
+
+class Registry(Record, frozen=True):
+    store: Id
+    members: dict[ShortId, MemberEntry] = {}
+    """By node id."""
+    revoked: dict[Id, Size] = {}
+    """The fingerprint of each revoked token and access key, with its place in their order."""
+    checkpoint: Size = 0
+    """Grows as objects change. A catalog that is behind a node's checkpoint is an old copy."""
+
+    def merged(self, other: "Registry") -> "Registry":
+        """Everything that either of two copies knows."""
+        members = dict(self.members)
+        for node_id, entry in other.members.items():
+            if node_id not in members or outranks(entry, members[node_id]):
+                members[node_id] = entry
+        revoked = merged_revocations(self.revoked, other.revoked)
+        checkpoint = max(self.checkpoint, other.checkpoint)
+        return Registry(self.store, dict(sorted(members.items())), revoked, checkpoint)
+
+
+def merged_revocations(first: Mapping[str, int], second: Mapping[str, int]) -> dict[str, int]:
+    places = {name: max(first.get(name, 0), second.get(name, 0)) for name in {*first, *second}}
+    return dict(sorted(places.items(), key=lambda item: (item[1], item[0]))[-MAX_REVOCATIONS:])
+
+
+def outranks(entry: MemberEntry, other: MemberEntry) -> bool:
+    return entry != other and _precedence(entry) > _precedence(other)
+
+
+def _precedence(entry: MemberEntry) -> tuple[int, bool, bytes]:
+    """At equal revisions a serving member wins, since waiting for a node is the safe mistake."""
+    return entry.revision, entry.role != "drained" and not entry.replaced, encode(entry)
+
+
+MERGE_REGISTRY = Call("/v2/registry/merge", Registry, Registry, Operation.SEAL)
+"""The node merges the registry into its own copy, stores the result, and answers with it."""
+
+READ_REGISTRY = Call("/v2/registry/read", Nothing, Registry, Operation.LIST)
+"""Writes nothing, so a node whose disk is full or read-only still answers it."""
