@@ -24,10 +24,13 @@ class File:
         return os.fstat(self._descriptor).st_size
 
     def read(self, offset: int, size_bytes: int) -> bytes:
-        """Short only at the end of the file."""
+        """Returns fewer than `size_bytes` only at the end of the file."""
         return os.pread(self._descriptor, size_bytes, offset)
 
     def write(self, pieces: Sequence[Bytes]) -> None:
+        """Writes all the pieces without joining them, and resumes after a partial write."""
+
+        # A stack with the next piece on top. The slice below takes the top ones, in file order.
         pending = [memoryview(piece) for piece in reversed(pieces) if len(piece)]
         while pending:
             written = os.writev(self._descriptor, pending[: -_MAX_IOVECS - 1 : -1])
@@ -37,7 +40,7 @@ class File:
                 pending[-1] = pending[-1][written:]
 
     def drop_from_cache(self) -> None:
-        """So that the next read tests the disk, and not the memory in front of it."""
+        """Evicts the file from the page cache, so that the next read comes from the disk."""
         if hasattr(os, "posix_fadvise"):
             os.posix_fadvise(self._descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
 
@@ -49,7 +52,7 @@ class File:
 
 
 class Disk:
-    """Paths are relative to the data folder, and never come from a user."""
+    """One data folder. Paths are relative to it, and never come from a user."""
 
     def __init__(self, root: Path) -> None:
         self.root = root
@@ -75,7 +78,7 @@ class Disk:
             os.close(descriptor)
 
     def names(self, folder: str) -> list[str]:
-        """Sorted; empty if there is no such folder."""
+        """The sorted names in a folder; empty if it does not exist."""
         try:
             return sorted(os.listdir(self._full(folder)))
         except FileNotFoundError:

@@ -22,7 +22,7 @@ RETRY_INTERVAL_S = 1.0
 """The pause between test writes while the last one failed or was slow."""
 HUNG_WRITE_S = 30.0
 MAX_PROBATION_S = 60.0
-"""A disk that keeps relapsing must work for longer each time, up to this, to count as sound."""
+"""After each relapse a disk must work for longer, up to this, before its fault is cleared."""
 FORGET_FAULTS_AFTER_S = 3600.0
 
 
@@ -48,6 +48,7 @@ class DiskHealth:
 
     @property
     def failing_s(self) -> float:
+        """For how long the disk has failed, summed over faults that followed each other closely."""
         return self._failing_total_s if self.fault else 0.0
 
     @property
@@ -56,7 +57,9 @@ class DiskHealth:
         return min(self._write_times_s)
 
     async def watch(self) -> None:
-        """Test the disk until cancelled. Of several callers, one does so at a time."""
+        """Tests the disk until cancelled. If there are several callers, only one tests at
+        a time.
+        """
         clock = asyncio.get_running_loop().time
         async with self._watching:
             while True:

@@ -1,4 +1,13 @@
-"""A node's data folder: the identity that lives in it, and how a file in it is written."""
+"""A node's data folder: opening or formatting it, and changing its files so that a crash is safe.
+
+A file is never changed in place. Its new content goes into a draft (a temporary file in `drafts/`),
+which is synced and renamed over the old file, and then the folder that holds the file is synced. A
+crash leaves either the old file or the new one, and leftover drafts are removed at the next start.
+
+An unmounted disk looks like an empty folder. So that the node neither reports its shards as absent
+nor writes to the wrong disk, operations first check that the identity file is still the one that it
+started with. The folder also holds a copy of the charter, which is the store's fixed parameters.
+"""
 
 import logging
 import re
@@ -10,35 +19,39 @@ from dataclasses import dataclass
 import msgspec
 
 from decastore_node.disk import Disk, File
-from decastore_node.disk_errors import ABSENT, is_shortage, is_unreadable, retrying
-from decastore_protocol.errors import (
-    Conflict,
-    CorruptData,
-    SettingsError,
-    UnknownFormat,
-    Unreachable,
+from decastore_node.disk_errors import ABSENT, is_shortage, retrying
+from decastore_node.identity import (
+    FOLDER_FORMAT,
+    IDENTITY_FILE,
+    NodeIdentity,
+    encode_identity,
+    parse_identity,
 )
+from decastore_protocol.errors import Conflict, CorruptData, SettingsError, Unreachable
 from decastore_protocol.formats.encoding import Bytes
 from decastore_protocol.formats.envelope import Envelope
-from decastore_protocol.formats.records import Charter, Id, Label, ShortId
+from decastore_protocol.formats.records import Charter
 from decastore_protocol.limits import MAX_SHARD_HEADER_BYTES
 from decastore_protocol.runtime import ids
 
 log = logging.getLogger(__name__)
 
-FOLDER_FORMAT = 1
+PREFIX_FOLDER = re.compile(r"[0-9a-f]{2}")
+"""The name of a subfolder of `shards`, `seals` or `quarantine`."""
 
-_IDENTITY = "identity.json"
 _CHARTER = "charter"
 _CHARTER_ENVELOPE = Envelope("charter", b"DECACHRT", FOLDER_FORMAT, MAX_SHARD_HEADER_BYTES)
 _DRAFTS = "drafts"
 _MAX_IDENTITY_BYTES = 4096
 _LOCKS = 256
 _MAX_CACHED_WRITE_BYTES = 1 << 20
-"""A stream of large shards would push all else out of the page cache, and new pages are slow."""
+"""Larger files are dropped from the page cache once written. A stream of them would push everything
+else out, and writing is slower when the kernel has to find new pages.
+"""
 _ALLOWED_IN_A_BLANK_FOLDER = {_DRAFTS, "lost+found", "@eaDir", ".DS_Store", ".snapshot", ".zfs"}
-"""Besides drafts, what file systems and file servers put into a folder by themselves."""
-_PREFIX = re.compile(r"[0-9a-f]{2}")
+"""What a folder may hold and still count as empty: our drafts, and entries that file systems and
+file servers create by themselves.
+"""
 _PROBE = ".probe"
 _PROBE_BYTES = 4096
 
@@ -48,18 +61,6 @@ class FailedWrite:
     folder: str
     size_bytes: int
     error: OSError
-
-
-class _Versioned(msgspec.Struct, frozen=True):
-    format: int
-
-
-class NodeIdentity(_Versioned, frozen=True):
-    node: ShortId
-    name: Label
-    cluster: Label
-    store: Id | None
-    """Set when the node first reaches a coordinator."""
 
 
 class DataFolder:
@@ -75,13 +76,13 @@ class DataFolder:
             stored = self._read_identity()
         except OSError as error:
             raise SettingsError(
-                f"Cannot read {disk.root / _IDENTITY}: {error.strerror}. Make it readable, or "
+                f"Cannot read {disk.root / IDENTITY_FILE}: {error.strerror}. Make it readable, or "
                 "start a blank node under the same name with --init and run: decastore repair"
             ) from None
         if stored is None:
             self._format(name, cluster, init)
         else:
-            self.identity = self._parse_identity(stored)
+            self.identity = parse_identity(stored, disk.root)
             self._stored_identity = stored
         if cluster not in (None, self.identity.cluster):
             raise SettingsError(
@@ -93,10 +94,12 @@ class DataFolder:
         self._clear_drafts()
 
     def join(self, charter: Charter) -> None:
-        """Only a node that has never held data can go over to another store."""
+        """Records the store that this node belongs to. A node that has held shards cannot change
+        stores, and raises Conflict.
+        """
         self.require_present()
         if self.identity.store != charter.id:
-            if any(map(_PREFIX.fullmatch, self.names("shards"))):
+            if any(map(PREFIX_FOLDER.fullmatch, self.names("shards"))):
                 raise Conflict(f"{self.disk.root} holds data of store {self.identity.store}.")
             self._write_identity(msgspec.structs.replace(self.identity, store=charter.id))
         self.write(_CHARTER, [_CHARTER_ENVELOPE.wrap(charter)])
@@ -113,7 +116,9 @@ class DataFolder:
 
     @contextmanager
     def locked(self, name: object) -> Iterator[None]:
-        """Keep other threads from the file of this name. Take no second lock inside."""
+        """Locks the file of this name against other threads. Names share a fixed set of locks, so
+        taking a second one inside the block could deadlock.
+        """
         with self._locks[hash(name) % _LOCKS]:
             self.require_present()
             yield
@@ -125,7 +130,9 @@ class DataFolder:
             yield retrying(lambda: stack.enter_context(self.disk.open(path)))
 
     def names(self, folder: str) -> list[str]:
-        """Sorted; empty if there is no such folder. Raises OSError if it cannot be read."""
+        """The sorted names in a folder; empty if it does not exist. Raises OSError if
+        unreadable.
+        """
         try:
             return retrying(lambda: self.disk.names(folder))
         except ABSENT:
@@ -136,25 +143,6 @@ class DataFolder:
         folder, _, name = path.rpartition("/")
         return name in self.names(folder)
 
-    def paths_after(self, area: str, after: str, unreadable: list[str]) -> Iterator[str]:
-        """The files under `area`, which has a folder for each first two digits, in order.
-
-        Folders that cannot be read are passed over, and added to `unreadable`.
-        """
-
-        def names(folder: str) -> list[str]:
-            try:
-                return self.names(folder) if f"{folder}/~" > after else []
-            except OSError as error:
-                if not is_unreadable(error):
-                    raise
-                unreadable.append(folder)
-                return []
-
-        for prefix in filter(_PREFIX.fullmatch, names(area)):
-            paths = (f"{area}/{prefix}/{name}" for name in names(f"{area}/{prefix}"))
-            yield from (path for path in paths if path > after)
-
     def remove(self, path: str) -> None:
         try:
             self.disk.remove(path)
@@ -163,7 +151,9 @@ class DataFolder:
         self.disk.sync_folder(path.rpartition("/")[0])
 
     def rename(self, source: str, target: str) -> None:
-        """Replace `target`, even if a folder has taken its name. The caller syncs."""
+        """Replaces `target`, even if a folder has taken its name. The caller must sync
+        the folder.
+        """
         try:
             self.disk.rename(source, target)
         except IsADirectoryError:
@@ -199,7 +189,11 @@ class DataFolder:
             self.disk.sync_folder(folder)
 
     def test_write(self) -> None:
-        """Find out whether the disk takes writes, and update `failed_write`. Leaves no file."""
+        """Finds out whether the disk takes writes, and updates `failed_write`. Leaves no file.
+
+        After a failure it repeats a write of the same size in the same folder. Otherwise it creates
+        a file in each top folder, and writes and syncs one small block.
+        """
         self.require_present()
         if failed := self.failed_write:
             path = f"{failed.folder}/{_PROBE}".lstrip("/")
@@ -223,7 +217,11 @@ class DataFolder:
                         file.sync()
 
     def make_folder(self, folder: str) -> None:
-        """A folder that exists may date from just before a crash, so each is synced once a run."""
+        """Creates a folder and its parents durably.
+
+        A folder that already exists may have been created just before a crash and never synced, so
+        its parent is synced too, the first time that this process uses it.
+        """
         if folder not in self._durable_folders:
             parent = folder.rpartition("/")[0]
             self.make_folder(parent)
@@ -241,7 +239,7 @@ class DataFolder:
         try:
             yield
         except OSError as error:
-            self._durable_folders = {""}  # Someone may have removed one.
+            self._durable_folders = {""}  # The cause may be that someone removed a folder.
             if not is_shortage(error):
                 # A copy of the error, since its traceback would keep the data in memory.
                 cause = OSError(error.errno, error.strerror)
@@ -249,13 +247,17 @@ class DataFolder:
             raise
 
     def _move_stray(self, path: str) -> None:
-        """Free a name that something of the wrong kind has taken. It is not ours to delete."""
+        """Renames a folder that is where a file belongs, or the reverse. The node did not create
+        it, so it does not delete it.
+        """
         aside = f"{path}.stray-{ids.random_hex(4)}"
         self.disk.rename(path, aside)
         log.warning("%s was in the way, and is now %s", self.disk.root / path, aside)
 
     def _clear_drafts(self) -> None:
-        """What cannot be removed does no harm, and must not keep the node from serving."""
+        """Removes the drafts that a crash left. One that cannot be removed is harmless,
+        and stays.
+        """
         with suppress(OSError):
             for draft in self.names(_DRAFTS):
                 try:
@@ -268,7 +270,7 @@ class DataFolder:
         root = self.disk.root
         if set(self.disk.names("")) - _ALLOWED_IN_A_BLANK_FOLDER:
             raise SettingsError(
-                f"{root} has files but no {_IDENTITY}, so it is not a node's data folder. "
+                f"{root} has files but no {IDENTITY_FILE}, so it is not a node's data folder. "
                 "Nothing was touched. Give an empty folder."
             )
         if not init:
@@ -278,8 +280,8 @@ class DataFolder:
         self._write_identity(NodeIdentity(FOLDER_FORMAT, ids.random_hex(8), name, cluster, None))
 
     def _write_identity(self, identity: NodeIdentity) -> None:
-        stored = msgspec.json.format(msgspec.json.encode(identity)) + b"\n"
-        self.write(_IDENTITY, [stored])
+        stored = encode_identity(identity)
+        self.write(IDENTITY_FILE, [stored])
         self.identity, self._stored_identity = identity, stored
 
     def _read_charter(self) -> Charter | None:
@@ -292,39 +294,10 @@ class DataFolder:
 
     def _read_identity(self) -> bytes | None:
         try:
-            with self.reading(_IDENTITY) as file:
+            with self.reading(IDENTITY_FILE) as file:
                 return retrying(lambda: file.read(0, _MAX_IDENTITY_BYTES))
         except FileNotFoundError:
             return None
-
-    def _parse_identity(self, stored: bytes) -> NodeIdentity:
-        try:
-            version = msgspec.json.decode(stored, type=_Versioned).format
-            if version != FOLDER_FORMAT:
-                raise UnknownFormat(
-                    f"{self.disk.root} has format version {version}, and this release reads "
-                    f"version {FOLDER_FORMAT}. Upgrade decastore."
-                )
-            return msgspec.json.decode(stored, type=NodeIdentity)
-        except (msgspec.DecodeError, ValueError) as error:
-            raise SettingsError(
-                f"{self.disk.root / _IDENTITY} is damaged ({error}). Restore it, or start a "
-                "blank node under the same name with --init and run: decastore repair"
-            ) from None
-
-
-def path_past(area: str, version: str | None) -> str:
-    """Sorts after all the files of `version` in `area`, and before those of later ones."""
-    if version is None:
-        return ""
-    return f"{area}/{version[:2]}/{version}~" if version else f"{area}/"
-
-
-def incomplete_listing_error(name: str, unreadable: Sequence[str]) -> Unreachable:
-    return Unreachable(
-        f"Node {name} cannot read its folder {unreadable[0]}/, so it cannot list all that it "
-        "holds. Make the folder readable, or drain the node."
-    )
 
 
 def blank_folder_error(disk: Disk) -> SettingsError:

@@ -4,8 +4,8 @@ A grant expires by the clock of the coordinator that signed it. The node learns 
 heartbeat and carries it forward on its monotonic clock, so its own wall clock does not matter.
 
 When a coordinator's clock jumps, or two coordinators disagree, grants by more than one clock are in
-use. The node therefore keeps a timeline for each time that it was told, for one grant lifetime
-after it was last told so, and accepts a grant that is valid on any of them.
+use. The node therefore keeps a timeline (an offset from its monotonic clock) for each clock that it
+has heard within one grant lifetime, and accepts a grant that is valid on any of them.
 """
 
 import asyncio
@@ -31,7 +31,7 @@ class _Timeline:
 class GrantClock:
     def __init__(self) -> None:
         self._timelines: list[_Timeline] = []
-        """The one heard last comes last."""
+        """In the order in which they were last heard."""
         self._latest_time = -math.inf
 
     def follow(self, coordinator_time: float) -> None:
@@ -46,15 +46,16 @@ class GrantClock:
         return _monotonic() + self._timelines[-1].offset_s if self._timelines else wall_clock.now()
 
     def accepts(self, expires_at: float) -> bool:
-        """Whether a grant that expires then is still valid."""
+        """Whether a grant that expires at `expires_at` is still valid."""
         monotonic = _monotonic()
         recent = (t for t in self._timelines if monotonic - t.heard_at < GRANT_LIFETIME_S)
         times = [self.now(), *(monotonic + timeline.offset_s for timeline in recent)]
         longest_s = GRANT_LIFETIME_S + MAX_SKEW_S
         if any(0 <= expires_at - time <= longest_s for time in times):
             return True
-        # It has expired, or it lies too far ahead. If no clock has been seen that far ahead, one
-        # has only just jumped there. Otherwise it dates from before a clock was set back.
+        # The grant has expired, or expires too far ahead. If no clock was ever seen that far ahead,
+        # its signer's clock has only just jumped forward, so accept it. Otherwise it was signed
+        # before a clock was set back, and must not stay valid for the length of that jump.
         return expires_at > max(self._latest_time, *times) + longest_s
 
 

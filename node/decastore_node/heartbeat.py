@@ -49,7 +49,7 @@ class _Link:
     url: str
     external_url: str
     plain_until: float = -math.inf
-    """Until this monotonic time it is sent the heartbeat of the first release."""
+    """Until this monotonic time, the coordinator is sent the heartbeat of the first release."""
 
 
 class Heartbeats:
@@ -71,13 +71,17 @@ class Heartbeats:
         return self._clock.now()
 
     async def accepts_expiry(self, expires_at: float) -> bool:
-        """Whether a grant is still valid. Before it says no, it asks for the time again."""
+        """Whether a grant is still valid. Before refusing one, it asks the coordinators for the
+        time again, in case their clock has jumped.
+        """
         if not self._clock.accepts(expires_at):
             await self._refresh_time()
         return self._clock.accepts(expires_at)
 
     async def run(self, coordinator: str, url: str, external_url: str) -> None:
-        """Beat for ever. Raises only if the node is refused before it was ever accepted."""
+        """Sends heartbeats for ever. Raises only if the node is refused before it was ever
+        accepted.
+        """
         link = self._links[coordinator] = _Link(coordinator, url, external_url)
         try:
             await together([self.disk_health.watch(), self._keep_beating(link)])
@@ -99,7 +103,7 @@ class Heartbeats:
             if state != reported:
                 log.log(level, "%s", state)
                 reported = state
-            # The time that a beat took counts, or a slow node would seem silent between beats.
+            # Count the interval from the start of the beat, or a slow node would seem silent.
             interval_s = HEARTBEAT_INTERVAL_S if self._accepted else FIRST_CONTACT_INTERVAL_S
             await asyncio.sleep(max(0.0, began_at + interval_s - monotonic()))
 
@@ -115,7 +119,7 @@ class Heartbeats:
             await self._beat(link)
 
     async def _refresh_time(self) -> None:
-        """Send an extra heartbeat, which all who are waiting for one share."""
+        """Sends an extra heartbeat to learn the time. Concurrent callers share one."""
         monotonic = asyncio.get_running_loop().time
         asked_at = monotonic()
 
@@ -144,7 +148,7 @@ class Heartbeats:
             except UnknownRoute:
                 link.plain_until = monotonic() + UPGRADE_CHECK_INTERVAL_S
         if welcome is None:
-            # Having no room is the only reason to avoid a node that such a coordinator knows.
+            # An old coordinator knows nothing of failing disks, but it does avoid full ones.
             beat = replace(report.beat, free_bytes=0) if self.disk_health.fault else report.beat
             welcome = await ask(
                 transport, link.coordinator, HEARTBEAT, beat, headers, HEARTBEAT_TIMEOUT_S
@@ -153,7 +157,7 @@ class Heartbeats:
         return welcome
 
     async def _report(self, link: _Link) -> NodeReport:
-        # On the disk, in a thread: a node whose disk hangs or is gone falls silent.
+        # This touches the disk on purpose: if the disk hangs or is gone, the heartbeats stop.
         free_bytes, total_bytes = await asyncio.to_thread(self._space)
         identity, health = self._folder.identity, self.disk_health
         health.update()

@@ -10,7 +10,7 @@ from decastore_node.folder import DataFolder
 
 @dataclass
 class Tally:
-    """Since the process began. Bytes are those of chunks, without headers."""
+    """Counters since the process started. The bytes are those of chunks, without headers."""
 
     chunks_served: int = 0
     bytes_served: int = 0

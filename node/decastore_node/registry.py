@@ -24,14 +24,14 @@ class RegistryFile:
             return self._load(self._folder.identity.store or "")
 
     def merge(self, given: Registry) -> Registry:
-        """Add what `given` knows, durably, and return the result."""
+        """Merges `given` into the stored copy, durably, and returns the result."""
         if given.store != self._folder.identity.store:
             raise InvalidRequest("The registry belongs to another store.")
         with self._folder.locked(_PATH):
             stored = self._load(given.store)
             if (merged := stored.merged(given)) != stored:
                 self._folder.write(_PATH, [_ENVELOPE.wrap(merged)])
-            else:  # It may have been renamed into place just before a crash.
+            else:  # The file may have been renamed into place just before a crash, and not synced.
                 self._folder.disk.sync_folder("")
             return merged
 

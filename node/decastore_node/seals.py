@@ -1,7 +1,8 @@
-"""The seals in a data folder. Every method blocks on the disk, and is safe to call from threads.
+"""The seals (commit records) in a data folder. Every method blocks on the disk, and is thread-safe.
 
-A seal becomes a tombstone by a change of name, which works on a full disk too. The name is what
-counts: a tombstone that cannot be read is still a tombstone, and such a seal is corrupt.
+A seal is buried, which makes it a tombstone, by renaming it, and that works on a full disk too.
+Only the name marks a deletion: an unreadable tombstone is still a tombstone, while an unreadable
+seal is reported as corrupt.
 """
 
 import re
@@ -9,7 +10,8 @@ from contextlib import suppress
 from itertools import islice
 
 from decastore_node.disk_errors import ABSENT, is_unreadable, retrying
-from decastore_node.folder import DataFolder, incomplete_listing_error, path_past
+from decastore_node.folder import DataFolder
+from decastore_node.listing import incomplete_listing_error, path_past, paths_after
 from decastore_protocol.api.node import FoundSeal, SealName, SealPage, SealScan
 from decastore_protocol.errors import CorruptData, InvalidRequest
 from decastore_protocol.formats.envelope import Envelope
@@ -29,6 +31,9 @@ class Seals:
         self._disk = folder.disk
 
     def put(self, seal: Seal, *, deleted: bool) -> None:
+        """Stores a seal, or with `deleted` a tombstone, durably. A seal never replaces a
+        tombstone.
+        """
         if seal.store != self._folder.identity.store:
             raise InvalidRequest("The seal belongs to another store.")
         version = seal.manifest.version
@@ -38,7 +43,7 @@ class Seals:
                 self._bury(version)
             elif found.seal is None and (deleted or found.state != "deleted"):
                 self._folder.write(_path(SealName(version, deleted)), [_ENVELOPE.wrap(seal)])
-            else:  # It may date from just before a crash.
+            else:  # The file is there, but may have been written just before a crash, unsynced.
                 self._disk.sync_folder(_folder(version))
             self._folder.require_present()
 
@@ -51,14 +56,16 @@ class Seals:
             self._bury(version)
 
     def drop(self, name: SealName) -> int:
-        """Returns the bytes freed."""
+        """Removes a seal or a tombstone, and returns the bytes freed."""
         with self._folder.locked(name.version):
             if (data := self._load(name)) is not None:
                 self._folder.remove(_path(name))
             return len(data or b"")
 
     def list(self, after: str, limit: int, after_version: str | None = None) -> SealPage:
-        """Raises Unreachable if the page would have to pass over a folder."""
+        """Returns a page of names. Raises Unreachable if it would have to skip an unreadable
+        folder.
+        """
         scan = self.scan(after, limit, after_version)
         if scan.unreadable:
             raise incomplete_listing_error(self._folder.name, scan.unreadable)
@@ -68,7 +75,7 @@ class Seals:
         self._folder.require_present()
         after = max(after, path_past(_SEALS, after_version))
         unreadable: list[str] = []
-        paths = self._folder.paths_after(_SEALS, after, unreadable)
+        paths = paths_after(self._folder, _SEALS, after, unreadable)
         matches = tuple(islice(filter(None, map(_PATH.fullmatch, paths)), limit))
         names = tuple(SealName(match[2], bool(match[3])) for match in matches)
         page = SealPage(names, matches[-1][0] if len(matches) == limit else None)
@@ -112,4 +119,5 @@ def _folder(version: str) -> str:
 
 
 def _path(name: SealName) -> str:
-    return f"{_folder(name.version)}/{name.version}{'.deleted' * name.deleted}"
+    suffix = ".deleted" if name.deleted else ""
+    return f"{_folder(name.version)}/{name.version}{suffix}"

@@ -117,7 +117,7 @@ class NodeService:
         found = {position for run in runs for position in run}
         self._tally.chunks_served += len(found)
         self._tally.bytes_served += sum(map(len, runs.values()))
-        present = bytes(position in found for position in asked.positions)
+        present = bytes(1 if position in found else 0 for position in asked.positions)
         return Response([present + table, *runs.values()])
 
     def _identify(self, _: Nothing) -> node_api.Identity:
@@ -128,7 +128,8 @@ class NodeService:
 
     def _check(self, asked: node_api.CheckShard) -> node_api.Checked:
         checked = self._shards.check(asked.name, asked.quarantine)
-        self._tally.damaged_shards += bool(checked.corrupt or checked.unreadable)
+        if checked.corrupt or checked.unreadable:
+            self._tally.damaged_shards += 1
         return checked
 
     def _salvage(self, asked: node_api.SalvageChunks) -> node_api.Salvaged:

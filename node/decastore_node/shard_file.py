@@ -11,13 +11,13 @@ from decastore_protocol.formats.envelope import PREFIX_BYTES
 from decastore_protocol.formats.shard import StripeName, chunk_is_intact, decode_head, head_size
 
 Runs = dict[tuple[int, ...], bytes]
-"""For each run of ascending positions, their chunks end to end."""
+"""Maps each run of ascending positions to the bytes of their chunks, concatenated."""
 
 _MAX_RUN_CHUNKS = 12
 
 
 class ShardFile:
-    """An open shard file whose header is intact and belongs under its name."""
+    """An open shard file whose header is intact, and names the expected stripe and store."""
 
     def __init__(self, file: File, name: StripeName, store: str | None) -> None:
         self._file = file
@@ -28,12 +28,16 @@ class ShardFile:
         self._slots = {position: slot for slot, position in enumerate(self.header.positions)}
 
     def chunks(self, positions: Sequence[int]) -> dict[int, bytes]:
-        """Those of `positions` that are there in full, unchecked."""
+        """Reads those of `positions` that are in the file in full. Their checksums are
+        not checked.
+        """
         found = {p: self._read_run((p,)) for p in positions if p in self._slots}
         return {position: chunk for position, chunk in found.items() if chunk}
 
     def runs(self, positions: Sequence[int]) -> Runs:
-        """As `chunks`, with those that lie side by side in one piece."""
+        """Like `chunks`, but reads chunks that are adjacent in the file as one piece. If such a
+        read fails, its chunks are tried one by one.
+        """
         wanted, runs = set(positions), {}
         for is_wanted, neighbours in groupby(self.header.positions, wanted.__contains__):
             while is_wanted and (run := tuple(islice(neighbours, _MAX_RUN_CHUNKS))):
@@ -52,7 +56,7 @@ class ShardFile:
         }
 
     def _read_run(self, run: tuple[int, ...]) -> bytes:
-        """Whole, or empty."""
+        """Reads adjacent chunks. Returns empty bytes unless all of them can be read in full."""
         size = self.header.stripe.chunk_bytes
         piece = read_or_empty(
             self._file, self._chunks_offset + self._slots[run[0]] * size, len(run) * size
@@ -61,7 +65,9 @@ class ShardFile:
 
 
 def read_or_empty(file: File, offset: int, size_bytes: int) -> bytes:
-    """Empty where the file cannot be read, so that a bad sector costs its chunk and no more."""
+    """Returns empty bytes if the range cannot be read, so that a bad sector loses only
+    its chunk.
+    """
     try:
         return retrying(lambda: file.read(offset, size_bytes))
     except OSError as error:
@@ -71,6 +77,9 @@ def read_or_empty(file: File, offset: int, size_bytes: int) -> bytes:
 
 
 def chunks_from_end(file: File, chunk_bytes: int, limit: int) -> Iterator[bytes]:
-    """What may be chunks in a file whose header is lost. The last chunk ends with the file."""
+    """Yields candidate chunks from a file whose header is lost, last first. The header's length is
+    unknown, but the last chunk ends where the file does, so the boundaries can be counted from
+    there.
+    """
     for offset in range(file.size() - chunk_bytes, -1, -chunk_bytes)[:limit]:
         yield read_or_empty(file, offset, chunk_bytes)

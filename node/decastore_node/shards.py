@@ -17,7 +17,8 @@ from itertools import chain, count, islice
 
 from decastore_node.disk import File
 from decastore_node.disk_errors import ABSENT, is_unreadable
-from decastore_node.folder import DataFolder, incomplete_listing_error, path_past
+from decastore_node.folder import DataFolder
+from decastore_node.listing import incomplete_listing_error, path_past, paths_after
 from decastore_node.shard_file import Runs, ShardFile, chunks_from_end
 from decastore_protocol.api.node import (
     Checked,
@@ -58,7 +59,9 @@ class Shards:
         self._disk = folder.disk
 
     def write(self, stripe: StripeHeader, chunks: Chunks) -> tuple[int, ...]:
-        """Check `chunks` and add them durably. Returns all that the shard now holds."""
+        """Checks `chunks` and adds them durably. Returns all the positions that the shard now
+        holds.
+        """
         for position, pieces in chunks.items():
             if not chunk_is_intact(stripe.name, stripe.checksums, position, pieces):
                 raise CorruptData(f"Chunk {position} of {stripe.name} arrived damaged.")
@@ -85,7 +88,7 @@ class Shards:
                 return Checked()
             except CorruptData:
                 if quarantine:
-                    with suppress(OSError):  # It then stays where it is.
+                    with suppress(OSError):  # If it cannot be moved, it stays where it is.
                         self._quarantine(name)
                 return Checked(unreadable=True)
             corrupt = tuple(position for position in header.positions if position not in intact)
@@ -115,7 +118,9 @@ class Shards:
             return (len(entry.positions) - len(kept)) * stripe.chunk_bytes
 
     def list(self, after: str, limit: int, after_version: str | None = None) -> ShardPage:
-        """Raises Unreachable if the page would have to pass over a folder."""
+        """Returns a page of shards. Raises Unreachable if it would have to skip an unreadable
+        folder.
+        """
         scan = self.scan(after, limit, after_version)
         if scan.unreadable:
             raise incomplete_listing_error(self._folder.name, scan.unreadable)
@@ -125,14 +130,16 @@ class Shards:
         self._folder.require_present()
         after = max(after, path_past(_SHARDS, after_version))
         unreadable: list[str] = []
-        areas = (self._folder.paths_after(a, after, unreadable) for a in (_QUARANTINE, _SHARDS))
+        areas = (paths_after(self._folder, a, after, unreadable) for a in (_QUARANTINE, _SHARDS))
         paths = tuple(islice(filter(_parse_path, chain(*areas)), limit))
         entries = tuple(filter(None, map(self._describe, paths)))
         page = ShardPage(entries, paths[-1] if len(paths) == limit else None)
         return ShardScan(page, tuple(unreadable))
 
     def salvage(self, asked: SalvageChunks) -> Salvaged:
-        """Those of the chunks that check out, from the shard or any of its quarantined copies."""
+        """Returns the requested chunks that match their checksums, from the shard or from any of
+        its quarantined copies.
+        """
         name, found = asked.name, dict[int, bytes]()
         table = asked.checksums if table_digest(asked.checksums) == asked.digest else b""
         with self._folder.locked(name):
@@ -166,7 +173,10 @@ class Shards:
         return intact, len(intact) < len(shard.header.positions)
 
     def _replace(self, stripe: StripeHeader, chunks: Chunks, *, quarantine: bool) -> None:
-        """With `quarantine`, the old file stays in place unless it can be kept there."""
+        """Replaces the shard's file with one that holds `chunks`, or removes it if there are none.
+
+        With `quarantine`, the old file is moved there. If that fails, the old file stays in place.
+        """
         name = stripe.name
         if chunks:
             header = ShardHeader(stripe, tuple(sorted(chunks)), ids.random_hex(8))
@@ -204,7 +214,9 @@ class Shards:
         return [f"{folder}/{n}" for n in self._folder.names(folder) if n.startswith(file_name)]
 
     def _describe(self, path: str) -> ShardEntry | None:
-        """None for a file that is gone, is no shard, or is from a later release."""
+        """Describes a file for a listing. None if it is gone, is not a shard, or has a later
+        format.
+        """
         if (parsed := _parse_path(path)) is None:
             return None
         (name, copy), quarantined, size_bytes = parsed, path.startswith(_QUARANTINE), 0
