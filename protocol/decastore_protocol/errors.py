@@ -110,7 +110,9 @@ class Unreachable(DecastoreError):
 
 
 class NoAnswer(Unreachable):
-    """The connection to a server failed or stalled, as opposed to the server saying no."""
+    """The connection to a server failed or stalled, as opposed to the server refusing the
+    request.
+    """
 
 
 class DataUnavailable(DecastoreError):

@@ -1,6 +1,10 @@
 """Grants: short-lived permissions, signed by a coordinator, that nodes honour.
 
-Coordinators and nodes share one secret. It never travels; each use has a key derived from it.
+A grant is the text `1.OPERATIONS.VERSION.EXPIRY.SIGNATURE`. The signature is an HMAC of the rest
+and of the store's id, so a node can verify a grant without asking a coordinator, and a client can
+neither alter one nor use it in another store.
+
+Coordinators and nodes share one secret. It is never sent; each use has a key derived from it.
 """
 
 import enum
@@ -30,7 +34,7 @@ class Grant:
     version: str
     """The one version of one object that the grant is for, or ANY_VERSION."""
     expires_at: int
-    """By the coordinator's clock, which nodes follow through their heartbeats."""
+    """In seconds since the epoch by the coordinator's clock, which nodes learn from heartbeats."""
 
     def require(self, operation: Operation, *, expired: bool) -> None:
         if expired:
@@ -53,7 +57,7 @@ class NodeSecret:
         self.metrics_token = hmac.digest(secret.encode(), b"metrics", "sha256").hex()
 
     def access_key_secret(self, store: str, key_id: str) -> str:
-        """Derived, so that neither the catalog nor a backup of it holds one."""
+        """Derives an S3 key's secret, so that neither the catalog nor a backup has to hold it."""
         return hmac.digest(self._access_key, f"{store}.{key_id}".encode(), "sha256").hex()[:40]
 
     def sign(self, store: str, grant: Grant) -> str:

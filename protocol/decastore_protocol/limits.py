@@ -77,7 +77,7 @@ def default_clusters(count: int) -> tuple[str, ...]:
 
 
 def canonical_name(name: str) -> str:
-    """The name of a cluster or a node as the store keeps it: `Red` and `red` are one."""
+    """The name of a cluster or a node as the store keeps it, in lower case: `Red` is `red`."""
     canonical = name.strip().lower()
     if not _LABEL.fullmatch(canonical):
         raise InvalidRequest(

@@ -1,4 +1,4 @@
-"""Pieces of the sentences that people read."""
+"""Helpers that format names, counts and times for messages."""
 
 import time
 from collections.abc import Iterable
@@ -7,7 +7,7 @@ _MOST_NAMED = 8
 
 
 def printable(text: str) -> str:
-    """`text` with every character that could drive a terminal written as an escape."""
+    """Escapes the characters that are not printable, so that `text` cannot control a terminal."""
     if text.isprintable():
         return text
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)

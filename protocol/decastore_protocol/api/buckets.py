@@ -42,7 +42,7 @@ class BucketPage(Record, frozen=True):
 
 
 class Multipart(Record, frozen=True):
-    """An open multipart upload. Its version is its id."""
+    """An open multipart upload. The id of the version that it will commit is also its upload id."""
 
     bucket: str
     key: str
@@ -62,7 +62,9 @@ class PartBegun(Record, frozen=True):
     multipart: Multipart
     upload: Upload
     attempt: Index
-    """The number to store it under. Each try has its own, so that no two tries share a stripe."""
+    """The part number to store the stripes under. Each attempt at an S3 part gets its own, so that
+    no two attempts share a stripe.
+    """
 
 
 class StoredPart(Record, frozen=True):
@@ -100,7 +102,7 @@ class MultipartPage(Record, frozen=True):
 class ListMultiparts(Record, frozen=True):
     keys: ListObjects
     after_version: Short = ""
-    """If given, the later uploads of the key `after` are listed too."""
+    """If given, the listing also has the uploads of the key `keys.after` that follow this one."""
 
 
 class CreateKey(Record, frozen=True):
@@ -120,17 +122,36 @@ class KeyList(Record, frozen=True):
 _READ, _WRITE, _ADMIN = Permission.READ, Permission.WRITE, Permission.ADMIN
 
 CREATE_BUCKET = Call("/v1/buckets/create", CreateBucket, Nothing, _WRITE)
+"""Creates a bucket. Does nothing if it already exists."""
 DELETE_BUCKET = Call("/v1/buckets/delete", BucketName, Nothing, _WRITE)
+"""Deletes a bucket, or fails with Conflict if it has objects. Open uploads do not prevent it, and
+their commits then fail.
+"""
 GET_BUCKET = Call("/v1/buckets/get", BucketName, BucketInfo, _READ)
+"""Describes a bucket, or fails with NoSuchBucket."""
 LIST_BUCKETS = Call("/v1/buckets/list", ListBuckets, BucketPage, _READ)
+"""Lists a page of buckets in the order of their names."""
 
 BEGIN_MULTIPART = Call("/v1/multiparts/begin", Multipart, Nothing, _WRITE)
+"""Opens a multipart upload in an existing bucket, under a version id that the caller chooses. It is
+completed with COMMIT_UPLOAD or given up with ABORT_UPLOAD.
+"""
 BEGIN_PART = Call("/v1/multiparts/begin-part", MultipartName, PartBegun, _WRITE)
+"""Starts an attempt at one part. Returns the lease, the grant and the layouts to write it with."""
 ADD_PART = Call("/v1/multiparts/add-part", AddPart, Nothing, _WRITE)
+"""Records a part whose shards are stored, and renews the upload's lease. Of two attempts at one
+part number, the later to finish is kept.
+"""
 LIST_PARTS = Call("/v1/multiparts/parts", ListParts, PartPage, _READ)
+"""Lists a page of the parts of an open multipart upload, in the order of their numbers."""
 LIST_MULTIPARTS = Call("/v1/multiparts/list", ListMultiparts, MultipartPage, _READ)
+"""Lists a page of a bucket's open multipart uploads by key, without their metadata."""
 
 CREATE_KEY = Call("/v1/keys/create", CreateKey, AccessKeyInfo, _ADMIN)
+"""Creates an S3 access key with an id that the caller chooses, and returns it with its secret."""
 GET_KEY = Call("/v1/keys/get", KeyId, AccessKeyInfo, _ADMIN)
+"""Returns an S3 access key with its secret, or fails with NotFound."""
 REVOKE_KEY = Call("/v1/keys/revoke", KeyId, Nothing, _ADMIN)
+"""Revokes an S3 access key. The nodes are told too, so that an old backup cannot bring it back."""
 LIST_KEYS = Call("/v1/keys/list", Nothing, KeyList, _ADMIN)
+"""Lists all S3 access keys, without their secrets."""

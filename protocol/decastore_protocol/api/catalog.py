@@ -39,7 +39,7 @@ class BeginRestore(Record, frozen=True):
 
 
 class Restore(Record, frozen=True):
-    """Names a restore, so that one that was given up cannot write into the next."""
+    """Identifies one restore, so that an abandoned restore cannot write into a later one."""
 
     epoch: str
 
@@ -61,15 +61,27 @@ class RebuildStep(Record, frozen=True):
 
 class RebuildProgress(Record, frozen=True):
     found: RebuildReport
-    """In this step alone."""
+    """What this step found. The caller adds up the steps."""
     next: RebuildStep | None
+    """The request to send next, or None when the rebuild is over."""
 
 
 BACKUP_PATH = "/v1/catalog/backup"
-"""Takes nothing, and answers with a backup. It is an admin's, as are these calls."""
+"""Streams a backup of the catalog: a BackupHeader and then BackupPages, each in an envelope, ending
+with an empty page. Takes an empty POST, and needs the admin permission.
+"""
 
 BEGIN_RESTORE = Call("/v1/catalog/restore/begin", BeginRestore, Restore, Permission.ADMIN)
+"""Starts a restore, which stops the catalog from serving, and returns the epoch that the later
+steps quote. Fails with Conflict if the catalog is in use and `replace` is false.
+"""
 CLEAR = Call("/v1/catalog/restore/clear", Restore, Cleared, Permission.ADMIN)
+"""Deletes a batch of the old catalog's entries during a restore. Repeat it while `more` is true."""
 RESTORE_PAGE = Call("/v1/catalog/restore/page", RestorePage, Nothing, Permission.ADMIN)
+"""Writes one page of a backup into the cleared catalog."""
 END_RESTORE = Call("/v1/catalog/restore/end", Restore, Nothing, Permission.ADMIN)
+"""Ends a restore. The catalog then catches up with the nodes before it serves objects."""
 REBUILD = Call("/v1/catalog/rebuild", RebuildStep, RebuildProgress, Permission.ADMIN)
+"""Rebuilds the catalog from the seals and shards on the nodes, or joins a rebuild that is running.
+Send each answer's `next` as the next request until it is None.
+"""

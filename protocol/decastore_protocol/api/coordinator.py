@@ -39,13 +39,13 @@ class Permission(enum.Flag):
     ADMIN = enum.auto()
     HEARTBEAT = enum.auto()
     VIEW = enum.auto()
-    """See the dashboard, which has names and sizes of objects but none of their bytes."""
+    """See the dashboard, which shows the names and sizes of objects but none of their bytes."""
     METRICS = enum.auto()
 
 
 class Heartbeat(Record, frozen=True):
     store: Id | None
-    """None from a new node, which is told the store's id and is not yet a member."""
+    """None from a new node, which learns the store's id from the answer and is not yet a member."""
     node: ShortId
     incarnation: ShortId
     name: Label
@@ -58,6 +58,10 @@ class Heartbeat(Record, frozen=True):
 
 
 class Welcome(Record, frozen=True):
+    """The answer to a heartbeat: the store's charter (its fixed parameters) and the coordinator's
+    time.
+    """
+
     charter: Charter
     now: float
 
@@ -72,7 +76,7 @@ class NodeAddress(Record, frozen=True):
 
 
 class Layout(Record, frozen=True):
-    """A placement, with all that a client needs to use it."""
+    """A placement together with its profile and its nodes' addresses: all that a client needs."""
 
     profile: Profile
     placement: Placement
@@ -80,7 +84,7 @@ class Layout(Record, frozen=True):
 
 
 class Location(Record, frozen=True):
-    """Where a segment is, and the grant to read it."""
+    """Where a segment is stored, and the grant (a signed permission for the nodes) to read it."""
 
     segment: Segment
     layout: Layout = field(name="site")
@@ -91,7 +95,7 @@ class BeginUpload(Record, frozen=True):
     bucket: str
     key: str
     existing_bucket: bool = False
-    """Refuse if there is no such bucket, instead of making it."""
+    """If true, a missing bucket is an error. Otherwise the put creates it."""
 
 
 class Upload(Record, frozen=True):
@@ -124,7 +128,7 @@ class FindDetour(Record, frozen=True):
 
 class Detour(Record, frozen=True):
     layout: Layout
-    """Where the segment should be. A position moves only if its cluster has another node for it."""
+    """Where the segment should go. A position moves only if its cluster has another node for it."""
     grant: str
     """Lets the writer read back what it has stored, in order to move it."""
 
@@ -148,7 +152,9 @@ class CommitUpload(Record, frozen=True):
 class Committed(Record, frozen=True):
     committed_at: float
     unsealed: tuple[str, ...] = ()
-    """The names of nodes that lack their seal or some of their chunks, which a repair fills in."""
+    """The names of the nodes that lack their seal or some of their chunks. A repair fills
+    those in.
+    """
 
 
 class AbortUpload(Record, frozen=True):
@@ -159,7 +165,7 @@ class OpenObject(Record, frozen=True):
     bucket: str
     key: str
     offset: Size | None = None
-    """If given, also locate the segment with this byte, which saves a reader a round trip."""
+    """If given, the segment that holds this byte is located too, which saves a round trip."""
 
 
 class OpenedObject(Record, frozen=True):
@@ -174,7 +180,7 @@ class ListObjects(Record, frozen=True):
     after: str = ""
     limit: PageSize = MAX_PAGE_ITEMS
     delimiter: str = ""
-    """Keys that have it after the prefix are rolled up into one entry, which ends with it."""
+    """Keys that contain it after the prefix are rolled up into one folder, which ends with it."""
 
 
 class ObjectPage(Record, frozen=True):
@@ -190,16 +196,16 @@ class DeleteObject(Record, frozen=True):
     key: str
     version: Id
     request: Id
-    """Tells a repeat of this call from another client's delete."""
+    """A random id, by which a retry of this call is told apart from another client's delete."""
 
 
 class Damage(Record, frozen=True):
-    """Chunks of one stripe that their nodes, when asked, lacked or gave wrong."""
+    """Chunks of one stripe that a reader or a scrub found missing or corrupt on their nodes."""
 
     segment: SegmentName
     placement: Id
     stripe: Index
-    """Counted from the start of the segment."""
+    """The index of the stripe, counted from the start of the segment."""
     positions: Positions
 
 
@@ -216,21 +222,47 @@ class Ticket(Record, frozen=True):
 
 
 HEARTBEAT = Call("/v1/nodes/heartbeat", Heartbeat, Welcome, Permission.HEARTBEAT)
+"""Registers a node or keeps it marked as up, and returns the store's charter and the time. Nodes
+use REPORT_NODE instead where the coordinator has it.
+"""
 PING = Call("/v1/ping", Nothing, Nothing, Permission.READ)
-"""Answered only by a coordinator that can reach its catalog."""
+"""Does nothing, but succeeds only on a coordinator that can read its catalog."""
 
 BEGIN_UPLOAD = Call("/v1/uploads/begin", BeginUpload, Upload, Permission.WRITE)
+"""Starts a put. Returns a new version id, a lease, a grant to write shards, and the layouts for
+coded and for small objects.
+"""
 EXTEND_UPLOAD = Call("/v1/uploads/extend", ExtendUpload, Upload, Permission.WRITE)
+"""Renews an upload's lease and grant, and records a finished segment if one is given. Fails with
+LeaseExpired if the lease has run out.
+"""
 COMMIT_UPLOAD = Call("/v1/uploads/commit", CommitUpload, Committed, Permission.WRITE)
+"""Makes an upload the current version of its key, atomically. Fails with WriteRefused if a stripe
+would not decode from the nodes that are up, and with PreconditionFailed if the condition does not
+hold.
+"""
 COMMIT_FULL_UPLOAD = Call("/v2/uploads/commit-full", CommitUpload, Committed, Permission.WRITE)
-"""A commit that is refused unless every chunk is on a node that is up."""
+"""Commits like COMMIT_UPLOAD, but is refused unless every chunk is on a node that is up."""
 FIND_DETOUR = Call("/v2/uploads/detour", FindDetour, Detour, Permission.WRITE)
+"""Returns a segment's placement with other nodes of the same clusters in place of those that the
+writer names and those that do not answer.
+"""
 ABORT_UPLOAD = Call("/v1/uploads/abort", AbortUpload, Nothing, Permission.WRITE)
+"""Gives up an upload, whose shards become garbage. One that was committed stays committed."""
 DELETE_OBJECT = Call("/v1/objects/delete", DeleteObject, Nothing, Permission.WRITE)
+"""Deletes an object if its current version is the one given, and otherwise fails with Conflict. A
+retry must carry the same `request` id.
+"""
 
 OPEN_OBJECT = Call("/v1/objects/open", OpenObject, OpenedObject, Permission.READ)
+"""Returns the manifest and profiles of an object's current version, or fails with NotFound."""
 LIST_OBJECTS = Call("/v1/objects/list", ListObjects, ObjectPage, Permission.READ)
+"""Lists a page of a bucket's objects in the order of their keys."""
 LOCATE = Call("/v1/segments/locate", SegmentName, Location, Permission.READ)
+"""Returns a segment's record, the nodes that hold it, and a grant to read from them."""
 REPORT_DAMAGE = Call("/v1/segments/damage", Damage, Nothing, Permission.READ)
+"""Reports chunks that were found missing or corrupt, so that a repair rebuilds them."""
 STATUS = Call("/v1/status", GetStatus, Status, Permission.READ)
+"""Returns the store's status in the form of the first release. FULL_STATUS has more."""
 GET_TICKET = Call("/v1/dashboard/ticket", Nothing, Ticket, Permission.READ)
+"""Returns a short-lived credential that opens the dashboard and nothing else."""

@@ -1,4 +1,4 @@
-"""The heartbeat that also tells how a node's disk is doing.
+"""The heartbeat that also reports the condition of a node's disk.
 
 A coordinator of the first release lacks this route, and is sent the plain heartbeat instead.
 """
@@ -36,3 +36,6 @@ class NodeReport(Record, frozen=True):
 
 
 REPORT_NODE = Call("/v2/nodes/heartbeat", NodeReport, Welcome, Permission.HEARTBEAT)
+"""Does what HEARTBEAT does, and also reports the condition of the node's disk and which
+coordinators the node knows.
+"""

@@ -1,4 +1,8 @@
-"""The calls behind status, scrub, gc, drain, tokens and the workers. Most are an admin's."""
+"""The calls behind status, scrub, gc, drain, tokens and the workers. Most need an admin's token.
+
+A sweep is one run of garbage collection. A seal is a commit record on a node, and to bury one is to
+turn it into a tombstone. A chore is a periodic job, scrub or gc, that one worker at a time runs.
+"""
 
 from typing import Annotated, Literal
 
@@ -28,11 +32,11 @@ class ListedSegment(Record, frozen=True):
     key: str
     segment: Segment
     grant: str
-    """To check its shards."""
+    """Allows the caller to have the nodes check this segment's shards."""
 
 
 class SegmentPage(Record, frozen=True):
-    """Of committed objects only, so a page can be empty and not the last."""
+    """Segments of committed objects only, so a page can be empty without being the last."""
 
     segments: tuple[ListedSegment, ...]
     layouts: dict[str, Layout] = field(name="sites")
@@ -42,6 +46,7 @@ class SegmentPage(Record, frozen=True):
 class CheckSeals(Record, frozen=True):
     versions: Annotated[tuple[Id, ...], Meta(max_length=MAX_PAGE_ITEMS)]
     mend: bool
+    """Whether to write the seals that are missing or corrupt again."""
 
 
 class SealFindings(Record, frozen=True):
@@ -52,13 +57,15 @@ class Sweep(Record, frozen=True):
     """One run of gc."""
 
     began_at: Seconds
-    """By the coordinator's clock."""
+    """In seconds since the epoch, by the coordinator's clock."""
     grace_s: Seconds
     dry_run: bool
 
     @property
     def horizon(self) -> float:
-        """What became garbage after this may still have readers."""
+        """The cut-off time. Data that became garbage after it may still have readers, and
+        is kept.
+        """
         return self.began_at - self.grace_s
 
 
@@ -71,7 +78,7 @@ class SweepBegun(Record, frozen=True):
     sweep: Sweep
     nodes: tuple[NodeAddress, ...]
     grant: str
-    """To list. Each verdict brings a fresh one."""
+    """Allows the caller to list the nodes' files. Each page of verdicts brings a fresh one."""
 
 
 class JudgeShards(Record, frozen=True):
@@ -81,12 +88,18 @@ class JudgeShards(Record, frozen=True):
 
 
 class Witness(Record, frozen=True):
+    """A node that should hold the surviving copies of chunks that are about to be deleted
+    elsewhere.
+    """
+
     node: NodeAddress
     positions: Positions
 
 
 class ShardDeletion(Record, frozen=True):
-    """To be carried out only if each witness reads its positions back intact, under `digest`."""
+    """A deletion to carry out only if each witness reads its positions back intact, and its
+    stripe's checksum table matches `digest`.
+    """
 
     order: DeleteChunks
     size_bytes: int
@@ -108,7 +121,7 @@ class JudgeSeals(Record, frozen=True):
     node: str
     seals: Annotated[tuple[SealName, ...], Meta(max_length=MAX_PAGE_ITEMS)]
     all_swept: bool
-    """Every node has had its seals buried and its shards judged in this sweep."""
+    """Whether this sweep has already buried the seals and judged the shards of every node."""
 
 
 class SealOrder(Record, frozen=True):
@@ -120,7 +133,7 @@ class SealOrder(Record, frozen=True):
 class SealVerdicts(Record, frozen=True):
     orders: tuple[SealOrder, ...]
     tombstones_left: int
-    """Those that can go once all nodes are swept."""
+    """The number of tombstones that can be removed once all nodes have been swept."""
     grant: str
 
 
@@ -140,7 +153,7 @@ class SetRole(Record, frozen=True):
 
 
 class TakeChore(Record, frozen=True):
-    """Ask for a chore that is due, or keep it, or with `done` give it back."""
+    """Asks for a chore that is due, renews the lease on it, or with `done` releases it."""
 
     name: ChoreName
     worker: Id
@@ -151,8 +164,9 @@ class TakeChore(Record, frozen=True):
 
 class ChoreTurn(Record, frozen=True):
     yours: bool
+    """Whether the caller now holds the chore."""
     reached: SegmentName | None = None
-    """How far the worker before got."""
+    """The last segment that was reported done, from which a new holder resumes."""
 
 
 class ChoreFinished(Record, frozen=True):
@@ -167,11 +181,13 @@ class WorkerHeartbeat(Record, frozen=True):
     running_s: Seconds
     """How long ago the worker started."""
     stopping: bool = False
-    """It is being stopped on purpose, and is not to be missed."""
+    """True if the worker is being stopped on purpose, so that its silence raises no warning."""
 
 
 class HeardWorker(Record, frozen=True):
-    """A worker as one coordinator knows it. Ages, unlike times, hold when a clock jumps."""
+    """A worker as one coordinator knows it. It has ages, not times, so clock jumps do not
+    matter.
+    """
 
     worker: Id
     silent_s: Seconds
@@ -179,10 +195,10 @@ class HeardWorker(Record, frozen=True):
 
 
 class CoordinatorReport(Record, frozen=True):
-    """What a coordinator tells the others. To answer at all, it has read the catalog."""
+    """What a coordinator tells the others. It answers only if it can read the catalog."""
 
     incarnation: Id
-    """Tells one coordinator that has two URLs from two coordinators."""
+    """A random id of the process, which shows whether two URLs lead to the same coordinator."""
     folder: str
     """The name of its data folder."""
     listening_s: Seconds
@@ -209,21 +225,56 @@ class TokenList(Record, frozen=True):
 _ADMIN = Permission.ADMIN
 
 LIST_SEGMENTS = Call("/v1/segments/list", ListSegments, SegmentPage, _ADMIN)
+"""Lists a page of the segments of committed objects, with grants to check them, for a scrub. Go on
+until `next` is None, even past an empty page.
+"""
 CHECK_SEALS = Call("/v1/seals/check", CheckSeals, SealFindings, _ADMIN)
+"""Checks that the nodes that should keep the seals of these versions have them intact. With `mend`,
+it writes the bad ones again.
+"""
 
 BEGIN_SWEEP = Call("/v1/gc/begin", BeginSweep, SweepBegun, _ADMIN)
+"""Starts a garbage collection, and returns the nodes to sweep. Unless it is a dry run, it also
+clears away expired uploads and abandoned repair leases.
+"""
 JUDGE_SHARDS = Call("/v1/gc/shards", JudgeShards, ShardVerdicts, _ADMIN)
+"""Decides which chunks in a page of one node's shards are garbage. The caller carries out the
+deletions, each only after checking its witnesses.
+"""
 JUDGE_SEALS = Call("/v1/gc/seals", JudgeSeals, SealVerdicts, _ADMIN)
+"""Decides which of a page of one node's seals to turn into tombstones or to remove. The caller
+carries out the orders.
+"""
 END_SWEEP = Call("/v1/gc/end", EndSweep, Cursor, _ADMIN)
+"""Removes the catalog's records for a page of ended (deleted, overwritten or aborted) versions.
+Repeat it with `next` as `after` until that is None.
+"""
 
 SET_ROLE = Call("/v1/nodes/role", SetRole, Nothing, _ADMIN)
+"""Marks a node as active, draining or drained, and moves no data. Draining is refused if its chunks
+have nowhere to go, and drained if it still has some.
+"""
 TAKE_CHORE = Call("/v1/chores/take", TakeChore, ChoreTurn, _ADMIN)
+"""Leases a scrub or a gc to one worker when it is due. The holder repeats the call to renew the
+lease and save its progress, and sends `done` at the end.
+"""
 
 FULL_STATUS = Call("/v2/status", GetStatus, Status, Permission.READ)
+"""Returns the store's full status. With `probe`, the nodes are asked now instead of being judged by
+their heartbeats.
+"""
 PROBE_COORDINATOR = Call("/v2/coordinators/probe", Nothing, CoordinatorReport, Permission.VIEW)
+"""Lets one coordinator check that another can read the catalog, and learn which workers that one
+has heard from.
+"""
 WORKER_HEARTBEAT = Call("/v2/workers/heartbeat", WorkerHeartbeat, Nothing, _ADMIN)
+"""Tells a coordinator that a worker is running, or is stopping on purpose."""
 CHORE_FINISHED = Call("/v2/chores/finished", ChoreFinished, Nothing, _ADMIN)
+"""Records, for the status, that a scrub or a gc that was run by hand has ended."""
 
 CREATE_TOKEN = Call("/v1/tokens/create", CreateToken, Nothing, _ADMIN)
+"""Registers a named token by its SHA-256. Fails with Conflict if another token has the name."""
 REVOKE_TOKEN = Call("/v1/tokens/revoke", TokenName, Nothing, _ADMIN)
+"""Revokes a named token. The nodes are told too, so that an old backup cannot bring it back."""
 LIST_TOKENS = Call("/v1/tokens/list", Nothing, TokenList, _ADMIN)
+"""Lists the names and roles of the tokens that were made with CREATE_TOKEN."""

@@ -1,4 +1,9 @@
-"""The calls that a node answers. Each needs a grant."""
+"""The calls that a node answers.
+
+Each needs a grant, which is a short-lived permission signed by a coordinator, and the node's id in
+NODE_HEADER. A seal is the commit record of one version, and a tombstone is a seal marked as
+deleted.
+"""
 
 from typing import Annotated, Literal
 
@@ -12,7 +17,7 @@ from decastore_protocol.limits import MAX_CHUNK_BYTES, MAX_PAGE_ITEMS
 from decastore_protocol.net.transport import Call, Nothing, bearer
 
 NODE_HEADER = "Decastore-Node"
-"""The id of the node that the caller means. Any other node at that address refuses."""
+"""The header with the id of the intended node. Any other node at that address refuses the call."""
 
 MAX_SALVAGE_CHUNKS = 64
 
@@ -24,13 +29,13 @@ def node_headers(node_id: str, grant: str) -> dict[str, str]:
 class Identity(Record, frozen=True):
     node: str
     incarnation: str
-    """New with each process, which tells a clone from its original."""
+    """A random id of the process, which tells a node from one running on a copy of its folder."""
     chunks_served: int
     bytes_served: int
 
 
 class Held(Record, frozen=True):
-    """The positions in a shard after a write."""
+    """The positions that a shard holds after a write."""
 
     positions: Positions
 
@@ -46,7 +51,7 @@ class CheckShard(Record, frozen=True):
 
 
 class Checked(Record, frozen=True):
-    """A shard as read back from disk. A shard that is absent has nothing in any field."""
+    """The result of reading a shard back from disk. For an absent shard every field is empty."""
 
     digest: bytes = b""
     intact: Positions = ()
@@ -55,16 +60,16 @@ class Checked(Record, frozen=True):
     """There is a file, but it cannot be read, or its header is damaged or another stripe's."""
 
     def intact_under(self, digest: bytes) -> frozenset[int]:
-        """The positions that are good, for a stripe whose catalog entry has `digest`."""
+        """The intact positions, or none if the shard's checksum table does not match `digest`."""
         return frozenset(self.intact if self.digest == digest else ())
 
 
 class ListFiles(Record, frozen=True):
     after: Annotated[str, Meta(max_length=128)] = ""
-    """The `next` of the page before."""
+    """The `next` of the previous page."""
     limit: Annotated[int, Meta(ge=1, le=MAX_PAGE_ITEMS)] = MAX_PAGE_ITEMS
     after_version: Annotated[str, Meta(max_length=32)] | None = None
-    """If given: only later versions, in their order, and nothing from quarantine."""
+    """If given, only the files of later version ids are listed, and none from quarantine."""
 
 
 class ShardEntry(Record, frozen=True):
@@ -72,7 +77,9 @@ class ShardEntry(Record, frozen=True):
     positions: Positions
     """Empty for a file that cannot be read or whose header is damaged."""
     write_id: str
-    """For a file in quarantine, it tells the copies of one shard apart."""
+    """The id of the shard's last write. For a file in quarantine, the number of the copy
+    instead.
+    """
     size_bytes: int
     quarantined: bool = False
     digest: bytes = b""
@@ -97,7 +104,7 @@ class Freed(Record, frozen=True):
 
 
 class PutSeal(Record, frozen=True):
-    """Keep a seal; with `deleted`, as a tombstone, which no later seal replaces."""
+    """Stores a seal or, with `deleted`, a tombstone, which no later seal replaces."""
 
     seal: Seal
     deleted: bool = False
@@ -111,7 +118,9 @@ class SealName(Record, frozen=True):
 class FoundSeal(Record, frozen=True):
     state: Literal["sealed", "deleted", "corrupt", "missing"]
     seal: Seal | None = None
-    """None also for a tombstone that has rotted, which still tells of its version."""
+    """None if missing or corrupt. A damaged tombstone has None here, and still counts as
+    deleted.
+    """
 
 
 class SealPage(Record, frozen=True):
@@ -123,13 +132,13 @@ class SealPage(Record, frozen=True):
 class ShardScan(Record, frozen=True):
     page: ShardPage
     unreadable: tuple[str, ...] = ()
-    """Folders that the page passes over. The node may hold any shard that belongs in them."""
+    """The folders that were skipped as unreadable. Any shard that belongs in them may be there."""
 
 
 class SealScan(Record, frozen=True):
     page: SealPage
     unreadable: tuple[str, ...] = ()
-    """Folders that the page passes over. They may hold seals and tombstones."""
+    """The folders that were skipped as unreadable. They may hold seals and tombstones."""
 
 
 class SalvageChunks(Record, frozen=True):
@@ -139,9 +148,11 @@ class SalvageChunks(Record, frozen=True):
     positions: Annotated[tuple[int, ...], Meta(max_length=MAX_SALVAGE_CHUNKS)]
     chunk_bytes: Annotated[int, Meta(ge=1, le=MAX_CHUNK_BYTES)]
     digest: bytes
-    """That of the stripe's checksum table, from the catalog."""
+    """The digest of the stripe's checksum table, from the catalog."""
     checksums: bytes = b""
-    """The table itself if the caller has it. With it, a file needs no intact header."""
+    """The table itself, if the caller has it. It lets the node search files whose header
+    is lost.
+    """
 
 
 class Salvaged(Record, frozen=True):
@@ -152,24 +163,51 @@ class Salvaged(Record, frozen=True):
 
 
 IDENTIFY = Call("/v1/identify", Nothing, Identity, Operation.IDENTIFY)
+"""Returns the node's id and how much it has served. It also serves as a probe, since it fails if
+the node has lost its data folder.
+"""
 CHECK = Call("/v1/shards/check", CheckShard, Checked, Operation.CHECK)
+"""Reads a shard back from the disk and reports which chunks match their checksums. With
+`quarantine`, a damaged file is set aside and only its intact chunks stay in service.
+"""
 LIST = Call("/v1/shards/list", ListFiles, ShardPage, Operation.LIST)
+"""Lists a page of the node's shards, including those in quarantine. Fails with Unreachable if a
+folder cannot be read.
+"""
 DELETE = Call("/v1/shards/delete", DeleteChunks, Freed, Operation.DELETE)
+"""Removes all chunks but `keep` from a shard, and returns the bytes freed. Fails with Conflict if
+the shard was written after the listing that gave `write_id`.
+"""
 
 PUT_SEAL = Call("/v1/seals/put", PutSeal, Nothing, Operation.SEAL)
+"""Stores a version's seal or tombstone durably. A seal never replaces a tombstone."""
 READ_SEAL = Call("/v1/seals/read", SealName, FoundSeal, Operation.CHECK)
+"""Returns a version's seal, and says whether it is sealed, deleted, corrupt or missing."""
 LIST_SEALS = Call("/v1/seals/list", ListFiles, SealPage, Operation.LIST)
+"""Lists a page of the node's seals and tombstones. Fails with Unreachable if a folder cannot be
+read.
+"""
 BURY_SEAL = Call("/v1/seals/bury", SealName, Nothing, Operation.DELETE)
+"""Turns a version's seal into a tombstone. Does nothing if the node has no such seal."""
 DROP_SEAL = Call("/v1/seals/drop", SealName, Freed, Operation.DELETE)
+"""Removes a seal or, with `deleted`, a tombstone, and returns the bytes freed."""
 
 SCAN = Call("/v2/shards/list", ListFiles, ShardScan, Operation.LIST)
+"""Lists shards like LIST, but skips the folders that cannot be read and names them."""
 SCAN_SEALS = Call("/v2/seals/list", ListFiles, SealScan, Operation.LIST)
-"""These two go on past a folder that cannot be read, where LIST and LIST_SEALS refuse."""
+"""Lists seals like LIST_SEALS, but skips the folders that cannot be read and names them."""
 SALVAGE = Call("/v2/shards/salvage", SalvageChunks, Salvaged, Operation.READ)
+"""Searches a shard and its quarantined copies for the given chunks, and returns those that match
+their checksums.
+"""
 
 WRITE_PATH = "/v1/shards/write"
-"""Takes a shard and answers Held. The chunks join, or replace, those that the node has."""
+"""Takes a shard (a header, then its chunks), checks the chunks and merges them durably with those
+that the node has. Answers with Held, and needs a grant for WRITE.
+"""
 
 READ_PATH = "/v1/shards/read"
-"""Takes ReadChunks. Answers a byte for each position asked, 1 if it follows and 0 if the node
-lacks it; then the stripe's checksum table; then those chunks."""
+"""Takes ReadChunks with ascending positions, and needs a grant for READ. Answers with a byte for
+each position (1 if its chunk follows, 0 if the node lacks it), the stripe's checksum table, and
+those chunks, which the reader must check.
+"""

@@ -1,4 +1,8 @@
-"""The calls through which a repairer gets its work from a coordinator, and accounts for it."""
+"""The calls through which a repairer gets its work from a coordinator, and reports the results.
+
+A repairer first asks for a survey, which is a scan for the groups of segments (holdings) that need
+work. It then claims (leases) a few segments at a time, stores their chunks, and finishes each.
+"""
 
 from typing import Annotated
 
@@ -20,41 +24,45 @@ from decastore_protocol.net.transport import Call, Nothing
 
 MAX_CLAIMED_SEGMENTS = 16
 ENDLESS_GRACE_S = 1e12
-"""For work that gives up no node just because it is down."""
+"""A grace time for work that must not move chunks off a node merely because the node is down."""
 
 
 class Scope(Record, frozen=True):
-    """Which losses a repair is for. With no names, all of them."""
+    """Which losses a repair is for. If it names no nodes and no clusters, it is for all of them."""
 
     nodes: tuple[str, ...] = ()
     clusters: tuple[str, ...] = ()
     grace_s: Annotated[float, Meta(ge=0)] = 0.0
-    """A node that has been down for less than this keeps its chunks."""
+    """The chunks of a node that has been down for less than this are not rebuilt elsewhere."""
     avoid: tuple[str, ...] = ()
     """Ids of nodes that have failed to take chunks in this repair."""
     dry_run: bool = False
     balance: bool = False
     """Also even out placements that are crowded onto too few nodes."""
     skip_hopeless: bool = False
-    """Pass over stripes with too many nodes down to decode, instead of naming their objects."""
+    """Skip stripes that have too many nodes down to decode, instead of reporting their objects."""
 
 
 class Holding(Record, frozen=True):
-    """Names all the segments that have a stripe on this placement with these chunks missing."""
+    """A loss pattern: all segments that have a stripe on this placement with these chunks
+    missing.
+    """
 
     placement: Id
     missing: Positions
 
 
 class Survey(Record, frozen=True):
+    """The result of a scan for repair work."""
+
     store: Id
     holdings: tuple[Holding, ...]
-    """Those that need work, the nearest to loss first."""
+    """The holdings that need work, with those closest to losing data first."""
     stripes: int
-    """How many stripes those have. The count stops early in a very large repair."""
+    """The number of stripes in those holdings. The count stops early in a very large repair."""
     left_undone: tuple[str, ...]
     profile: Profile
-    """The one that the store encodes with."""
+    """The profile that the store encodes objects with."""
     now: float
 
 
@@ -68,11 +76,11 @@ class NodePresence(Record, frozen=True):
 
 class NodeList(Record, frozen=True):
     nodes: tuple[NodePresence, ...]
-    """Those in service: neither replaced, nor draining, nor drained."""
+    """The nodes in service: neither replaced, nor draining, nor drained."""
 
 
 class Shift(Record, frozen=True):
-    """Hand all that one node has of these segments to a node that has nothing of them."""
+    """Moves all of `source`'s chunks of these segments to `target`, which has none of them yet."""
 
     source: str
     target: str
@@ -87,7 +95,9 @@ class ClaimWork(Record, frozen=True):
 
 
 class RepairTask(Record, frozen=True):
-    """Store `wanted` at `target`. The segment is leased to the caller meanwhile."""
+    """An order to store the positions `wanted` at `target`, while the segment is leased to the
+    caller.
+    """
 
     bucket: str
     key: str
@@ -101,7 +111,7 @@ class Work(Record, frozen=True):
     lease_s: float
     tasks: tuple[RepairTask, ...]
     busy: int
-    """Segments passed over because another repairer holds them."""
+    """The number of segments that were skipped because another repairer holds their lease."""
     next: SegmentName | None
 
 
@@ -138,9 +148,22 @@ class Repairs(Record, frozen=True):
 
 
 SURVEY = Call("/v1/work/survey", Scope, Survey, Permission.ADMIN)
+"""Finds the groups of segments that need repair within a scope, the most endangered first. It
+leases nothing.
+"""
 LIST_NODES = Call("/v2/work/nodes", GetStatus, NodeList, Permission.ADMIN)
+"""Lists the nodes in service and whether each is up. It costs far less than a status."""
 CLAIM = Call("/v1/work/claim", ClaimWork, Work, Permission.ADMIN)
+"""Leases a batch of segments to the caller, and says which chunks to store where. Segments that
+another repairer holds are skipped, and a dry run leases nothing.
+"""
 RENEW = Call("/v1/work/renew", RenewWork, Renewed, Permission.ADMIN)
+"""Extends the lease on claimed segments, and returns fresh grants for those that are still held."""
 FINISH = Call("/v1/work/finish", FinishTask, Finished, Permission.ADMIN)
+"""Records the chunks that a repair stored and verified for one segment, and releases its lease.
+Fails with LeaseExpired, changing nothing, if the lease has run out.
+"""
 RECORD_REPAIR = Call("/v1/repairs/record", RepairReport, Nothing, Permission.ADMIN)
+"""Saves the report of a running or finished repair in the store's history."""
 LIST_REPAIRS = Call("/v1/repairs/list", ListRepairs, Repairs, Permission.READ)
+"""Lists the reports of recent repairs, the latest first."""

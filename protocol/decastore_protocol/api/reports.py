@@ -1,4 +1,8 @@
-"""What a store tells about itself. These are public: their fields are also the `--json` output."""
+"""The reports that a store gives its users. They are public: each field is also `--json` output.
+
+`Status` and `NodeStatus` here are only the wire forms of `/v1/status`. The classes of the same
+names that users get are in `decastore_protocol.api.status`.
+"""
 
 from typing import Literal
 
@@ -14,190 +18,296 @@ class ObjectSummary(Record, frozen=True):
     """An object as a listing shows it."""
 
     key: str
+    """The object's key within its bucket."""
     size: int
+    """The size of the object, in bytes."""
     version: str
+    """The id of the current version. Every put makes a new one."""
     modified: float
     """When the version was committed, in seconds since the epoch."""
     etag: str
-    """As S3 shows it. An MD5 unless it has a dash."""
+    """The S3 entity tag. It is the MD5 of the object unless it contains a dash."""
 
 
 class Tolerance(Record, frozen=True):
-    """Any `clusters` more clusters, or any `nodes` more nodes, can be lost now."""
+    """How many more failures can be survived. The two figures are alternatives, not a sum."""
 
     clusters: int
+    """Any this many more whole clusters can be lost."""
     nodes: int
+    """Any this many more nodes can be lost, in whichever clusters."""
 
 
 class NodeStatus(Record, frozen=True):
+    """A node as `/v1/status` sends it. Users get `api.status.NodeStatus` instead."""
+
     name: str
+    """The name that the operator gave the node."""
     cluster: str
+    """The name of its cluster."""
     state: NodeState
+    """This form has no `slow` or `failing`. Such a node is reported as `up`."""
     url: str
+    """Its address inside the store's network."""
     id: str
+    """The random id in its data folder."""
     free_bytes: int
+    """The free space on its disk, in bytes."""
     total_bytes: int
+    """The size of its disk, in bytes."""
 
 
 class ProfileStatus(Record, frozen=True):
+    """A profile, which is a code with its assignment of chunks to clusters, and what it offers."""
+
     id: str
+    """The profile's id, which is a hash of its content."""
     code: str
-    """`12,10x12,10`, or `4 copies`."""
+    """The code in words: `12,10x12,10` for a product code, or `4 copies` for replication."""
     overhead: float
+    """The bytes stored for each byte of data, such as 1.44."""
     matrix: tuple[tuple[int, ...], ...]
     """The color of each super-symbol, as an index into the store's clusters."""
     eta: int
+    """How many super-symbols are rebuilt in the first decoding iteration when their cluster is
+    lost, summed over the clusters. For replication, the number of copies.
+    """
     rho_max: int
+    """The most decoding iterations that the loss of one cluster can take."""
     bound: int
+    """The most chunks that a repair within one cluster reads, on average, for each chunk that it
+    rebuilds. For a product code it is rho_max x max(n1, n2).
+    """
     tolerates: Tolerance
+    """The further failures that the data of this profile survives, given the nodes that are up."""
 
 
 class Status(Record, frozen=True):
-    """The answer of `/v1/status`. Clients hand out the fuller one in `status_report`."""
+    """The wire form of `/v1/status`. Users get the fuller `api.status.Status` instead.
+
+    Clients of the first release refuse unknown fields, so this record can never gain one.
+    """
 
     store: str
+    """The store's id."""
     health: Health
+    """`healthy`, `degraded` or `unavailable`, as in the full status."""
     tolerates: Tolerance
+    """The further failures that the store survives."""
     clusters: tuple[str, ...]
+    """The names of the clusters, in the order of their colors."""
     nodes: tuple[NodeStatus, ...]
+    """The store's nodes."""
     profiles: tuple[ProfileStatus, ...]
+    """The profiles that objects are stored with."""
     notes: tuple[str, ...]
-    """What is wrong, and what to do about it, a sentence or two each."""
+    """What is wrong and what to do about it, in a sentence or two for each problem."""
 
 
 class Flow(Record, frozen=True):
-    """Chunks read from one cluster for the sake of another, in one decoding iteration."""
+    """The chunks that one decoding iteration read from one cluster to restore another's."""
 
     iteration: int
-    """From 1; 0 for chunks that were copied without decoding."""
+    """The decoding iteration, counted from 1. It is 0 for chunks that were only copied."""
     source: str
+    """The name of the cluster that the chunks were read from."""
     target: str
+    """The name of the cluster whose chunks they helped to restore."""
     chunks: int
+    """The number of chunks read."""
     bytes: int
+    """The total size of those chunks, in bytes."""
 
 
 class Unrecoverable(Record, frozen=True):
+    """An object of which too little can be read to decode it."""
+
     bucket: str
+    """The object's bucket."""
     key: str
+    """The object's key."""
     reason: str
+    """Why it cannot be decoded, in words."""
 
 
 class ReedSolomonEstimate(Record, frozen=True):
-    """What a Reed-Solomon code of like overhead would have read for the same loss."""
+    """What a Reed-Solomon code of similar overhead would have read for the same loss."""
 
     code: str
+    """The code that is compared, written `RS(n,k)`."""
     bytes_read: int
+    """The bytes of chunks that its repair would have read."""
     computed: Literal[True]
-    """Always true: this figure is arithmetic, not a measurement."""
+    """Always true, as a reminder that this figure is calculated and not measured."""
 
 
 class RepairReport(Record, frozen=True):
-    """The traffic of one repair, counted as it crossed the network."""
+    """What one repair did, with its traffic counted as it crossed the network."""
 
     id: str
+    """The random id of this repair."""
     started: float
+    """When the repair began, in seconds since the epoch."""
     seconds: float
+    """How long it took, or has taken so far, in seconds."""
     finished: bool
+    """False if this is a progress report from a repair that had not yet reached its end."""
     dry_run: bool
-    """If true, nothing moved and the figures are those of the plan."""
+    """If true, nothing was moved, and the figures are those of the plan."""
     stripes: int
+    """The number of stripes that it worked on."""
     chunks_rebuilt: int
+    """The number of chunks that were computed from other chunks."""
     chunks_copied: int
+    """The number of chunks that were copied from one node to another without decoding."""
     chunks_read: int
+    """The number of chunks read from nodes, for rebuilding and for copying."""
     bytes_read: int
+    """The total size of the chunks read, in bytes."""
     bytes_written: int
+    """The total size of the chunks written, in bytes."""
     framing_bytes: int
-    """Shard headers and checksum tables, in both directions, on top of the chunk bytes."""
+    """The bytes of shard headers and checksum tables, in both directions, on top of the chunks."""
     reads_per_chunk: float
+    """The chunks read for decoding, divided by `chunks_rebuilt`; 0 if none was rebuilt."""
     iterations: int
+    """The most decoding iterations that any one stripe needed."""
     rho_max: int
+    """The most iterations that the store's profile needs after the loss of one cluster."""
     bound: int
-    """rho_max x max(n1, n2), the most reads that a rebuilt chunk may cost on average."""
+    """rho_max x max(n1, n2), the proven limit on `reads_per_chunk` for losses in one cluster."""
     bound_applies: bool
-    """False if a stripe had lost chunks of several colors, which the bound does not cover."""
+    """False if a stripe had lost chunks in several clusters, which `bound` does not cover."""
     flows: tuple[Flow, ...]
+    """The reads, broken down by iteration and by pair of clusters."""
     reed_solomon: ReedSolomonEstimate
+    """What a plain Reed-Solomon code would have read, for comparison."""
     unrecoverable: tuple[Unrecoverable, ...]
-    """Objects that cannot be decoded now. They are kept. A long list is cut."""
+    """The objects that cannot be decoded now. They are kept. A long list is truncated."""
     unrecoverable_count: int
+    """The number of such objects, including any that the list leaves out."""
     left_undone: tuple[str, ...]
-    """Why chunks that can be decoded are still not stored, and what to do about it."""
+    """Why some chunks that can be decoded are still not stored, and what to do about it."""
     ml_stripes: int = 0
-    """Stripes that rows and columns could not decode, and Gaussian elimination did."""
+    """The number of stripes that needed maximum-likelihood decoding (Gaussian elimination), because
+    decoding by rows and columns got stuck.
+    """
     stripes_left: int = 0
-    """While it runs: at least this many more stripes wait, for it or for other repairers."""
+    """A lower bound on the stripes that still await this or another repairer; 0 once finished."""
 
 
 class Finding(Record, frozen=True):
-    """Damage to one shard, or to one seal, in which case there are no positions."""
+    """Damage that a scrub found in one shard, or in one seal (a commit record on a node)."""
 
     bucket: str
+    """The bucket of the damaged object."""
     key: str
+    """The key of the damaged object."""
     stripe: int
+    """The index of the stripe within its part of the object, from 0. It is 0 for a seal."""
     node: str
+    """The name of the node that has the damage."""
     kind: Flaw
+    """`corrupt` if the data fails its checksum or cannot be read, `missing` if it is absent."""
     positions: tuple[int, ...]
+    """The positions of the damaged chunks in the stripe, row by row from 0. Empty for a seal."""
 
 
 class ScrubReport(Record, frozen=True):
+    """What a scrub found when it had the nodes check their chunks against the checksums."""
+
     stripes: int
+    """The number of stripes checked."""
     bytes_checked: int
-    """Read on the nodes. None of it crossed the network."""
+    """The bytes of chunks checked. The nodes read them locally, so none crossed the network."""
     corrupt: int
+    """The number of corrupt chunks, plus one for each corrupt seal."""
     missing: int
-    """Both count chunks, and one for a seal."""
+    """The number of missing chunks, plus one for each missing seal."""
     findings: tuple[Finding, ...]
-    """A long list is cut."""
+    """Where the damage is. A long list is truncated."""
     unreachable: tuple[str, ...]
-    """Nodes that could not be asked, and of which nothing is assumed."""
+    """The names of the nodes that could not be asked. Their chunks do not count as damaged."""
     repair: RepairReport | None
-    """None in a dry run."""
+    """The report of the repair that followed the scrub; None in a dry run."""
 
 
 class GcReport(Record, frozen=True):
+    """What one run of garbage collection freed, and what it had to keep."""
+
     dry_run: bool
+    """If true, nothing was deleted, and the figures say what would have been."""
     shards_freed: int
+    """The number of shards that were deleted, or had unneeded chunks removed."""
     bytes_freed: int
+    """The disk space freed on the nodes, in bytes."""
     bytes_waiting: int
-    """Garbage that is kept for now: within the grace time, or its other copy is not verified."""
+    """The bytes of garbage that are kept for now, because the grace time has not passed or the copy
+    that replaces them has not been verified.
+    """
     shards_unknown: int
+    """The number of shards that the catalog has no record of. They are kept."""
     bytes_unknown: int
-    """What the catalog has no record of, and so is kept."""
+    """The total size of those shards, in bytes."""
     unreachable: tuple[str, ...]
+    """The names of the nodes that could not be swept in full."""
 
 
 class TokenInfo(Record, frozen=True):
+    """A named API token. The token itself is not here, since the store keeps only its hash."""
+
     name: str
+    """The name by which it is listed and revoked."""
     role: Role
+    """What its holder may do: `admin`, `read-write` or `read-only`."""
     created: float
+    """When it was created, in seconds since the epoch."""
 
 
 class RebuildReport(Record, frozen=True):
+    """What a rebuild of the catalog found in the seals (commit records) and shards on the nodes."""
+
     objects: int
-    """Current objects that the nodes vouch for, whether the catalog had them or not."""
+    """The number of current objects found on the nodes, whether or not the catalog had them."""
     objects_restored: int
+    """The number of those that the catalog lacked and now has."""
     versions_ended: int
-    """Deleted or overwritten ones that the catalog now knows as garbage."""
+    """The number of deleted or overwritten versions that the catalog now knows to be garbage."""
     unsealed_versions: int
+    """The number of versions that have shards but no seal, and so no sign of a commit. They are
+    kept unless the rebuild was told to discard them.
+    """
     unsealed_bytes: int
-    """Shards with no sign of a commit. They are kept, unless they were to be discarded."""
+    """The total size of the shards of those versions, in bytes."""
     incomplete: tuple[Unrecoverable, ...]
-    """Committed objects of which too little was found. A long list is cut."""
+    """The committed objects of which too little was found. A long list is truncated."""
     incomplete_count: int
+    """The number of such objects, including any that the list leaves out."""
 
 
 class BackupInfo(Record, frozen=True):
+    """A backup of the catalog. It says where objects are, and holds none of their bytes."""
+
     store: str
+    """The id of the store that it was made from."""
     made_at: float
+    """When it was made, in seconds since the epoch."""
     objects: int
+    """The number of current objects in it."""
     entries: int
+    """The number of catalog entries of all kinds in it."""
 
 
 class AccessKeyInfo(Record, frozen=True):
+    """An access key for the S3 gateway."""
+
     id: str
+    """The access key id, which S3 clients take as AWS_ACCESS_KEY_ID."""
     read_only: bool
+    """Whether the key is barred from writing and deleting."""
     bucket: str | None
-    """The only one that it may use."""
+    """The only bucket that the key may use, or None if it may use all."""
     created: float
+    """When it was created, in seconds since the epoch."""
     secret: str | None = None
-    """Left out of listings."""
+    """The secret, which S3 clients take as AWS_SECRET_ACCESS_KEY. None in listings."""

@@ -1,7 +1,8 @@
 """The full status of a store. These records are public: their fields are the `--json` output.
 
-`reports.Status` is the answer of `/v1/status`, which can never gain a field. The `Status` here has
-all of its fields and more. What a coordinator of the first release cannot tell is None.
+The `Status` and `NodeStatus` in `reports` are the wire forms of `/v1/status`, which can never gain
+a field. The ones here have all of those fields and more. A field that a coordinator of the first
+release does not report is None.
 """
 
 from typing import Literal
@@ -20,108 +21,147 @@ _SICK = ("failing", "slow")
 
 
 class NodeStatus(Record, frozen=True):
+    """One storage node."""
+
     name: str
+    """The name that the operator gave the node."""
     cluster: str
+    """The name of its cluster."""
     state: NodeState
-    """A `failing` node answers but cannot store anything. A `slow` one lags behind the others."""
+    """`up`; `slow` if it lags behind the others; `failing` if it answers but cannot store anything;
+    `down`; `draining` while its chunks are being moved off it; or `drained` once they have been.
+    """
     url: str
+    """Its address inside the store's network."""
     id: str
+    """The random id in its data folder. A blank node that takes over a name has a new id."""
     free_bytes: int
+    """The free space on its disk, in bytes, as it last reported."""
     total_bytes: int
-    """The size of its disk; 0 until the node has reported."""
+    """The size of its disk, in bytes; 0 until the node has reported."""
 
 
 class CoordinatorStatus(Record, frozen=True):
+    """One coordinator."""
+
     name: str
     """The name of its data folder if that names a cluster, and otherwise its address."""
     url: str
-    """As the nodes reach it; empty if no node has said."""
+    """The address at which the nodes reach it; empty if no node has reported one."""
     cluster: str | None
-    """None if it cannot be told from its host or its name."""
+    """The cluster that it runs in, or None if neither its host nor its name shows that."""
     state: Literal["up", "down"]
-    """It is up only if it answers and can read the catalog."""
+    """`up` if it answers and can read the catalog, and otherwise `down`."""
 
 
 class EtcdMemberStatus(Record, frozen=True):
+    """One member of the etcd cluster that holds the catalog."""
+
     name: str
+    """The member's name."""
     url: str
+    """The address at which it serves clients."""
     cluster: str | None
-    """None if it cannot be told from its host or its name."""
+    """The cluster that it runs in, or None if neither its host nor its name shows that."""
     state: Literal["up", "down"]
-    """It is up only if it answers and is in touch with a leader."""
+    """`up` if it answers and is in touch with a leader, and otherwise `down`."""
     version: str
-    """Empty if it did not say."""
+    """The release of etcd that it runs; empty if it did not say."""
 
 
 class WorkerStatus(Record, frozen=True):
+    """One worker, which is a process that repairs, scrubs and collects garbage in the
+    background.
+    """
+
     id: str
-    """New each time that a worker starts."""
+    """A random id, which is new each time that the worker starts."""
     host: str
+    """The name of the machine that it runs on."""
     state: WorkerState
-    """`unknown` if it was not heard, but may report to a coordinator that could not be asked."""
+    """`running` if it was heard from recently, and otherwise `silent`. It is `unknown` if it was
+    not heard from but may be reporting to a coordinator that could not be asked.
+    """
     started_at: float
-    """In seconds since the epoch."""
+    """When it started, in seconds since the epoch."""
     silent_s: float | None
-    """How long ago it was heard; None if no coordinator has heard it since that one started."""
+    """The seconds since its last heartbeat; None if no running coordinator has received one."""
 
 
 class LastRun(Record, frozen=True):
     """The latest scrub or gc that ran to its end, by a worker or by hand. Dry runs do not count."""
 
     finished_at: float
-    """In seconds since the epoch."""
+    """When it ended, in seconds since the epoch."""
     age_s: float | None
-    """None if that time lies in the future, because the clock has been set back since."""
+    """The seconds since it ended; None if the clock has since been set back to before that time."""
 
 
 class Status(Record, frozen=True):
+    """The state of a whole store: its health, its servers, its capacity and what needs
+    attention.
+    """
+
     store: str
     """The store's id."""
     health: Health
+    """`unavailable` if some data cannot be decoded, too few nodes answer for a put, or a catalog
+    recovery is not serving yet. Otherwise `degraded` if chunks are missing, a server is down, a
+    disk is failing, puts are refused or a recovery is under way. Otherwise `healthy`.
+    """
     tolerates: Tolerance
-    """What can be lost now, with the data still readable and the catalog still served."""
+    """The further failures after which the data is still readable and the catalog still served."""
     clusters: tuple[str, ...]
+    """The names of the clusters, in the order of their colors."""
     nodes: tuple[NodeStatus, ...]
+    """The store's nodes."""
     profiles: tuple[ProfileStatus, ...]
-    """Their `tolerates` is that of the data alone."""
+    """The profiles that objects are stored with. Their `tolerates` leaves the catalog aside."""
     notes: tuple[str, ...]
-    """Everything that needs attention, and what to do about it, a sentence or two each."""
+    """Everything that needs attention and what to do about it, in a sentence or two for each."""
     objects: int | None = None
-    """Current objects in all buckets. None until they have been counted, and in a recovery."""
+    """The number of current objects in all buckets. None until counted, and during a recovery."""
     used_bytes: int | None = None
-    """The sum of their sizes, without parity, garbage or unfinished uploads."""
+    """The sum of their sizes, in bytes, without parity, garbage or unfinished uploads."""
     counted_s_ago: float | None = None
-    """The age of those two figures. It is 0 for a small store, which is counted every time."""
+    """The age of `objects` and `used_bytes`, in seconds. It is 0 for a small store, which is
+    counted on every request.
+    """
     usable_bytes: int | None = None
     """How many more bytes of objects fit, with their parity, before the fullest cluster is full."""
     shared_disk: bool | None = None
-    """Whether several nodes are on one disk. Its free space is counted only once."""
+    """Whether several nodes are on one disk, whose free space is then counted only once."""
     coordinators: tuple[CoordinatorStatus, ...] | None = None
+    """The store's coordinators."""
     etcd_members: tuple[EtcdMemberStatus, ...] | None = None
-    """Empty if the catalog is in SQLite."""
+    """The members of the catalog's etcd cluster; empty if the catalog is in SQLite."""
     catalog: str | None = None
-    """In words, where the catalog is and what it survives."""
+    """A description of where the catalog is kept and which failures it survives."""
     workers: tuple[WorkerStatus, ...] | None = None
-    """Workers of the first release do not announce themselves, and are left out."""
+    """The known workers. Those of the first release send no heartbeats, and are left out."""
     last_scrub: LastRun | None = None
-    """None if there has been none."""
+    """The last complete scrub, or None if there has been none."""
     last_gc: LastRun | None = None
-    """None if there has been none."""
+    """The last complete garbage collection, or None if there has been none."""
     recovery: RecoveryProgress | None = None
-    """None unless the catalog is catching up with the nodes, or has yet to."""
+    """The progress of the catalog's recovery, or None if it needs none."""
 
     @property
     def needs_attention(self) -> bool:
+        """Whether the store is less than healthy, or has any notes."""
         return self.health != "healthy" or bool(self.notes)
 
 
 def from_v1(status: reports.Status) -> Status:
+    """Converts the answer of `/v1/status` to a full status, whose other fields are None."""
     nodes = tuple(NodeStatus(**asdict(node)) for node in status.nodes)
     return replace(Status(**asdict(status)), nodes=nodes)
 
 
 def to_v1(status: Status) -> reports.Status:
-    """A failing or slow node is `up` there. The notes say what is wrong with it."""
+    """Converts to the answer of `/v1/status`. A failing or slow node becomes `up`; the notes still
+    say what is wrong with it.
+    """
     nodes = tuple(
         reports.NodeStatus(**asdict(replace(node, state="up") if node.state in _SICK else node))
         for node in status.nodes

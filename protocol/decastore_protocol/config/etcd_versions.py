@@ -10,7 +10,7 @@ import re
 
 
 def can_lose_commits(version: str) -> bool:
-    """False also for text in which no version can be found."""
+    """Whether `version` names one of the unsafe releases. False if it holds no version number."""
     found = re.search(r"(\d+)\.(\d+)\.(\d+)", version)
     if not found:
         return False

@@ -21,7 +21,7 @@ def read_secret(path: Path) -> str:
 
 
 def ensure_secret(path: Path) -> str:
-    """Read the secret, making it first if there is none. Racing callers get the same one."""
+    """Reads the secret, creating it first if there is none. Concurrent callers get the same one."""
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
         draft = _write_draft(path, secrets.token_hex(32) + "\n")

@@ -39,7 +39,7 @@ def parse_url(text: str) -> str:
 
 @dataclass(frozen=True, kw_only=True)
 class ServerSettings:
-    """How any decastore server listens, and whom it trusts."""
+    """Where a decastore server listens, and which certificates it presents and trusts."""
 
     host: str = setting(str, "The address to listen on.", "127.0.0.1")
     port: int = setting(parse_port, "The port to listen on; 0 takes a free one.", 0)

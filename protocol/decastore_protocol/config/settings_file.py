@@ -39,7 +39,7 @@ def setting(
 
 
 def load_settings(kind: type[S], path: Path | None, flags: Mapping[str, Text] | None = None) -> S:
-    """Read `path`, if given, and lay `flags` over it. Paths in a file are relative to it."""
+    """Reads `path`, if given, and lets `flags` override it. Paths in a file are relative to it."""
     fields = {field.name: field for field in dataclasses.fields(kind)}
     values = _read_file(path, fields) if path else {}
     for name, text in (flags or {}).items():

@@ -9,7 +9,7 @@ from decastore_protocol.limits import MIB
 MAX_TEXT_FILE_BYTES = 1 * MIB
 
 _MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),  # Before UTF-16, whose mark it begins with.
+    (codecs.BOM_UTF32_LE, "utf-32"),  # Must come first: it begins with the mark of UTF-16.
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
@@ -39,6 +39,6 @@ def _encoding(data: bytes) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
-    if b"\0" in data[:2]:  # As in YAML, an ASCII first character gives unmarked UTF-16 away.
+    if b"\0" in data[:2]:  # UTF-16 without a mark: an ASCII first character has a zero byte.
         return "utf-16-be" if data[0] == 0 else "utf-16-le"
     return "utf-8-sig"

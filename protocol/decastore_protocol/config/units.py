@@ -20,7 +20,7 @@ def parse_size(text: str) -> int:
 
 
 def parse_rate(text: str) -> int:
-    """Bytes a second in a size, with or without `/s`."""
+    """Bytes a second, from a size with or without `/s`."""
     rate = parse_size(text.strip().lower().removesuffix("/s"))
     if rate == 0:
         raise InvalidRequest("A rate must be above zero. Write it like 50MB or 50 MiB/s.")

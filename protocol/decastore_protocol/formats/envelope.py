@@ -24,6 +24,8 @@ PREFIX_BYTES = _PREFIX.size
 
 @dataclass(frozen=True)
 class Envelope:
+    """One kind of file. `noun` is what error messages call it."""
+
     noun: str
     magic: bytes
     version: int
@@ -35,7 +37,7 @@ class Envelope:
         return head + xxhash.xxh3_128_digest(head)
 
     def size(self, prefix: Bytes) -> int:
-        """The length of the whole, from its first PREFIX_BYTES or more."""
+        """The length of the whole envelope in bytes, given at least its first PREFIX_BYTES."""
         if len(prefix) < PREFIX_BYTES:
             raise CorruptData(f"The {self.noun} is cut short before its header.")
         magic, _, _, record_bytes = _PREFIX.unpack_from(prefix)

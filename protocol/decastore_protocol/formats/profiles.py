@@ -1,4 +1,4 @@
-"""Between a stored profile and the coding objects that it stands for."""
+"""Converts a stored profile into the code and the coloring that it describes."""
 
 from functools import lru_cache
 

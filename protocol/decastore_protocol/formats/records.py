@@ -33,7 +33,7 @@ Checksum = Annotated[bytes, Meta(min_length=CHECKSUM_BYTES, max_length=CHECKSUM_
 
 
 class Profile(Record, frozen=True):
-    """A code and its coloring, in full. Named by its content, so it can never change."""
+    """A code and its coloring, in full. Its id is a hash of its content, so it can never change."""
 
     code: tuple[int, int, int, int] | None
     """n1, k1, n2, k2; or None for one plain copy in each cluster."""
@@ -83,12 +83,15 @@ class Profile(Record, frozen=True):
 
 
 class Charter(Record, frozen=True):
-    """What never changes about a store. Every node keeps a copy."""
+    """The parameters that are fixed when a store is created. Every node keeps a copy."""
 
     id: Id
     coded: Profile
+    """The profile of ordinary objects."""
     small: Profile
+    """The profile of small objects, which get one copy in each cluster."""
     spread: bool
+    """Whether a super-symbol may be split among the nodes of its cluster."""
 
     @property
     def clusters(self) -> tuple[str, ...]:
@@ -96,7 +99,9 @@ class Charter(Record, frozen=True):
 
 
 class Placement(Record, frozen=True):
-    """Which node holds each position. Named by its content and shared by many segments."""
+    """Which node holds each position. Its id is a hash of its content, and many segments
+    share it.
+    """
 
     profile: Id
     nodes: Annotated[tuple[str, ...], Meta(max_length=MAX_STRIPE_CHUNKS)]
@@ -117,7 +122,7 @@ class StripeEntry(Record, frozen=True):
     """What the catalog knows of one stripe."""
 
     digest: Checksum
-    """The checksum of the stripe's table of chunk checksums, from put time."""
+    """The checksum of the stripe's table of chunk checksums, as computed when it was put."""
     missing: Positions = ()
     """Positions that were never stored, or were found damaged. Repair fills them in."""
 
@@ -155,7 +160,9 @@ class Part(Record, frozen=True):
 
     @property
     def coded_bytes(self) -> int:
-        """An empty part is stored as one zero, so that every object has a place on the nodes."""
+        """The bytes that are encoded. An empty part is stored as one zero byte, so that every
+        object has shards on the nodes.
+        """
         return max(1, self.size_bytes)
 
 
@@ -163,7 +170,7 @@ Parts = Annotated[tuple[Part, ...], Meta(min_length=1, max_length=MAX_PARTS)]
 
 
 class Manifest(Record, frozen=True):
-    """One committed version of an object. Its size does not depend on the object's."""
+    """One committed version of an object. It lists parts and not stripes, so it stays small."""
 
     bucket: str
     key: str
@@ -171,7 +178,9 @@ class Manifest(Record, frozen=True):
     parts: Parts
     committed_at: float
     sequence: Size
-    """Larger for each later version of the key. It orders them where there is no catalog."""
+    """Larger for each later version of the key, so that a rebuild can order them without
+    a catalog.
+    """
     metadata: dict[str, str] = {}
     attributes: dict[str, str] = {}
     """What S3 keeps beside a user's metadata: content headers, a checksum and the ETAG."""
@@ -186,12 +195,14 @@ class Manifest(Record, frozen=True):
 
 
 def entity_tag(version: str, given: str | None) -> str:
-    """For an object that was put with no MD5, a tag with a dash, which no client takes for one."""
+    """Returns the S3 entity tag: `given`, or else one made from the version. That one has a dash,
+    so that no S3 client mistakes it for an MD5.
+    """
     return given or f"{version}-1"
 
 
 class Seal(Record, frozen=True):
-    """A commit, as told to a node in each cluster, so that a lost catalog can be made again."""
+    """A commit record. One node in each cluster keeps it, so that a lost catalog can be rebuilt."""
 
     store: Id
     manifest: Manifest

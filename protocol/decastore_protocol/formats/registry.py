@@ -1,7 +1,7 @@
 """The registry: what a store must remember even if it loses its catalog, apart from its objects.
 
-Every node keeps a copy. It lists the store's members, so that a recovery knows whom it has not yet
-heard from, and the credentials that were revoked, so that an old backup cannot bring them back.
+Every node keeps a copy. It lists the store's members, so that a recovery knows which nodes it has
+yet to read, and the credentials that were revoked, so that an old backup cannot bring them back.
 
 Copies are merged, never overwritten. `merged` gives the same result in any order and however often
 it is repeated, so coordinators and nodes can exchange copies at any time and end up agreeing.
@@ -41,12 +41,14 @@ class Registry(Record, frozen=True):
     members: dict[ShortId, MemberEntry] = {}
     """By node id."""
     revoked: dict[Id, Size] = {}
-    """The fingerprint of each revoked token and access key, with its place in their order."""
+    """The fingerprint of each revoked token and access key, with a number that orders
+    them by age.
+    """
     checkpoint: Size = 0
     """Grows as objects change. A catalog that is behind a node's checkpoint is an old copy."""
 
     def merged(self, other: "Registry") -> "Registry":
-        """Everything that either of two copies knows."""
+        """Returns a copy with everything that either this copy or `other` knows."""
         members = dict(self.members)
         for node_id, entry in other.members.items():
             if node_id not in members or outranks(entry, members[node_id]):
@@ -62,16 +64,21 @@ def merged_revocations(first: Mapping[str, int], second: Mapping[str, int]) -> d
 
 
 def outranks(entry: MemberEntry, other: MemberEntry) -> bool:
+    """Whether `entry` should replace `other` when two copies are merged."""
     return entry != other and _precedence(entry) > _precedence(other)
 
 
 def _precedence(entry: MemberEntry) -> tuple[int, bool, bytes]:
-    """At equal revisions a serving member wins, since waiting for a node is the safe mistake."""
+    """The sort key of an entry. At equal revisions a member in service wins, because waiting for a
+    node that is gone is safer than ignoring one that has data. The encoded bytes break ties.
+    """
     return entry.revision, entry.role != "drained" and not entry.replaced, encode(entry)
 
 
 MERGE_REGISTRY = Call("/v2/registry/merge", Registry, Registry, Operation.SEAL)
-"""The node merges the registry into its own copy, stores the result, and answers with it."""
+"""Merges a registry into the node's own copy, stores the result durably, and returns it."""
 
 READ_REGISTRY = Call("/v2/registry/read", Nothing, Registry, Operation.LIST)
-"""Writes nothing, so a node whose disk is full or read-only still answers it."""
+"""Returns the node's copy of the registry. It writes nothing, so a full disk does not
+prevent it.
+"""

@@ -59,7 +59,9 @@ class StripeName(Record, frozen=True):
 
 
 class StripeHeader(Record, frozen=True):
-    """The self-description that all shards of a stripe share."""
+    """The description of a stripe, which each of its shards carries so that it can be
+    read alone.
+    """
 
     store: Id
     bucket: Label
@@ -87,7 +89,9 @@ class ShardHeader(Record, frozen=True):
     stripe: StripeHeader
     positions: Positions
     write_id: Annotated[str, Meta(max_length=32)] = ""
-    """Chosen anew by the node at each write. A delete must quote it."""
+    """A random id that the node picks at each write. A delete must quote it, so that it cannot
+    remove chunks that were written after the shard was listed.
+    """
 
     def __post_init__(self) -> None:
         if not self.positions or list(self.positions) != sorted(set(self.positions)):
@@ -116,7 +120,7 @@ def decode_head(data: Bytes) -> ShardHeader:
 
 
 def chunk_checksum(name: StripeName, position: int, pieces: Iterable[Bytes]) -> bytes:
-    """Covers a chunk's bytes and its place, so right bytes in a wrong place do not pass."""
+    """Hashes a chunk's bytes with its stripe and position, so that a misplaced chunk fails too."""
     state = xxhash.xxh3_128(seed=xxhash.xxh3_64_intdigest(f"{name}-{position}".encode()))
     for piece in pieces:
         state.update(piece)
@@ -130,5 +134,5 @@ def chunk_is_intact(name: StripeName, table: bytes, position: int, pieces: Itera
 
 
 def table_digest(table: bytes) -> bytes:
-    """What the catalog keeps of a checksum table."""
+    """The hash of a checksum table, which the catalog keeps instead of the table."""
     return xxhash.xxh3_128_digest(table)

@@ -21,14 +21,18 @@ from weakref import WeakKeyDictionary, WeakValueDictionary
 
 MAX_CONNECTIONS_PER_SERVER = 64
 _SHARES = 8
-"""The reserve is one such share of all connections, and a server may have one of the rest."""
+"""The reserve is one in this many of all connections. A server may use as big a share of
+the rest.
+"""
 
 
 @dataclass
 class Server:
     slots: asyncio.Semaphore
     silent_since: float = math.inf
-    """When the first request was sent after its last answer, on the event loop's clock."""
+    """When the first request since the server's last answer was sent, on the event loop's clock.
+    Infinite if there has been none.
+    """
 
 
 @dataclass

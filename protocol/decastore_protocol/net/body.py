@@ -7,7 +7,7 @@ from decastore_protocol.errors import CorruptData, InvalidRequest
 
 class Body:
     def __init__(self, next_piece: Callable[[], Awaitable[bytes]]) -> None:
-        """`next_piece` gives the bytes as they arrive, and nothing at the end."""
+        """`next_piece` returns the bytes as they arrive, and empty bytes at the end."""
         self._next_piece = next_piece
         self._rest = memoryview(b"")
 

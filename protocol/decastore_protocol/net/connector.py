@@ -12,7 +12,9 @@ DNS_CACHE_S = 1  # A container that is replaced comes back at another address.
 
 
 class BoundedConnector(aiohttp.TCPConnector):
-    """Makes room by closing the longest idle connections. Its caller limits the busy ones."""
+    """Makes room by closing the connections that have been idle longest. The caller must limit the
+    number of busy ones.
+    """
 
     def __init__(self, max_connections: int, resolver: AbstractResolver) -> None:
         super().__init__(limit=0, ttl_dns_cache=DNS_CACHE_S, resolver=resolver)
@@ -35,7 +37,10 @@ class BoundedConnector(aiohttp.TCPConnector):
         return connection
 
     def close_idle(self, keep: int = 0) -> bool:
-        """Returns whether any had to go. The pool skips closed connections by itself."""
+        """Closes all but `keep` idle connections, and returns whether there were any to close.
+
+        They need not be taken out of aiohttp's pool, which skips closed connections by itself.
+        """
         excess = len(self._idle) - max(0, keep)
         for _ in range(excess):
             oldest = next(iter(self._idle))

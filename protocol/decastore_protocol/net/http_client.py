@@ -58,7 +58,7 @@ class HttpTransport:
         try:
             async with self._admission.turn(str(origin)) as server:
                 send = partial(self._send, url, headers, body, stall_s)
-                async with await self._persist(server, send) as response:
+                async with await self._send_with_retries(server, send) as response:
                     yield Reply(response.status, Body(partial(next_piece, response.content)))
         except (aiohttp.ClientError, TimeoutError) as error:
             raise NoAnswer(f"{origin} {_explain(error)}.") from error
@@ -69,10 +69,12 @@ class HttpTransport:
             await self._resolver.close()
             self._session = None
 
-    async def _persist(
+    async def _send_with_retries(
         self, server: Server, send: Callable[[], Awaitable[aiohttp.ClientResponse]]
     ) -> aiohttp.ClientResponse:
-        """Sends again after a failure that says nothing about the server's present state."""
+        """Sends a request, and retries after failures that are not the server's fault: a local
+        shortage, or (once) a pooled connection that turns out to be dead.
+        """
         clock = asyncio.get_running_loop().time
         began_at, resent = clock(), False
         while True:
@@ -93,7 +95,7 @@ class HttpTransport:
                 return response
 
     async def _wait_out(self, shortage: LocalShortage, began_at: float) -> None:
-        """Frees what this transport can, and pauses. Raises `shortage` if it has lasted."""
+        """Closes idle connections and pauses. Raises `shortage` if it has gone on for too long."""
         now = asyncio.get_running_loop().time()
         if now - max(began_at, self._answered_at) >= SHORTAGE_PATIENCE_S:
             if not outlasts_shortages.get():
@@ -168,7 +170,7 @@ def _tls_context(ca_file: Path | None, own_cert: Path | None) -> ssl.SSLContext:
 
 
 def os_reason(error: OSError) -> str:
-    """The system's own words, without the addresses that asyncio wraps around them."""
+    """The operating system's message for an error, without the addresses that asyncio adds."""
     number = error.errno or 0
     return os.strerror(number) if number > 0 else str(error.strerror)
 

@@ -27,7 +27,7 @@ READ_BUFFER_BYTES = 1 * MIB
 LISTEN_BACKLOG = 1024
 IDLE_CONNECTION_S = 75.0
 MAX_REQUESTS_AT_ONCE = 256
-"""The rest wait their turn, and hold no more than a read buffer each."""
+"""Further requests wait, and hold no more memory than one read buffer each."""
 
 
 Handle = Callable[[web.BaseRequest], Awaitable[web.StreamResponse]]
@@ -70,7 +70,7 @@ async def listening(handle: Handle, settings: ServerSettings) -> AsyncIterator[s
 async def _admit(
     handle: Handle, places: asyncio.Semaphore, incoming: web.BaseRequest
 ) -> web.StreamResponse:
-    outlasts_shortages.set(False)  # A request has a caller, who should hear of it.
+    outlasts_shortages.set(False)  # Report a shortage to the caller instead of waiting.
     async with places:
         return await handle(incoming)
 
@@ -94,7 +94,7 @@ async def _handle(routes: Routes, incoming: web.BaseRequest) -> web.StreamRespon
                 async for piece in more:
                     await send(outgoing, piece)
     except (ConnectionError, TimeoutError, DecastoreError) as error:
-        # A reader that has found another source hangs up, which is no news.
+        # A reader hangs up when it has found another source, so that is not worth logging.
         if isinstance(error, DecastoreError):
             log.warning("%s was cut short: %s", incoming.path, error)
         if incoming.transport is not None:

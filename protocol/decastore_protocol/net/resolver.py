@@ -1,4 +1,4 @@
-"""Host names to addresses, such that a name that hangs holds up no other.
+"""Resolves host names, each in a thread of its own, so that a lookup that hangs delays no other.
 
 The name of a dead container can take many seconds to fail. In a shared pool of threads, a dead
 cluster's names would keep those of the live ones waiting.
@@ -26,7 +26,7 @@ class Resolver(AbstractResolver):
     async def resolve(
         self, host: str, port: int = 0, family: socket.AddressFamily = socket.AF_INET
     ) -> list[ResolveResult]:
-        """A lookup that is late goes on, and meanwhile the answer before it stands."""
+        """Looks a name up. If that takes too long, the previous answer is used while it goes on."""
         question = (host, port, family)
         if question not in self._running:
             self._running[question] = asyncio.ensure_future(self._look_up(question))
@@ -52,7 +52,11 @@ class Resolver(AbstractResolver):
 
 
 def _shortage_behind(error: Exception) -> OSError | None:
-    """The C library may report an unknown name when it could not open a socket to ask for it."""
+    """Returns the local shortage that made a lookup fail, if any.
+
+    The C library may report an unknown name when it could not open a socket to ask for it, so this
+    tries to open one.
+    """
     if isinstance(error, OSError) and not isinstance(error, socket.gaierror) and is_shortage(error):
         return error
     try:

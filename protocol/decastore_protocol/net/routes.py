@@ -15,6 +15,7 @@ from decastore_protocol.net.shortages import LocalShortage, is_shortage
 log = logging.getLogger(__name__)
 
 LIVENESS = ("GET", "/livez")
+"""Answers `ok` if the process is running. It is the one route that needs no credential."""
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ Routes = Mapping[tuple[str, str], Handler]
 
 
 async def liveness(request: Request) -> Response:
-    """Needs no token, and so tells nothing but that the process answers."""
+    """Answers `ok`. It needs no token, so it reveals nothing except that the process is running."""
     return Response([b"ok\n"], "text/plain")
 
 

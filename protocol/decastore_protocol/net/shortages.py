@@ -18,13 +18,15 @@ _REMEDIES = {
 }
 
 outlasts_shortages = ContextVar("outlasts_shortages", default=False)
-"""Set for a service's background work, which has no caller to report to, and so keeps waiting."""
+"""Whether requests wait out a shortage however long it lasts. It is set for a service's background
+work, which has no caller to report an error to.
+"""
 
 
 class LocalShortage(OSError):
-    """This machine lacks the means to open a connection, and waiting has not helped.
+    """This machine lacks the resources to open a connection, and waiting has not helped.
 
-    It is deliberately not a DecastoreError, since callers take those as news about the server.
+    It is deliberately not a DecastoreError, since callers would blame the server for one of those.
     """
 
     def __init__(self, number: int) -> None:
@@ -50,7 +52,9 @@ def open_file_limit() -> int:
 
 
 def raise_open_file_limit() -> None:
-    """For decastore's own programs only. The library leaves the limit of its host alone."""
+    """Raises the soft limit on open files. Only decastore's own programs call this, since a library
+    should not change the limits of the program that imports it.
+    """
     if sys.platform == "win32" or open_file_limit() == MAX_OPEN_FILES:
         return
     import resource

@@ -19,7 +19,9 @@ Need = TypeVar("Need")
 
 @dataclass(frozen=True)
 class Call(Generic[Q, A, Need]):
-    """One POST route: its question, its answer and the permission that it needs."""
+    """One POST route: its request (`question`), its reply (`answer`) and the permission
+    it needs.
+    """
 
     path: str
     question: type[Q]
@@ -28,7 +30,7 @@ class Call(Generic[Q, A, Need]):
 
 
 class Nothing(Record, frozen=True):
-    """The question or answer of a call that has none."""
+    """An empty request or reply."""
 
 
 @dataclass(frozen=True)

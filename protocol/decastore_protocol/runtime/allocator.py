@@ -16,4 +16,4 @@ def keep_freed_memory() -> None:
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
         mallopt(_M_MMAP_THRESHOLD, 4 * MIB)
         mallopt(_M_TRIM_THRESHOLD, 128 * MIB)
-        mallopt(_M_ARENA_MAX, 1)  # Threads take turns anyway, and one heap is reused better.
+        mallopt(_M_ARENA_MAX, 1)  # One heap for all threads, so freed memory is reused.

@@ -5,7 +5,7 @@ by other machines. A wall clock can be set forward or back at any moment, which 
 lease at once or hold one for as long as the jump. Two rules prevent both:
 
 - For one lease length after a jump, no lease expires. Its holder renews it in that time, and the
-  new deadline is by the clock as it now is.
+  new deadline follows the changed clock.
 - A deadline that lies further ahead than its own length was set by a clock that was wrong. A lease
   on work, which anyone can do again, then counts as run out. Other such times are set back to now.
 
@@ -32,7 +32,9 @@ class LeaseClock:
         self._jumped_at = -math.inf
 
     def now(self) -> float:
-        """The wall-clock time. Call it every second or so, for jumps to be dated rightly."""
+        """The wall-clock time. Call it every second or so, so that a jump is noticed when it
+        happens.
+        """
         now, monotonic = wall_clock.now(), self._monotonic()
         jump_s, self._offset_s = now - monotonic - self._offset_s, now - monotonic
         if abs(jump_s) >= MIN_JUMP_S:
@@ -53,6 +55,6 @@ class LeaseClock:
         return expires_at < self.now() and not self.jumped_within(lease_s)
 
     def abandoned(self, expires_at: float, lease_s: float) -> bool:
-        """Whether a lease has run out, or lies too far ahead for its holder to be renewing it."""
+        """Whether a lease has run out, or ends so far ahead that a wrong clock must have set it."""
         too_far = self.in_future(expires_at - lease_s) and not self.jumped_within(lease_s)
         return too_far or self.expired(expires_at, lease_s)

@@ -17,6 +17,7 @@ from decastore_protocol.errors import DecastoreError
 from decastore_protocol.net.routes import Handler, Request, Response, Routes
 
 METRICS = ("GET", "/metrics")
+"""Returns the server's metrics in Prometheus's text format. It needs a bearer token."""
 
 _CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _BUCKETS_S = (0.002, 0.01, 0.05, 0.25, 1.0, 5.0, 20.0)

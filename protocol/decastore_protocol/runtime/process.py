@@ -27,7 +27,7 @@ def new_event_loop() -> asyncio.AbstractEventLoop:
 
 
 def _stop_signals() -> list[signal.Signals]:
-    """SIGTERM and its like, except for those that the parent chose to ignore, as nohup does."""
+    """SIGTERM and the other stop signals, except those that the parent ignores, as nohup does."""
     others = [getattr(signal, name) for name in _OTHER_STOP_SIGNALS if hasattr(signal, name)]
     return [signal.SIGTERM, *(n for n in others if signal.getsignal(n) != signal.SIG_IGN)]
 

@@ -1,4 +1,4 @@
-"""Concurrency in which no task outlives its caller, and errors arrive unwrapped."""
+"""Helpers for concurrency. No task outlives its caller, and errors are not wrapped in groups."""
 
 import asyncio
 import threading
@@ -55,7 +55,7 @@ async def in_order(
     try:
         async for item in items:
             running.append(asyncio.ensure_future(act(item)))
-            # One at a time: handing over all that are done would leave nothing under way meanwhile.
+            # Yield one result at most, so that new work is started before the next is consumed.
             if len(running) >= ahead or running[0].done():
                 yield await running.popleft()
         while running:
@@ -81,7 +81,9 @@ async def repeating(act: Callable[[], Awaitable[object]], every_s: float) -> Asy
 
 
 async def in_own_thread(work: Callable[[], T]) -> T:
-    """For work that may block for ever. In a pool it would hold up other work, and the exit."""
+    """Runs work that may block for ever in a daemon thread. In a pool it would hold up other work,
+    and keep the process from exiting.
+    """
     future: Future[T] = Future()
 
     def run() -> None:
