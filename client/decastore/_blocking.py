@@ -7,6 +7,8 @@ from functools import wraps
 from typing import Any, Concatenate, ParamSpec, Self, TypeVar
 
 from decastore._client import Client, StrPath
+from decastore._settings import load_client_settings
+from decastore_protocol.net.transport import Transport
 from decastore_protocol.runtime.process import new_event_loop
 
 P = ParamSpec("P")
@@ -55,15 +57,27 @@ class BlockingClient:
         *,
         ca_file: StrPath | None = None,
         external: bool = False,
+        transport: Transport | None = None,
     ) -> None:
-        self._start(Client(coordinators, token, ca_file=ca_file, external=external))
+        """Takes the same arguments as Client. A transport is used and closed on the thread."""
+        self._client = Client(
+            coordinators, token, ca_file=ca_file, external=external, transport=transport
+        )
+        self._iterations: set[AsyncGenerator[Any, None]] = set()
+        self._loop = new_event_loop()
+        self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
+        self._thread.start()
 
     @classmethod
     def from_config(cls, path: StrPath | None = None) -> Self:
         """The client for a settings file; by default, the one that DECASTORE_CONFIG names."""
-        blocking = cls.__new__(cls)
-        blocking._start(Client.from_config(path))
-        return blocking
+        settings = load_client_settings(path)
+        return cls(
+            settings.coordinators,
+            settings.credential(),
+            ca_file=settings.ca_file,
+            external=settings.external,
+        )
 
     put = _blocking(Client.put)
     put_file = _blocking(Client.put_file)
@@ -109,13 +123,6 @@ class BlockingClient:
 
     def __exit__(self, *exception: object) -> None:
         self.close()
-
-    def _start(self, client: Client) -> None:
-        self._client = client
-        self._iterations: set[AsyncGenerator[Any, None]] = set()
-        self._loop = new_event_loop()
-        self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
-        self._thread.start()
 
     def _end(self, items: AsyncGenerator[Any, None]) -> None:
         """From the outside in. Left to the loop, it and those under it would be closed at once."""

@@ -18,15 +18,12 @@ from decastore._session import Session
 from decastore._settings import load_client_settings
 from decastore_protocol.api import coordinator as api
 from decastore_protocol.api.reports import ObjectSummary
-from decastore_protocol.limits import (
-    MIB,
-    check_bucket,
-    check_prefix,
-)
+from decastore_protocol.errors import SettingsError
+from decastore_protocol.limits import check_bucket, check_prefix
 from decastore_protocol.net.http_client import HttpTransport
+from decastore_protocol.net.transport import Transport
 
 DEFAULT_BUCKET = "default"
-STREAM_PIECE_BYTES = 1 * MIB
 
 StrPath = str | os.PathLike[str]
 
@@ -44,10 +41,21 @@ class Client(Administration, CatalogMethods):
         *,
         ca_file: StrPath | None = None,
         external: bool = False,
+        transport: Transport | None = None,
     ) -> None:
-        """With `external`, nodes are reached at the URLs that they give for outside clients."""
+        """Makes a client for the coordinators at these URLs. It connects on its first call.
+
+        `ca_file` holds PEM certificates to trust in the servers. With `external`, nodes are reached
+        at the URLs that they advertise for clients outside their network.
+
+        `transport` carries every request in place of the built-in HTTP client. The client takes it
+        over and closes it in `close`. It does its own TLS, so it cannot be combined with `ca_file`.
+        """
         urls = [coordinators] if isinstance(coordinators, str) else coordinators
-        transport = HttpTransport(Path(ca_file) if ca_file else None)
+        if transport is None:
+            transport = HttpTransport(Path(ca_file) if ca_file else None)
+        elif ca_file:
+            raise SettingsError("ca_file has no effect on your own transport. Pass only one.")
         self._session = Session(transport, urls, token, external=external)
 
     @classmethod
@@ -129,10 +137,9 @@ class Client(Administration, CatalogMethods):
     ) -> AsyncGenerator[bytes, None]:
         """As `get`, piece by piece in bounded memory. Every piece has passed its checksum."""
         reader = await ObjectReader.open(self._session, bucket, key, offset)
-        async with aclosing(reader.views(reader.select(offset, length))) as views:
-            async for view in views:
-                for start in range(0, len(view), STREAM_PIECE_BYTES):
-                    yield bytes(view[start : start + STREAM_PIECE_BYTES])
+        async with aclosing(reader.pieces(reader.select(offset, length))) as pieces:
+            async for piece in pieces:
+                yield piece
 
     async def get_file(
         self,

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 from aiohttp import web
 
-from decastore._data.object_reader import ObjectReader
-from decastore._session import Session
+from decastore.backend import Backend, ObjectHandle
 from decastore_gateway.budget import Budget
 from decastore_gateway.errors import S3Error
 from decastore_gateway.payload import Payload
@@ -29,7 +28,7 @@ class S3Request:
     protection: str
     """The x-amz-content-sha256 that was signed."""
     chain: Chain
-    session: Session
+    backend: Backend
     budget: Budget
 
     @property
@@ -42,14 +41,14 @@ class S3Request:
         )
 
     async def call(self, call: Call[Q, A, Permission], question: Q) -> A:
-        return await self.session.coordinators.call(call, question)
+        return await self.backend.call(call, question)
 
     async def require_bucket(self, bucket: str | None = None) -> None:
         await self.call(GET_BUCKET, BucketName(bucket or self.bucket))
 
-    async def open(self, bucket: str, key: str, first_byte: int | None = None) -> ObjectReader:
+    async def open(self, bucket: str, key: str, first_byte: int | None = None) -> ObjectHandle:
         try:
-            return await ObjectReader.open(self.session, bucket, key, first_byte)
+            return await self.backend.open(bucket, key, first_byte)
         except NotFound:
             await self.require_bucket(bucket)
             raise S3Error("NoSuchKey", "There is no such key.") from None

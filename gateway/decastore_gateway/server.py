@@ -2,11 +2,11 @@
 
 import asyncio
 import logging
-from contextlib import AsyncExitStack
 
 from aiohttp import web
 
-from decastore._session import Session
+from decastore import Client
+from decastore.backend import Backend
 from decastore_gateway.addressing import Address
 from decastore_gateway.budget import Budget
 from decastore_gateway.documents import Field, document
@@ -20,7 +20,6 @@ from decastore_protocol.api.reports import AccessKeyInfo
 from decastore_protocol.errors import DecastoreError, InvalidRequest, NotFound
 from decastore_protocol.grants import first_access_key
 from decastore_protocol.limits import check_bucket
-from decastore_protocol.net.http_client import HttpTransport
 from decastore_protocol.net.http_server import listening
 from decastore_protocol.net.shortages import LocalShortage
 from decastore_protocol.phrases import printable
@@ -34,20 +33,19 @@ LIVENESS_PATH = "/_livez"
 
 async def serve_gateway(settings: GatewaySettings) -> None:
     """Serve until cancelled."""
-    async with AsyncExitStack() as stack:
-        transport, token = HttpTransport(settings.ca_file), settings.credential()
-        stack.push_async_callback(transport.close)
-        session = Session(transport, settings.coordinators, token, external=settings.external)
-        url = await stack.enter_async_context(
-            listening(Gateway(session, token, settings.domains).handle, settings)
-        )
+    token = settings.credential()
+    client = Client(
+        settings.coordinators, token, ca_file=settings.ca_file, external=settings.external
+    )
+    gateway = Gateway(Backend(client), token, settings.domains)
+    async with client, listening(gateway.handle, settings) as url:
         log.info("The S3 gateway is at %s", url)
         await asyncio.Future()
 
 
 class Gateway:
-    def __init__(self, session: Session, token: str, domains: tuple[str, ...]) -> None:
-        self._session = session
+    def __init__(self, backend: Backend, token: str, domains: tuple[str, ...]) -> None:
+        self._backend = backend
         self._domains = domains
         self._budget = Budget()
         key_id, secret = first_access_key(token)
@@ -92,7 +90,7 @@ class Gateway:
             caller=caller,
             protection=claim.payload,
             chain=chain,
-            session=self._session,
+            backend=self._backend,
             budget=self._budget,
         )
         return await operation.run(request)
@@ -101,7 +99,7 @@ class Gateway:
         if key_id == self._own_key.id:
             return self._own_key
         try:
-            return await self._session.coordinators.call(GET_KEY, KeyId(key_id))
+            return await self._backend.call(GET_KEY, KeyId(key_id))
         except NotFound:
             raise S3Error(
                 "InvalidAccessKeyId", "There is no such access key, or it was revoked."

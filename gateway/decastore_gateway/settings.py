@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from decastore._settings import ClientSettings
+from decastore.backend import ClientSettings
 from decastore_protocol.config.settings import ServerSettings, parse_port
 from decastore_protocol.config.settings_file import setting
 

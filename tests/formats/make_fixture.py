@@ -9,10 +9,8 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from decastore._data.object_writer import put_object
-from decastore._data.sources import Source
+from decastore.backend import Backend
 from decastore_coordinator.catalog.schema import MEMBERS
-from decastore_protocol.api.coordinator import BeginUpload
 from tests.formats.contents import METADATA, OBJECTS, SETTINGS
 from tests.support.grid import running_grid
 
@@ -28,15 +26,8 @@ async def fill(root):
         for key, data in OBJECTS.items():
             await client.put(key, data, metadata=METADATA)
         attributes = {"etag": hashlib.md5(b"s3").hexdigest(), "content-type": "text/plain"}
-        name, source = BeginUpload("other", "from-s3"), Source(b"s3")
-        await put_object(
-            client._session,
-            name,
-            source,
-            {},
-            require_full=True,
-            progress=None,
-            attributes=lambda: attributes,
+        await Backend(client).put(
+            "other", "from-s3", b"s3", metadata={}, attributes=lambda: attributes, require_full=True
         )
         for path in grid.nodes["red-1"].shard_files():
             path.unlink()

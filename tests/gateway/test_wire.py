@@ -13,6 +13,7 @@ from botocore.awsrequest import AWSRequest
 from botocore.credentials import Credentials
 from yarl import URL
 
+from decastore.backend import Backend
 from decastore_gateway.server import Gateway
 from decastore_protocol.config.settings import ServerSettings
 from decastore_protocol.grants import first_access_key
@@ -50,7 +51,7 @@ class Caller:
 @pytest.fixture
 async def caller(tmp_path):
     async with running_grid(tmp_path, 1) as grid, aiohttp.ClientSession() as http:
-        gateway = Gateway(grid.client._session, TOKEN, ("s3.test",))
+        gateway = Gateway(Backend(grid.client), TOKEN, ("s3.test",))
         async with listening(gateway.handle, ServerSettings()) as url:
             caller = Caller(grid, url, http)
             assert (await caller.send("PUT", "/bucket"))[0] == 200

@@ -1,7 +1,7 @@
 import click
 
 from decastore import Client
-from decastore._settings import load_client_settings
+from decastore.backend import load_client_settings
 from decastore_cli import output
 from decastore_cli.connected import with_client
 

@@ -1,4 +1,4 @@
-from decastore._settings import CONFIG_VARIABLE
+from decastore.backend import CONFIG_VARIABLE
 from decastore_cli.servers import server_command
 from decastore_gateway.server import serve_gateway
 from decastore_gateway.settings import GatewaySettings

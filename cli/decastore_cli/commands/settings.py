@@ -1,7 +1,7 @@
 import click
 import yaml
 
-from decastore._settings import load_client_settings
+from decastore.backend import load_client_settings
 from decastore_cli import output
 from decastore_protocol.grants import s3_environment
 

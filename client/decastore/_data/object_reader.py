@@ -14,11 +14,12 @@ from decastore_protocol.api import coordinator as api
 from decastore_protocol.errors import DataUnavailable, InvalidRange, InvalidRequest
 from decastore_protocol.formats.profiles import code_of
 from decastore_protocol.formats.records import SegmentName
-from decastore_protocol.limits import SEGMENT_STRIPES, check_bucket, check_key
+from decastore_protocol.limits import MIB, SEGMENT_STRIPES, check_bucket, check_key
 from decastore_protocol.phrases import counted, quoted
 from decastore_protocol.runtime.tasks import in_order
 
 LOCATION_LIFETIME_S = 60.0
+PIECE_BYTES = 1 * MIB
 
 
 @dataclass(frozen=True)
@@ -74,6 +75,13 @@ class ObjectReader:
             async for view in loads:
                 yield view
                 self._session.buffers.give_back(view)
+
+    async def pieces(self, selected: range) -> AsyncGenerator[bytes, None]:
+        """As `views`, but yields copies, which stay valid after the stripe's buffer is reused."""
+        async with aclosing(self.views(selected)) as views:
+            async for view in views:
+                for start in range(0, len(view), PIECE_BYTES):
+                    yield bytes(view[start : start + PIECE_BYTES])
 
     async def _spans(self, selected: range) -> AsyncIterator[_Span]:
         part_start = 0

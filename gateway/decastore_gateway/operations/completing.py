@@ -8,7 +8,6 @@ from urllib.parse import quote
 
 from aiohttp import web
 
-from decastore._data.object_reader import ObjectReader
 from decastore_gateway import checksums, headers
 from decastore_gateway.documents import Field, document, malformed, parse
 from decastore_gateway.errors import S3Error
@@ -147,7 +146,7 @@ async def _earlier_commit(
 ) -> CommitUpload | None:
     """If this very upload was completed with these parts, the repeat gets the same answer."""
     with suppress(NotFound):
-        found = (await ObjectReader.open(request.session, name.bucket, name.key)).manifest
+        found = (await request.backend.open(name.bucket, name.key)).manifest
         etag = checksums.multipart_etag(want.etag for want in wanted)
         if (found.version, found.attributes.get(ETAG)) == (name.version, etag):
             return CommitUpload(found.version, found.parts, None, found.metadata, found.attributes)

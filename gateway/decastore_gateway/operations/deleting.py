@@ -4,7 +4,6 @@ from xml.etree.ElementTree import Element
 
 from aiohttp import web
 
-from decastore._data.object_deleter import delete_object
 from decastore_gateway import headers
 from decastore_gateway.documents import Field, document, malformed, parse
 from decastore_gateway.errors import S3Error, unsupported
@@ -59,7 +58,7 @@ async def _delete(request: S3Request, key: str, etag: str | None) -> bool:
             raise S3Error("PreconditionFailed", "The object has another ETag, and is kept.")
 
     try:
-        await delete_object(request.session, request.bucket, key, check)
+        await request.backend.delete(request.bucket, key, check)
     except NotFound:
         return False
     return True

@@ -5,13 +5,10 @@ from contextlib import aclosing
 
 from aiohttp import web
 
-from decastore._data.object_writer import PartWriter
-from decastore._data.sources import Source
 from decastore_gateway import checksums, headers
 from decastore_gateway.documents import OWNER, Field, document, timestamp
 from decastore_gateway.errors import S3Error
 from decastore_gateway.operations.listing import Terms
-from decastore_gateway.operations.reading import pieces_of
 from decastore_gateway.operations.writing import (
     COPY_SOURCE,
     copy_result,
@@ -21,7 +18,7 @@ from decastore_gateway.operations.writing import (
 from decastore_gateway.payload import Summed
 from decastore_gateway.request import S3Request
 from decastore_protocol.api import buckets as api
-from decastore_protocol.api.coordinator import ABORT_UPLOAD, AbortUpload, BeginUpload
+from decastore_protocol.api.coordinator import ABORT_UPLOAD, AbortUpload
 from decastore_protocol.limits import MAX_PAGE_ITEMS, MAX_PARTS
 from decastore_protocol.runtime import ids
 
@@ -61,12 +58,12 @@ async def upload_part(request: S3Request) -> web.Response:
 
 async def copy_part(request: S3Request) -> web.Response:
     reader = await open_source(request)
-    selected = _source_range(request, reader.info.size)
+    selected = _source_range(request, reader.manifest.size_bytes)
     number, begun = await _begin_part(request)
     algorithms = list(filter(None, [algorithm_of(begun.multipart)]))
     async with (
         request.budget.reserve(len(selected), pipelines=2),
-        aclosing(pieces_of(reader, selected)) as pieces,
+        aclosing(reader.pieces(selected)) as pieces,
     ):
         stream = Summed(pieces, algorithms)
         await _store_part(request, number, begun, stream, algorithms)
@@ -145,8 +142,7 @@ async def _begin_part(request: S3Request) -> tuple[int, api.PartBegun]:
 async def _store_part(
     request: S3Request, number: int, begun: api.PartBegun, stream: Summed, algorithms: list[str]
 ) -> dict[str, str]:
-    writer = PartWriter(request.session, BeginUpload(request.bucket, request.key), begun.upload)
-    part, last_segment = await writer.write(begun.attempt, Source(stream))
+    part, last_segment = await request.backend.write_part(begun, stream)
     stored = api.StoredPart(
         number, part, stream.etag, {name: stream.checksum(name) for name in algorithms}
     )

@@ -7,21 +7,18 @@ from contextlib import aclosing
 
 from aiohttp import web
 
-from decastore._data.object_reader import ObjectReader
 from decastore_gateway import checksums, headers
 from decastore_gateway.documents import document
 from decastore_gateway.errors import S3Error
 from decastore_gateway.request import S3Request
 from decastore_protocol.errors import DecastoreError
 from decastore_protocol.formats.records import Manifest
-from decastore_protocol.limits import MAX_PARTS, MIB
+from decastore_protocol.limits import MAX_PARTS
 from decastore_protocol.net.http_server import send
 from decastore_protocol.net.shortages import LocalShortage
 from decastore_protocol.phrases import printable
 
 log = logging.getLogger(__name__)
-
-PIECE_BYTES = 1 * MIB
 
 _RANGE = re.compile(r"bytes=([0-9]{0,19})-([0-9]{0,19})")
 
@@ -50,7 +47,7 @@ async def get(request: S3Request) -> web.StreamResponse:
     response.content_length = len(selected)
     if wants_body:
         async with request.budget.reserve(len(selected)):
-            await _send(request, response, pieces_of(reader, selected))
+            await _send(request, response, reader.pieces(selected))
     return response
 
 
@@ -58,14 +55,6 @@ async def tagging(request: S3Request) -> web.Response:
     """No object has a tag, and tools ask before they copy one."""
     await request.open(request.bucket, request.key)
     return document("Tagging", [("TagSet", [])])
-
-
-async def pieces_of(reader: ObjectReader, selected: range) -> AsyncGenerator[bytes, None]:
-    """Copies, since a socket may hold on to one after its buffer has gone to another stripe."""
-    async with aclosing(reader.views(selected)) as views:
-        async for view in views:
-            for start in range(0, len(view), PIECE_BYTES):
-                yield bytes(view[start : start + PIECE_BYTES])
 
 
 async def _send(

@@ -6,16 +6,12 @@ from urllib.parse import parse_qsl, unquote
 
 from aiohttp import web
 
-from decastore._data.object_reader import ObjectReader
-from decastore._data.object_writer import put_object
-from decastore._data.sources import Source
+from decastore.backend import ObjectHandle
 from decastore_gateway import checksums, headers
 from decastore_gateway.documents import Field, document, timestamp
 from decastore_gateway.errors import S3Error
-from decastore_gateway.operations.reading import pieces_of
 from decastore_gateway.payload import Payload, Summed
 from decastore_gateway.request import S3Request, require_access, require_null_version
-from decastore_protocol.api.coordinator import BeginUpload
 from decastore_protocol.errors import LeaseExpired
 from decastore_protocol.formats.records import ETAG
 from decastore_protocol.runtime import wall_clock
@@ -60,7 +56,7 @@ async def copy(request: S3Request) -> web.Response:
     )
     async with (
         request.budget.reserve(source.size_bytes, pipelines=2),
-        aclosing(pieces_of(reader, range(source.size_bytes))) as pieces,
+        aclosing(reader.pieces(range(source.size_bytes))) as pieces,
     ):
         stream = Summed(pieces, algorithms)
         await _store(request, stream, algorithms, metadata, content)
@@ -73,7 +69,7 @@ def sized_payload(request: S3Request, also: str | None = None) -> Payload:
     return request.payload(also=also)
 
 
-async def open_source(request: S3Request) -> ObjectReader:
+async def open_source(request: S3Request) -> ObjectHandle:
     path, _, query = request.headers[COPY_SOURCE].partition("?")
     bucket, _, key = unquote(path, errors="surrogateescape").removeprefix("/").partition("/")
     if not (bucket and key):
@@ -104,13 +100,12 @@ async def _store(
         return found | ({checksums.TYPE_HEADER: checksums.FULL_OBJECT} if found else {})
 
     try:
-        await put_object(
-            request.session,
-            BeginUpload(request.bucket, request.key, existing_bucket=True),
-            Source(stream),
-            metadata,
-            require_full=False,
-            progress=None,
+        await request.backend.put(
+            request.bucket,
+            request.key,
+            stream,
+            metadata=metadata,
+            existing_bucket=True,
             attributes=lambda: {ETAG: stream.etag, **content, **sums()},
             condition=headers.write_condition(request.headers),
         )

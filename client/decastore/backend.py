@@ -1,0 +1,107 @@
+"""What decastore's own programs, the S3 gateway and the command, need beyond `Client`.
+
+This module is not part of the promised surface: it is left out of `decastore.__all__`, and any
+release may change it. It exists so that no other package imports the client's private modules.
+It offers `Backend`, which works on manifests, parts and coordinator calls, and the client's
+settings.
+"""
+
+from collections.abc import AsyncGenerator, AsyncIterable, Callable, Mapping
+from typing import Protocol
+
+from decastore._client import Client
+from decastore._data.object_deleter import delete_object
+from decastore._data.object_reader import ObjectReader
+from decastore._data.object_writer import PartWriter, put_object
+from decastore._data.sources import Data, Source
+from decastore._results import PutResult
+from decastore._settings import CONFIG_VARIABLE, ClientSettings, load_client_settings
+from decastore_protocol.api.buckets import PartBegun
+from decastore_protocol.api.coordinator import BeginUpload, Condition, Permission
+from decastore_protocol.formats.encoding import Bytes
+from decastore_protocol.formats.records import Manifest, Part, Segment
+from decastore_protocol.net.transport import A, Call, Q
+
+__all__ = ["CONFIG_VARIABLE", "Backend", "ClientSettings", "ObjectHandle", "load_client_settings"]
+
+
+class ObjectHandle(Protocol):
+    """The version of an object that was current when it was opened. It needs no closing."""
+
+    @property
+    def manifest(self) -> Manifest:
+        """The version's record in the catalog: its size, parts, metadata and attributes."""
+
+    def pieces(self, selected: range) -> AsyncGenerator[bytes, None]:
+        """Yields the bytes at these offsets, which must lie within the object, in order.
+
+        Every piece has passed its checksum. Close the generator if you stop before its end.
+        """
+
+
+class Backend:
+    """Lower-level operations on a client's connections. It is usable until the client is closed."""
+
+    def __init__(self, client: Client) -> None:
+        self._session = client._session
+
+    async def call(self, call: Call[Q, A, Permission], question: Q) -> A:
+        """Sends a request to a coordinator, with the client's retries and failover."""
+        return await self._session.coordinators.call(call, question)
+
+    async def open(self, bucket: str, key: str, first_byte: int | None = None) -> ObjectHandle:
+        """Opens the key's current version, or raises NotFound.
+
+        `first_byte` says where reading will begin, which saves a call to the coordinator.
+        """
+        return await ObjectReader.open(self._session, bucket, key, first_byte)
+
+    async def put(
+        self,
+        bucket: str,
+        key: str,
+        data: Data,
+        *,
+        metadata: Mapping[str, str],
+        attributes: Callable[[], dict[str, str]] = dict,
+        condition: Condition | None = None,
+        existing_bucket: bool = False,
+        require_full: bool = False,
+    ) -> PutResult:
+        """Stores an object as `Client.put` does, with what S3 adds to a put.
+
+        `attributes` is called after the last byte has been read, so it can return checksums of the
+        data. The put commits only if `condition` holds for the key's current version. With
+        `existing_bucket`, a missing bucket is an error and is not created.
+        """
+        return await put_object(
+            self._session,
+            BeginUpload(bucket, key, existing_bucket=existing_bucket),
+            Source(data),
+            metadata,
+            require_full=require_full,
+            progress=None,
+            attributes=attributes,
+            condition=condition,
+        )
+
+    async def write_part(
+        self, begun: PartBegun, data: AsyncIterable[Bytes]
+    ) -> tuple[Part, Segment | None]:
+        """Stores one part of a multipart upload on the nodes. `begun` is the reply to BEGIN_PART.
+
+        Returns the part, and its last segment if the catalog does not have that yet. The part joins
+        the upload only when the caller sends both with ADD_PART.
+        """
+        name = BeginUpload(begun.multipart.bucket, begun.multipart.key)
+        writer = PartWriter(self._session, name, begun.upload)
+        return await writer.write(begun.attempt, Source(data))
+
+    async def delete(
+        self, bucket: str, key: str, check: Callable[[Manifest], None] | None = None
+    ) -> None:
+        """Deletes an object, or raises NotFound.
+
+        `check` is called with the version that is about to be deleted, and may raise to keep it.
+        """
+        await delete_object(self._session, bucket, key, check)
