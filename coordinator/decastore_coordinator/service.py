@@ -1,6 +1,5 @@
 """A coordinator's routes. Each checks its token before it reads the request."""
 
-from collections.abc import Awaitable, Callable
 from urllib.parse import parse_qsl
 
 from decastore_coordinator.auth import access_keys
@@ -8,6 +7,7 @@ from decastore_coordinator.auth import tokens as token_calls
 from decastore_coordinator.auth.tokens import Tokens
 from decastore_coordinator.dashboard.page import page
 from decastore_coordinator.dashboard.view import view
+from decastore_coordinator.endpoints import Endpoint, Endpoints
 from decastore_coordinator.garbage import seals, shards, sweeps
 from decastore_coordinator.metrics import store_metrics
 from decastore_coordinator.nodes import draining
@@ -18,15 +18,38 @@ from decastore_coordinator.recovery.progress import refusal
 from decastore_coordinator.repair import chores, claims, damage, history, inventory, survey
 from decastore_coordinator.state import STORE_CACHE_S, Current, State
 from decastore_coordinator.status import health
-from decastore_protocol.api import buckets as bucket_api
 from decastore_protocol.api import catalog as catalog_api
 from decastore_protocol.api import coordinator as api
-from decastore_protocol.api import maintenance as maintenance_api
-from decastore_protocol.api import repair as repair_api
 from decastore_protocol.errors import AccessDenied
 from decastore_protocol.net.routes import LIVENESS, Handler, Request, Response, Routes, liveness
-from decastore_protocol.net.transport import A, Call, Nothing, Q
+from decastore_protocol.net.transport import A, Q
 from decastore_protocol.runtime.metrics import METRICS, ServerMetrics
+
+ENDPOINTS: Endpoints = (
+    *access_keys.ENDPOINTS,
+    *token_calls.ENDPOINTS,
+    *seals.ENDPOINTS,
+    *shards.ENDPOINTS,
+    *sweeps.ENDPOINTS,
+    *draining.ENDPOINTS,
+    *buckets.ENDPOINTS,
+    *commit_records.ENDPOINTS,
+    *committed.ENDPOINTS,
+    *multiparts.ENDPOINTS,
+    *uploads.ENDPOINTS,
+    *operator_calls.ENDPOINTS,
+    *chores.ENDPOINTS,
+    *claims.ENDPOINTS,
+    *damage.ENDPOINTS,
+    *history.ENDPOINTS,
+    *inventory.ENDPOINTS,
+    *survey.ENDPOINTS,
+    *health.ENDPOINTS,
+    Endpoint(catalog_api.BEGIN_RESTORE, backups.begin, any_phase=True),
+    Endpoint(catalog_api.CLEAR, backups.clear, any_phase=True),
+    Endpoint(catalog_api.RESTORE_PAGE, backups.restore_page, any_phase=True),
+    Endpoint(catalog_api.END_RESTORE, backups.end, any_phase=True),
+)
 
 
 def coordinator_routes(current: Current, tokens: Tokens) -> Routes:
@@ -56,7 +79,8 @@ def coordinator_routes(current: Current, tokens: Tokens) -> Routes:
         )
 
     async def send_backup(request: Request) -> Response:
-        state = await _serving(await admit(request.bearer, api.Permission.ADMIN))
+        state = await admit(request.bearer, api.Permission.ADMIN)
+        await _require_serving(state)
         return Response([], more=backups.backup(state))
 
     others: Routes = {
@@ -72,78 +96,20 @@ def coordinator_routes(current: Current, tokens: Tokens) -> Routes:
 
 
 def _calls(current: Current, tokens: Tokens) -> Routes:
-    routes: dict[tuple[str, str], Handler] = {}
+    def handler(endpoint: Endpoint[Q, A]) -> Handler:
+        call, any_phase = endpoint.call, endpoint.any_phase
 
-    def route(
-        call: Call[Q, A, api.Permission],
-        answer: Callable[[State, Q], Awaitable[A]],
-        *,
-        any_phase: bool = False,
-    ) -> None:
         async def handle(request: Request) -> Response:
             max_age_s = 0 if any_phase else STORE_CACHE_S
             state = await _admitted(current, tokens, request.bearer, call.needs, max_age_s)
             question = await request.message(call.question)
-            return Response.of(
-                await answer(state if any_phase else await _serving(state), question)
-            )
+            if not any_phase:
+                await _require_serving(state)
+            return Response.of(await endpoint.answer(state, question))
 
-        routes["POST", call.path] = handle
+        return handle
 
-    route(api.PING, _pong, any_phase=True)
-    route(api.GET_TICKET, _ticket, any_phase=True)
-    route(catalog_api.BEGIN_RESTORE, backups.begin, any_phase=True)
-    route(catalog_api.CLEAR, backups.clear, any_phase=True)
-    route(catalog_api.RESTORE_PAGE, backups.restore_page, any_phase=True)
-    route(catalog_api.END_RESTORE, backups.end, any_phase=True)
-
-    for endpoint in (
-        *health.ENDPOINTS,
-        *uploads.ENDPOINTS,
-        *survey.ENDPOINTS,
-        *operator_calls.ENDPOINTS,
-    ):
-        route(endpoint.call, endpoint.answer, any_phase=endpoint.any_phase)
-
-    route(api.OPEN_OBJECT, committed.open_object)
-    route(api.LIST_OBJECTS, committed.list_objects)
-    route(api.DELETE_OBJECT, committed.delete)
-    route(api.LOCATE, committed.locate)
-    route(api.REPORT_DAMAGE, damage.report)
-
-    route(repair_api.CLAIM, claims.claim)
-    route(repair_api.RENEW, claims.renew)
-    route(repair_api.FINISH, claims.finish)
-    route(repair_api.RECORD_REPAIR, history.record)
-    route(repair_api.LIST_REPAIRS, history.list_repairs)
-
-    route(maintenance_api.LIST_SEGMENTS, inventory.list_segments)
-    route(maintenance_api.CHECK_SEALS, commit_records.check)
-    route(maintenance_api.BEGIN_SWEEP, sweeps.begin)
-    route(maintenance_api.JUDGE_SHARDS, shards.judge)
-    route(maintenance_api.JUDGE_SEALS, seals.judge)
-    route(maintenance_api.END_SWEEP, sweeps.end)
-    route(maintenance_api.SET_ROLE, draining.set_role)
-    route(maintenance_api.TAKE_CHORE, chores.take)
-
-    route(bucket_api.CREATE_BUCKET, buckets.create)
-    route(bucket_api.DELETE_BUCKET, buckets.delete)
-    route(bucket_api.GET_BUCKET, buckets.get)
-    route(bucket_api.LIST_BUCKETS, buckets.list_buckets)
-    route(bucket_api.BEGIN_MULTIPART, multiparts.begin)
-    route(bucket_api.BEGIN_PART, multiparts.begin_part)
-    route(bucket_api.ADD_PART, multiparts.add_part)
-    route(bucket_api.LIST_PARTS, multiparts.list_parts)
-    route(bucket_api.LIST_MULTIPARTS, multiparts.list_multiparts)
-
-    route(bucket_api.CREATE_KEY, access_keys.create)
-    route(bucket_api.GET_KEY, access_keys.get)
-    route(bucket_api.REVOKE_KEY, access_keys.revoke)
-    route(bucket_api.LIST_KEYS, access_keys.list_keys)
-    route(maintenance_api.CREATE_TOKEN, token_calls.create)
-    route(maintenance_api.REVOKE_TOKEN, token_calls.revoke)
-    route(maintenance_api.LIST_TOKENS, token_calls.list_tokens)
-    return routes
+    return {("POST", endpoint.call.path): handler(endpoint) for endpoint in ENDPOINTS}
 
 
 async def _admitted(
@@ -161,16 +127,6 @@ async def _admitted(
     return state
 
 
-async def _serving(state: State) -> State:
+async def _require_serving(state: State) -> None:
     if state.obstacle:
         raise await refusal(state)
-    return state
-
-
-async def _pong(state: State, _: Nothing) -> Nothing:
-    """Getting here took a read of the catalog."""
-    return Nothing()
-
-
-async def _ticket(state: State, _: Nothing) -> api.Ticket:
-    return state.signer.ticket()

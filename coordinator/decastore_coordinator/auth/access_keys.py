@@ -3,6 +3,7 @@
 from decastore_coordinator.auth import revocations
 from decastore_coordinator.catalog.schema import ACCESS_KEYS, AccessKey
 from decastore_coordinator.catalog.tables import Transaction
+from decastore_coordinator.endpoints import Endpoint, Endpoints
 from decastore_coordinator.state import State
 from decastore_protocol.api import buckets as api
 from decastore_protocol.api.reports import AccessKeyInfo
@@ -46,3 +47,11 @@ async def list_keys(state: State, _: Nothing) -> api.KeyList:
 
 def _described(key_id: str, key: AccessKey, secret: str | None) -> AccessKeyInfo:
     return AccessKeyInfo(key_id, key.read_only, key.bucket, key.created_at, secret)
+
+
+ENDPOINTS: Endpoints = (
+    Endpoint(api.CREATE_KEY, create),
+    Endpoint(api.GET_KEY, get),
+    Endpoint(api.REVOKE_KEY, revoke),
+    Endpoint(api.LIST_KEYS, list_keys),
+)

@@ -6,10 +6,11 @@ import hmac
 from decastore_coordinator.auth import revocations
 from decastore_coordinator.catalog.schema import TOKENS, Token
 from decastore_coordinator.catalog.tables import Transaction
+from decastore_coordinator.endpoints import Endpoint, Endpoints
 from decastore_coordinator.recovery.progress import require_current_credentials
 from decastore_coordinator.state import State
 from decastore_protocol.api import maintenance as api
-from decastore_protocol.api.coordinator import Permission
+from decastore_protocol.api.coordinator import GET_TICKET, Permission, Ticket
 from decastore_protocol.api.reports import Role, TokenInfo
 from decastore_protocol.errors import AccessDenied, Conflict, NotFound
 from decastore_protocol.grants import NodeSecret, same_secret
@@ -89,3 +90,15 @@ async def revoke(state: State, request: api.TokenName) -> Nothing:
 async def list_tokens(state: State, _: Nothing) -> api.TokenList:
     found = [TokenInfo(name, t.role, t.created_at) async for name, t in state.catalog.walk(TOKENS)]
     return api.TokenList(tuple(found))
+
+
+async def issue_ticket(state: State, _: Nothing) -> Ticket:
+    return state.signer.ticket()
+
+
+ENDPOINTS: Endpoints = (
+    Endpoint(api.CREATE_TOKEN, create),
+    Endpoint(api.REVOKE_TOKEN, revoke),
+    Endpoint(api.LIST_TOKENS, list_tokens),
+    Endpoint(GET_TICKET, issue_ticket, any_phase=True),
+)

@@ -9,6 +9,7 @@ from typing import Literal
 from msgspec.structs import replace
 
 from decastore_coordinator.catalog.schema import ENDED, MANIFESTS, SEGMENTS
+from decastore_coordinator.endpoints import Endpoint, Endpoints
 from decastore_coordinator.garbage.sweeps import frees_nothing, in_force, is_due
 from decastore_coordinator.objects import commit_records
 from decastore_coordinator.repair.holdings import segment_key
@@ -49,3 +50,6 @@ async def _is_spare(
     return request.node not in keepers.values() and await commit_records.reseal(
         state, manifest, segment
     )
+
+
+ENDPOINTS: Endpoints = (Endpoint(api.JUDGE_SEALS, judge),)

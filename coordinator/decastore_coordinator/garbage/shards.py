@@ -6,6 +6,7 @@ from msgspec.structs import replace
 
 from decastore_coordinator.catalog.schema import CLAIMS, ENDED, MANIFESTS, SEGMENTS, UPLOADS
 from decastore_coordinator.catalog.tables import Transaction
+from decastore_coordinator.endpoints import Endpoint, Endpoints
 from decastore_coordinator.garbage.sweeps import frees_nothing, in_force, is_due
 from decastore_coordinator.nodes.node_map import NodeMap
 from decastore_coordinator.repair.holdings import drop_segments, segment_key
@@ -121,3 +122,6 @@ class _GarbageClassifier:
         size_bytes = entry.size_bytes - entry.size_bytes * kept // max(1, len(entry.positions))
         grant = self._state.signer.grant(Operation.DELETE | Operation.CHECK, entry.name.version)
         return api.ShardDeletion(order, size_bytes, grant, witnesses, digest)
+
+
+ENDPOINTS: Endpoints = (Endpoint(api.JUDGE_SHARDS, judge),)

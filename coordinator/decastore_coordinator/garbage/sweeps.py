@@ -4,6 +4,7 @@ from msgspec.structs import replace
 
 from decastore_coordinator.catalog.schema import CLAIMS, ENDED, PARTS, UPLOADS, Ended, OpenUpload
 from decastore_coordinator.catalog.tables import Transaction
+from decastore_coordinator.endpoints import Endpoint, Endpoints
 from decastore_coordinator.nodes.node_map import Node, NodeMap
 from decastore_coordinator.objects.committed import close_upload, end_version, tidy_after
 from decastore_coordinator.objects.uploads import lease_length_s
@@ -142,3 +143,9 @@ async def _drop_claim(state: State, key: str) -> None:
             transaction.delete(CLAIMS, key)
 
     await state.catalog.transact(attempt)
+
+
+ENDPOINTS: Endpoints = (
+    Endpoint(api.BEGIN_SWEEP, begin),
+    Endpoint(api.END_SWEEP, end),
+)

@@ -2,10 +2,11 @@
 
 from msgspec.structs import replace
 
+from decastore_coordinator.endpoints import Endpoint, Endpoints
 from decastore_coordinator.nodes.node_map import Node, NodeMap
 from decastore_coordinator.repair.holdings import all_holdings
 from decastore_coordinator.state import State
-from decastore_protocol.api.maintenance import SetRole
+from decastore_protocol.api.maintenance import SET_ROLE, SetRole
 from decastore_protocol.errors import Conflict
 from decastore_protocol.net.transport import Nothing
 
@@ -45,3 +46,6 @@ async def _require_empty(state: State, node: Node) -> None:
     async for holding in all_holdings(state.catalog):
         if node.member.id in (await state.layouts.placement(holding.placement)).nodes:
             raise Conflict(f"Node {name} still holds chunks. Run again: decastore drain {name}")
+
+
+ENDPOINTS: Endpoints = (Endpoint(SET_ROLE, set_role),)

@@ -4,6 +4,7 @@ from msgspec.structs import replace
 
 from decastore_coordinator.catalog.schema import BUCKETS, OBJECTS, Bucket
 from decastore_coordinator.catalog.tables import Reader, Transaction
+from decastore_coordinator.endpoints import Endpoint, Endpoints
 from decastore_coordinator.state import State
 from decastore_protocol.api import buckets as api
 from decastore_protocol.errors import Conflict, NoSuchBucket
@@ -56,3 +57,11 @@ async def delete(state: State, request: api.BucketName) -> Nothing:
     await state.catalog.transact(close)
     await state.catalog.transact(remove)
     return Nothing()
+
+
+ENDPOINTS: Endpoints = (
+    Endpoint(api.CREATE_BUCKET, create),
+    Endpoint(api.DELETE_BUCKET, delete),
+    Endpoint(api.GET_BUCKET, get),
+    Endpoint(api.LIST_BUCKETS, list_buckets),
+)

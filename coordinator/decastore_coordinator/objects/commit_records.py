@@ -14,13 +14,14 @@ from collections.abc import Collection
 from contextlib import suppress
 
 from decastore_coordinator.catalog.schema import MANIFESTS, SEGMENTS, Member
+from decastore_coordinator.endpoints import Endpoint, Endpoints
 from decastore_coordinator.nodes.calls import STALL_S
 from decastore_coordinator.nodes.node_map import NodeMap
 from decastore_coordinator.repair import damage
 from decastore_coordinator.repair.holdings import segment_key
 from decastore_coordinator.state import State
 from decastore_protocol.api.coordinator import Damage
-from decastore_protocol.api.maintenance import CheckSeals, SealFindings
+from decastore_protocol.api.maintenance import CHECK_SEALS, CheckSeals, SealFindings
 from decastore_protocol.api.node import PUT_SEAL, READ_SEAL, PutSeal, SealName
 from decastore_protocol.api.reports import Finding, Flaw
 from decastore_protocol.errors import Unreachable
@@ -176,3 +177,6 @@ async def _tell(
 async def _put_seal(state: State, node: Member, order: PutSeal, stall_s: float) -> bool:
     version = order.seal.manifest.version
     return await state.nodes.attempt(node, PUT_SEAL, order, version, stall_s) is not None
+
+
+ENDPOINTS: Endpoints = (Endpoint(CHECK_SEALS, check),)

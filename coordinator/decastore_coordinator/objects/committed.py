@@ -4,6 +4,7 @@ from contextlib import suppress
 
 from decastore_coordinator.catalog import schema
 from decastore_coordinator.catalog.tables import MAX_TRANSACTION_ATTEMPTS, Transaction
+from decastore_coordinator.endpoints import Endpoint, Endpoints
 from decastore_coordinator.objects import commit_records
 from decastore_coordinator.objects.listing import list_keys
 from decastore_coordinator.repair.holdings import segment_key, unindex_version
@@ -154,3 +155,11 @@ async def _require_joined(state: State) -> None:
         raise Unreachable(
             f"The catalog is new, and no node of {listed(absent)} has joined it yet. Start them."
         )
+
+
+ENDPOINTS: Endpoints = (
+    Endpoint(api.OPEN_OBJECT, open_object),
+    Endpoint(api.LIST_OBJECTS, list_objects),
+    Endpoint(api.DELETE_OBJECT, delete),
+    Endpoint(api.LOCATE, locate),
+)

@@ -4,6 +4,7 @@ from msgspec.structs import replace
 
 from decastore_coordinator.catalog import schema
 from decastore_coordinator.catalog.tables import Transaction
+from decastore_coordinator.endpoints import Endpoint, Endpoints
 from decastore_coordinator.objects import uploads
 from decastore_coordinator.objects.buckets import existing_bucket
 from decastore_coordinator.objects.committed import multipart_key, object_key
@@ -90,3 +91,12 @@ async def _open(state: State, name: api.MultipartName) -> api.Multipart:
 
 def _part_key(version: str, number: int) -> str:
     return f"{version}/{number:08x}"
+
+
+ENDPOINTS: Endpoints = (
+    Endpoint(api.BEGIN_MULTIPART, begin),
+    Endpoint(api.BEGIN_PART, begin_part),
+    Endpoint(api.ADD_PART, add_part),
+    Endpoint(api.LIST_PARTS, list_parts),
+    Endpoint(api.LIST_MULTIPARTS, list_multiparts),
+)

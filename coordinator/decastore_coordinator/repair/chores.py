@@ -2,8 +2,9 @@
 
 from decastore_coordinator.catalog.schema import CHORES, Chore
 from decastore_coordinator.catalog.tables import Transaction
+from decastore_coordinator.endpoints import Endpoint, Endpoints
 from decastore_coordinator.state import State
-from decastore_protocol.api.maintenance import ChoreTurn, TakeChore
+from decastore_protocol.api.maintenance import TAKE_CHORE, ChoreTurn, TakeChore
 
 CHORE_LEASE_S = 60.0
 
@@ -24,3 +25,6 @@ async def take(state: State, request: TakeChore) -> ChoreTurn:
         return ChoreTurn(not request.done, reached)
 
     return await state.catalog.transact(attempt)
+
+
+ENDPOINTS: Endpoints = (Endpoint(TAKE_CHORE, take),)

@@ -4,6 +4,7 @@ from msgspec.structs import replace
 
 from decastore_coordinator.catalog.schema import CLAIMS, SEGMENTS, Claim
 from decastore_coordinator.catalog.tables import Transaction
+from decastore_coordinator.endpoints import Endpoint, Endpoints
 from decastore_coordinator.nodes.node_map import NodeMap
 from decastore_coordinator.objects import commit_records
 from decastore_coordinator.placement import placing
@@ -158,3 +159,10 @@ async def _task(
             for stripe in segment.stripes
         ),
     )
+
+
+ENDPOINTS: Endpoints = (
+    Endpoint(api.CLAIM, claim),
+    Endpoint(api.RENEW, renew),
+    Endpoint(api.FINISH, finish),
+)

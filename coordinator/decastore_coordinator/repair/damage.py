@@ -2,9 +2,10 @@
 
 from decastore_coordinator.catalog.schema import SEGMENTS
 from decastore_coordinator.catalog.tables import Transaction
+from decastore_coordinator.endpoints import Endpoint, Endpoints
 from decastore_coordinator.repair.holdings import owner_of, save_segment, segment_key
 from decastore_coordinator.state import State
-from decastore_protocol.api.coordinator import Damage
+from decastore_protocol.api.coordinator import REPORT_DAMAGE, Damage
 from decastore_protocol.api.node import CHECK, CheckShard
 from decastore_protocol.formats.shard import StripeName
 from decastore_protocol.net.transport import Nothing
@@ -50,3 +51,6 @@ async def note(state: State, damage: Damage) -> None:
 
     if damage.positions:
         await state.catalog.transact(attempt)
+
+
+ENDPOINTS: Endpoints = (Endpoint(REPORT_DAMAGE, report),)

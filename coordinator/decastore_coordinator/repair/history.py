@@ -2,8 +2,9 @@
 
 from decastore_coordinator.catalog.schema import REPAIR_TOTALS, REPAIRS, RepairTotals
 from decastore_coordinator.catalog.tables import Transaction
+from decastore_coordinator.endpoints import Endpoint, Endpoints
 from decastore_coordinator.state import State
-from decastore_protocol.api.repair import ListRepairs, Repairs
+from decastore_protocol.api.repair import LIST_REPAIRS, RECORD_REPAIR, ListRepairs, Repairs
 from decastore_protocol.api.reports import RepairReport
 from decastore_protocol.errors import InvalidRequest
 from decastore_protocol.net.transport import Nothing
@@ -56,3 +57,9 @@ def _adding(totals: RepairTotals, report: RepairReport, sign: int) -> RepairTota
         totals.chunks_read + sign * report.chunks_read,
         totals.chunks_rebuilt + sign * report.chunks_rebuilt,
     )
+
+
+ENDPOINTS: Endpoints = (
+    Endpoint(RECORD_REPAIR, record),
+    Endpoint(LIST_REPAIRS, list_repairs),
+)

@@ -1,9 +1,15 @@
 """Every segment of every object, page by page, for scrub and rebalance to walk."""
 
 from decastore_coordinator.catalog.schema import MANIFESTS, SEGMENTS
+from decastore_coordinator.endpoints import Endpoint, Endpoints
 from decastore_coordinator.repair.holdings import segment_key
 from decastore_coordinator.state import State
-from decastore_protocol.api.maintenance import ListedSegment, ListSegments, SegmentPage
+from decastore_protocol.api.maintenance import (
+    LIST_SEGMENTS,
+    ListedSegment,
+    ListSegments,
+    SegmentPage,
+)
 from decastore_protocol.grants import Operation
 
 PAGE_SEGMENTS = 64
@@ -32,3 +38,6 @@ async def list_segments(state: State, request: ListSegments) -> SegmentPage:
         for placement in dict.fromkeys(each.segment.placement for each in listed)
     }
     return SegmentPage(listed, layouts, page[-1].name if len(page) == PAGE_SEGMENTS else None)
+
+
+ENDPOINTS: Endpoints = (Endpoint(LIST_SEGMENTS, list_segments),)

@@ -25,7 +25,7 @@ from decastore_coordinator.status.verdict import Findings, assess
 from decastore_coordinator.status.workers import list_workers
 from decastore_protocol.api import maintenance as maintenance_api
 from decastore_protocol.api import reports
-from decastore_protocol.api.coordinator import STATUS, GetStatus
+from decastore_protocol.api.coordinator import PING, STATUS, GetStatus
 from decastore_protocol.api.repair import Scope
 from decastore_protocol.api.status import Status, WorkerStatus, to_v1
 from decastore_protocol.errors import WriteRefused
@@ -131,6 +131,11 @@ async def _status_v1(state: State, request: GetStatus) -> reports.Status:
     return to_v1(await status(state, request))
 
 
+async def _pong(state: State, _: Nothing) -> Nothing:
+    """Admitting the call has just read the catalog, so an answer shows that it can be read."""
+    return Nothing()
+
+
 async def _answer_probe(state: State, _: Nothing) -> maintenance_api.CoordinatorReport:
     await state.catalog.get(STORE, "")  # One that cannot read the catalog must not count.
     return monitor_of(state).report()
@@ -142,6 +147,7 @@ async def _hear_worker(state: State, beat: maintenance_api.WorkerHeartbeat) -> N
 
 
 ENDPOINTS: Endpoints = (
+    Endpoint(PING, _pong, any_phase=True),
     Endpoint(STATUS, _status_v1, any_phase=True),
     Endpoint(maintenance_api.FULL_STATUS, status, any_phase=True),
     Endpoint(maintenance_api.PROBE_COORDINATOR, _answer_probe, any_phase=True),
