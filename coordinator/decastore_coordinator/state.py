@@ -12,6 +12,7 @@ from decastore_coordinator.nodes.membership import Membership
 from decastore_coordinator.placement.layouts import Layouts
 from decastore_coordinator.recovery.registry import RegistrySync
 from decastore_coordinator.settings import CoordinatorSettings
+from decastore_coordinator.status.monitor import Monitor
 from decastore_protocol.formats.records import Charter
 from decastore_protocol.grants import NodeSecret
 from decastore_protocol.net.transport import Transport
@@ -45,6 +46,7 @@ class State:
     layouts: Layouts
     clock: LeaseClock
     registry: RegistrySync
+    monitor: Monitor
 
     @property
     def shape(self) -> Charter:
@@ -74,6 +76,7 @@ class Current:
         self._checked_at = self._clock()
         self._opening = asyncio.Lock()
         self._lease_clock = LeaseClock()
+        self._monitor = Monitor(settings.data.name)
 
     @classmethod
     async def open(
@@ -125,4 +128,5 @@ class Current:
             layouts,
             self._lease_clock,
             registry,
+            self._monitor,
         )

@@ -19,7 +19,6 @@ from decastore_coordinator.repair.holdings import all_holdings
 from decastore_coordinator.state import State
 from decastore_coordinator.status import last_runs, probes
 from decastore_coordinator.status.catalog_servers import CatalogServers
-from decastore_coordinator.status.monitor import monitor_of
 from decastore_coordinator.status.redundancy import Redundancy, redundancy_of
 from decastore_coordinator.status.verdict import Findings, assess
 from decastore_coordinator.status.workers import list_workers
@@ -68,7 +67,7 @@ async def examine(
         last_gc=await last_runs.last_run(state, "gc"),
     )
     serving = recovery is None or recovery.serving
-    if serving and (counted := await monitor_of(state).counter(state).count(state.catalog)):
+    if serving and (counted := await state.monitor.counter(state.store).count(state.catalog)):
         used, age_s = counted
         found = replace(
             found, objects=used.objects, used_bytes=used.used_bytes, counted_s_ago=age_s
@@ -110,12 +109,14 @@ async def _next_put(state: State, node_map: NodeMap) -> tuple[list[Redundancy], 
 async def _ask_servers(
     state: State, max_age_s: float
 ) -> tuple[CatalogServers, tuple[WorkerStatus, ...]]:
-    monitor, node_map = monitor_of(state), await state.membership.node_map()
+    monitor, node_map = state.monitor, await state.membership.node_map()
     urls = probes.coordinator_urls(node_map)
     is_alone = len(urls) <= 1 and not state.settings.etcd
     engine, peers = await asyncio.gather(
-        monitor.probes.engine(state, max_age_s),
-        monitor.probes.peers(state, [] if is_alone else urls, max_age_s),
+        monitor.probes.engine(state.catalog.engine, max_age_s),
+        monitor.probes.peers(
+            state.nodes.transport, state.signer, [] if is_alone else urls, max_age_s
+        ),
     )
     own = monitor.report()
     if is_alone:
@@ -123,7 +124,7 @@ async def _ask_servers(
     peers = probes.distinct(peers, own)
     heard = [peer.report for peer in peers if peer.report]
     all_asked = len(heard) == len(peers) and (is_alone or bool(urls))
-    workers = await list_workers(state, [own, *heard], all_asked=all_asked)
+    workers = await list_workers(state.catalog, [own, *heard], all_asked=all_asked)
     return CatalogServers.of(peers, engine, state.shape.clusters, node_map), workers
 
 
@@ -138,11 +139,13 @@ async def _pong(state: State, _: Nothing) -> Nothing:
 
 async def _answer_probe(state: State, _: Nothing) -> maintenance_api.CoordinatorReport:
     await state.catalog.get(STORE, "")  # One that cannot read the catalog must not count.
-    return monitor_of(state).report()
+    return state.monitor.report()
 
 
 async def _hear_worker(state: State, beat: maintenance_api.WorkerHeartbeat) -> Nothing:
-    await monitor_of(state).workers.receive(state, beat)
+    state.monitor.workers.receive(beat)
+    if not state.obstacle:
+        await state.monitor.workers.record(beat, state.catalog, state.clock)
     return Nothing()
 
 

@@ -1,9 +1,11 @@
-"""What one coordinator keeps in memory for the status. All of it can be lost."""
+"""What one coordinator keeps in memory in order to report the store's status.
 
-from weakref import WeakKeyDictionary
+None of it is stored: after a restart it is measured or heard again.
+"""
 
-from decastore_coordinator.catalog.tables import Catalog
-from decastore_coordinator.state import State
+from functools import cached_property
+
+from decastore_coordinator.catalog.schema import Store
 from decastore_coordinator.status.probes import Probes
 from decastore_coordinator.status.usage import ObjectCounter
 from decastore_coordinator.status.workers import WorkerHeartbeats
@@ -12,30 +14,28 @@ from decastore_protocol.runtime import ids
 
 
 class Monitor:
-    def __init__(self, state: State) -> None:
+    """Lives as long as the coordinator, and so outlasts any one State."""
+
+    def __init__(self, folder_name: str) -> None:
         self.probes = Probes()
         self.workers = WorkerHeartbeats()
-        self._incarnation = ids.random_hex(16)
-        self._folder = state.settings.data.name
-        self._store, self._counter = state.store, ObjectCounter()
+        self._folder_name = folder_name
+        self._counted_store: Store | None = None
+        self._counter = ObjectCounter()
 
-    def counter(self, state: State) -> ObjectCounter:
-        """A count is dropped when the catalog that it was made of is replaced."""
-        if state.store != self._store:
-            self._store, self._counter = state.store, ObjectCounter()
+    def counter(self, store: Store) -> ObjectCounter:
+        """Returns the object counter, which starts afresh whenever the catalog is replaced."""
+        if store != self._counted_store:
+            self._counted_store, self._counter = store, ObjectCounter()
         return self._counter
 
     def report(self) -> CoordinatorReport:
+        """Returns what this coordinator tells another one that probes it."""
         return CoordinatorReport(
-            self._incarnation, self._folder, self.workers.listening_s, self.workers.heard()
+            self._incarnation, self._folder_name, self.workers.listening_s, self.workers.heard()
         )
 
-
-_MONITORS = WeakKeyDictionary[Catalog, Monitor]()
-
-
-def monitor_of(state: State) -> Monitor:
-    """A coordinator has one Catalog for as long as it runs, whereas its State is made anew."""
-    if state.catalog not in _MONITORS:
-        _MONITORS[state.catalog] = Monitor(state)
-    return _MONITORS[state.catalog]
+    @cached_property
+    def _incarnation(self) -> str:
+        """A random id by which this process is recognised, whichever URL it is reached at."""
+        return ids.random_hex(16)

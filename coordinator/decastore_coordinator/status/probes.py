@@ -6,15 +6,15 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import TypeVar
 
-from decastore_coordinator.catalog.engine import EngineHealth
+from decastore_coordinator.auth.signer import Signer
+from decastore_coordinator.catalog.engine import Engine, EngineHealth
 from decastore_coordinator.nodes.node_map import NodeMap
-from decastore_coordinator.state import State
 from decastore_coordinator.status.readings import Reading
 from decastore_protocol.api.coordinator import PING
 from decastore_protocol.api.maintenance import PROBE_COORDINATOR, CoordinatorReport
 from decastore_protocol.config.settings import parse_url
 from decastore_protocol.errors import AccessDenied, DecastoreError, UnknownRoute
-from decastore_protocol.net.transport import Nothing, ask, bearer
+from decastore_protocol.net.transport import Nothing, Transport, ask, bearer
 from decastore_protocol.runtime.tasks import together
 
 PROBE_TIMEOUT_S = 2.0
@@ -42,19 +42,23 @@ class Probes:
         self._peers: dict[str, Reading[Peer]] = {}
         self._engine = Reading[EngineHealth]()
 
-    async def engine(self, state: State, max_age_s: float) -> EngineHealth:
+    async def engine(self, engine: Engine, max_age_s: float) -> EngineHealth:
         last = self._engine.value
         was_down = last is not None and not all(replica.up for replica in last.replicas)
-        found = await _refresh(self._engine, state.catalog.engine.health, max_age_s, was_down)
+        found = await _refresh(self._engine, engine.health, max_age_s, was_down)
         return found or EngineHealth()
 
-    async def peers(self, state: State, urls: list[str], max_age_s: float) -> list[Peer]:
+    async def peers(
+        self, transport: Transport, signer: Signer, urls: list[str], max_age_s: float
+    ) -> list[Peer]:
         self._peers = {url: self._peers.get(url) or Reading() for url in urls}
 
         async def probe(url: str, reading: Reading[Peer]) -> Peer:
             last = reading.value
             was_down, folder = (not last.up, last.folder) if last else (False, "")
-            found = await _refresh(reading, lambda: _probe(state, url, folder), max_age_s, was_down)
+            found = await _refresh(
+                reading, lambda: _probe(transport, signer, url, folder), max_age_s, was_down
+            )
             return found or Peer(url, up=False)
 
         return await together([probe(url, reading) for url, reading in self._peers.items()])
@@ -83,8 +87,8 @@ async def _refresh(
     return await reading.refresh(measure, max_age_s, KNOWN_DOWN_WAIT_S if was_down else None)
 
 
-async def _probe(state: State, url: str, last_folder: str) -> Peer:
-    transport, ticket = state.nodes.transport, bearer(state.signer.ticket().token)
+async def _probe(transport: Transport, signer: Signer, url: str, last_folder: str) -> Peer:
+    ticket = bearer(signer.ticket().token)
     with suppress(DecastoreError, TimeoutError):
         async with asyncio.timeout(PROBE_TIMEOUT_S):
             with suppress(UnknownRoute):

@@ -13,12 +13,13 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from decastore_coordinator.catalog.schema import WORKERS, Worker
-from decastore_coordinator.state import State
+from decastore_coordinator.catalog.tables import Catalog
 from decastore_coordinator.status.probes import PROBE_TIMEOUT_S
 from decastore_protocol.api.maintenance import CoordinatorReport, HeardWorker, WorkerHeartbeat
 from decastore_protocol.api.status import WorkerState, WorkerStatus
 from decastore_protocol.errors import NoSpace
 from decastore_protocol.phrases import printable
+from decastore_protocol.runtime.clock_jumps import LeaseClock
 
 SILENT_AFTER_S = 30.0
 FORGET_AFTER_S = 86400.0
@@ -51,28 +52,30 @@ class WorkerHeartbeats:
             for silent_s in [self._clock() - heard.at]
         )
 
-    async def receive(self, state: State, beat: WorkerHeartbeat) -> None:
+    def receive(self, beat: WorkerHeartbeat) -> None:
+        """Notes a heartbeat in memory. A worker that has said it is stopping stays stopped."""
         if self._has_stopped(beat.worker):
             beat = self._latest[beat.worker].beat
         self._latest.pop(beat.worker, None)
         self._latest[beat.worker] = _Heard(self._clock(), beat)
         if len(self._latest) > MAX_WORKERS:
             del self._latest[next(iter(self._latest))]
-        if state.obstacle:
-            return
-        if not beat.stopping and await state.catalog.get(WORKERS, beat.worker) is None:
-            started_at = max(0.0, state.clock.now() - beat.running_s)
-            await state.catalog.put(WORKERS, beat.worker, Worker(beat.host, started_at))
+
+    async def record(self, beat: WorkerHeartbeat, catalog: Catalog, clock: LeaseClock) -> None:
+        """Adds or removes the worker's record in the catalog, after `receive` has had `beat`."""
+        if not self._has_stopped(beat.worker) and await catalog.get(WORKERS, beat.worker) is None:
+            started_at = max(0.0, clock.now() - beat.running_s)
+            await catalog.put(WORKERS, beat.worker, Worker(beat.host, started_at))
         # Looked up again, since the last heartbeat may have been overtaken by the goodbye.
         if self._has_stopped(beat.worker):
-            await state.catalog.delete(WORKERS, beat.worker)
+            await catalog.delete(WORKERS, beat.worker)
 
     def _has_stopped(self, worker: str) -> bool:
         return worker in self._latest and self._latest[worker].beat.stopping
 
 
 async def list_workers(
-    state: State, reports: Sequence[CoordinatorReport], *, all_asked: bool
+    catalog: Catalog, reports: Sequence[CoordinatorReport], *, all_asked: bool
 ) -> tuple[WorkerStatus, ...]:
     """`all_asked` says that there is a report from every coordinator that a worker may talk to."""
     heard: dict[str, HeardWorker] = {}
@@ -96,14 +99,14 @@ async def list_workers(
             started_at=record.started_at,
             silent_s=heard[worker].silent_s if worker in heard else None,
         )
-        for worker, record in await state.catalog.page(WORKERS, MAX_WORKERS)
+        for worker, record in await catalog.page(WORKERS, MAX_WORKERS)
     ]
     gone = set(_replaced(workers, heard) if all_asked else ())
     gone |= {w.id for w in workers if w.state != "running" and silence_s(w.id) > FORGET_AFTER_S}
     # A worker that is forgotten wrongly is recorded again at its next heartbeat.
     with suppress(NoSpace):
         for worker in sorted(gone):
-            await state.catalog.delete(WORKERS, worker)
+            await catalog.delete(WORKERS, worker)
     return tuple(sorted((w for w in workers if w.id not in gone), key=lambda w: w.started_at))
 
 

@@ -11,7 +11,6 @@ from decastore_coordinator.catalog import schema
 from decastore_coordinator.catalog.schema import Member
 from decastore_coordinator.nodes.node_map import MIN_FREE_BYTES, Node, NodeMap
 from decastore_coordinator.status import usage, workers
-from decastore_coordinator.status.monitor import monitor_of
 from decastore_protocol.api import coordinator as coordinator_api
 from decastore_protocol.api import maintenance as maintenance_api
 from decastore_protocol.api.recovery import RecoveryProgress
@@ -180,7 +179,7 @@ async def test_a_store_in_recovery_is_never_healthy(grid, monkeypatch, serving, 
     async def recovery_progress(state):
         return progress
 
-    monkeypatch.setattr("decastore_coordinator.health.recovery_progress", recovery_progress)
+    monkeypatch.setattr("decastore_coordinator.status.health.recovery_progress", recovery_progress)
     status = await grid.client.status()
     assert (status.health, status.recovery, status.notes) == (health, progress, (progress.note,))
     assert status.objects == (0 if serving else None)
@@ -250,6 +249,6 @@ async def test_a_worker_that_restarts_with_its_coordinator_is_listed_once(grid):
 
 
 def let_time_pass(monkeypatch, state, seconds):
-    heartbeats = monitor_of(state).workers
+    heartbeats = state.monitor.workers
     clock = heartbeats._clock
     monkeypatch.setattr(heartbeats, "_clock", lambda: clock() + seconds)
