@@ -1,127 +1,111 @@
-"""The verdict on each shard that a node has listed."""
+"""Answers gc's question about a page of shards that a node has listed.
 
-from typing import Literal
+For each shard this gathers the facts from the catalog, has `verdicts.judge_shard` decide, and makes
+the changes to the catalog that the verdict asks for. The client does the deleting.
+"""
 
 from msgspec.structs import replace
 
 from decastore_coordinator.catalog.schema import CLAIMS, ENDED, MANIFESTS, SEGMENTS, UPLOADS
 from decastore_coordinator.catalog.tables import Transaction
 from decastore_coordinator.endpoints import Endpoint, Endpoints
-from decastore_coordinator.garbage.sweeps import frees_nothing, in_force, is_due
-from decastore_coordinator.nodes.node_map import NodeMap
+from decastore_coordinator.garbage import verdicts
+from decastore_coordinator.garbage.sweeps import in_force
 from decastore_coordinator.repair.holdings import drop_segments, segment_key
 from decastore_coordinator.state import State
 from decastore_protocol.api import maintenance as api
 from decastore_protocol.api.node import DeleteChunks, ShardEntry
-from decastore_protocol.formats.records import Manifest
+from decastore_protocol.formats.shard import StripeName
 from decastore_protocol.grants import ANY_VERSION, Operation
 from decastore_protocol.limits import SEGMENT_STRIPES
 
-Verdict = api.ShardDeletion | Literal["needed", "waiting", "unknown"]
-
 
 async def judge(state: State, request: api.JudgeShards) -> api.ShardVerdicts:
-    request = replace(request, sweep=await in_force(state, request.sweep))
-    classifier = _GarbageClassifier(state, request, await state.membership.node_map())
-    verdicts = [(await classifier.verdict(entry), entry.size_bytes) for entry in request.shards]
-    unknown = [size_bytes for verdict, size_bytes in verdicts if verdict == "unknown"]
+    sweep = await in_force(state, request.sweep)
+    node_map = await state.membership.node_map()
+    deletions: list[api.ShardDeletion] = []
+    bytes_waiting = shards_unknown = bytes_unknown = 0
+    for entry in request.shards:
+        facts = await _gather_facts(state, entry.name)
+        verdict = verdicts.judge_shard(entry, request.node, facts, sweep, node_map)
+        if verdict.forget_part:
+            await drop_segments(state.catalog, f"{entry.name.version}/{entry.name.part:08x}/")
+        if verdict.restart_grace:
+            await _restart_grace(state, segment_key(entry.name.segment))
+        if verdict.outcome == "delete":
+            deletions.append(_deletion(state, entry, verdict))
+        elif verdict.outcome == "waiting":
+            bytes_waiting += entry.size_bytes
+        elif verdict.outcome == "unknown":
+            shards_unknown += 1
+            bytes_unknown += entry.size_bytes
     return api.ShardVerdicts(
-        deletions=tuple(
-            verdict for verdict, _ in verdicts if isinstance(verdict, api.ShardDeletion)
-        ),
-        bytes_waiting=sum(size_bytes for verdict, size_bytes in verdicts if verdict == "waiting"),
-        shards_unknown=len(unknown),
-        bytes_unknown=sum(unknown),
+        deletions=tuple(deletions),
+        bytes_waiting=bytes_waiting,
+        shards_unknown=shards_unknown,
+        bytes_unknown=bytes_unknown,
         grant=state.signer.grant(Operation.LIST, ANY_VERSION),
     )
 
 
-class _GarbageClassifier:
-    def __init__(self, state: State, request: api.JudgeShards, node_map: NodeMap) -> None:
-        self._state = state
-        self._catalog = state.catalog
-        self._sweep = request.sweep
-        self._node = request.node
-        self._node_map = node_map
+async def _gather_facts(state: State, name: StripeName) -> verdicts.ShardFacts:
+    """Reads what the catalog says of a stripe. The reads are not atomic, so their order matters.
 
-    async def verdict(self, entry: ShardEntry) -> Verdict:
-        version = entry.name.version
-        manifest = await self._catalog.get(MANIFESTS, version)
-        if manifest is None:
-            # In the order of a version's life, so that one which moves on meanwhile is found.
-            if await self._catalog.get(UPLOADS, version) or await self._catalog.get(
-                MANIFESTS, version
-            ):
-                return "needed"
-            ended = await self._catalog.get(ENDED, version)
-            if ended is None:
-                return "unknown"
-            return self._deletion(entry) if is_due(ended, self._sweep) else "waiting"
-        if all(part.number != entry.name.part for part in manifest.parts):
-            return await self._unused_part(entry, manifest)
-        return await self._surplus(entry)
+    Most shards are of committed versions, so MANIFESTS is tried first. Failing that, the tables are
+    read in the order in which a version moves through them: UPLOADS, MANIFESTS again, then ENDED.
+    A version that moves on between two reads moves to a table that is still to be read, and so
+    cannot be missed.
+    """
+    catalog, version = state.catalog, name.version
+    if manifest := await catalog.get(MANIFESTS, version):
+        if all(part.number != name.part for part in manifest.parts):
+            return "unused part"
+        return await _placed_stripe(state, name) or "unrecorded"
+    # A version that was committed just now counts as an upload until the next sweep.
+    if await catalog.get(UPLOADS, version) or await catalog.get(MANIFESTS, version):
+        return "uploading"
+    return await catalog.get(ENDED, version) or "unrecorded"
 
-    async def _unused_part(self, entry: ShardEntry, manifest: Manifest) -> Verdict:
-        if frees_nothing(self._sweep):
-            return "waiting"
-        if not self._sweep.dry_run:
-            await drop_segments(self._catalog, f"{manifest.version}/{entry.name.part:08x}/")
-        return self._deletion(entry)
 
-    async def _surplus(self, entry: ShardEntry) -> Verdict:
-        """Chunks that are placed elsewhere, and damaged files whose stripe is whole again.
+async def _placed_stripe(state: State, name: StripeName) -> verdicts.PlacedStripe | None:
+    """Reads the claim and then the segment, in that order.
 
-        The claim is read before the segment. A move that wrote to this shard before it was listed
-        is thus seen in one or the other; one that writes later changes its write id.
-        """
-        key = segment_key(entry.name.segment)
-        claimed = await self._catalog.get(CLAIMS, key)
-        segment = await self._catalog.get(SEGMENTS, key)
-        if segment is None or entry.name.stripe % SEGMENT_STRIPES >= len(segment.stripes):
-            return "unknown"
-        shares = (await self._state.layouts.placement(segment.placement)).shares()
-        own = shares.pop(self._node, ()) if not entry.quarantined else ()
-        surplus = set(entry.positions).difference(own)
-        if own and not surplus:
-            return "needed"
-        if self._state.clock.in_future(segment.moved_at) and not self._sweep.dry_run:
-            await self._restart_grace(key)
-        copies = {
-            node: positions
-            for node, share in shares.items()
-            if (positions := tuple(p for p in share if p in surplus or not entry.positions))
-        }
-        if (
-            claimed
-            or segment.moved_at > self._sweep.horizon
-            or not all(map(self._node_map.is_up, copies))
-        ):
-            return "waiting"
-        witnesses = (api.Witness(self._node_map.nodes[n].address, p) for n, p in copies.items())
-        digest = segment.stripes[entry.name.stripe % SEGMENT_STRIPES].digest
-        return self._deletion(entry, own, tuple(witnesses), digest)
+    A repair writes its new copies under a claim, and then releases the claim and switches the
+    placement in one transaction. If it wrote this shard before the node listed it, then either the
+    claim is still there or the segment, read afterwards, has the new placement. In the other order
+    gc could see the old placement and then no claim, and delete the new copy. A repair that writes
+    after the listing changes the shard's write id, and the node then refuses the deletion.
+    """
+    key, index = segment_key(name.segment), name.stripe % SEGMENT_STRIPES
+    claim = await state.catalog.get(CLAIMS, key)
+    segment = await state.catalog.get(SEGMENTS, key)
+    if segment is None or index >= len(segment.stripes):
+        return None
+    return verdicts.PlacedStripe(
+        placement=await state.layouts.placement(segment.placement),
+        digest=segment.stripes[index].digest,
+        claimed=claim is not None,
+        moved_at=segment.moved_at,
+        moved_in_future=state.clock.in_future(segment.moved_at),
+    )
 
-    async def _restart_grace(self, key: str) -> None:
-        """For a segment that was moved while the clock was ahead."""
 
-        async def attempt(transaction: Transaction) -> None:
-            if segment := await transaction.get(SEGMENTS, key):
-                transaction.put(SEGMENTS, key, replace(segment, moved_at=self._state.clock.now()))
+async def _restart_grace(state: State, key: str) -> None:
+    """Starts the grace time again for a segment that was moved while the clock was ahead."""
 
-        await self._catalog.transact(attempt)
+    async def attempt(transaction: Transaction) -> None:
+        if segment := await transaction.get(SEGMENTS, key):
+            transaction.put(SEGMENTS, key, replace(segment, moved_at=state.clock.now()))
 
-    def _deletion(
-        self,
-        entry: ShardEntry,
-        keep: tuple[int, ...] = (),
-        witnesses: tuple[api.Witness, ...] = (),
-        digest: bytes = b"",
-    ) -> api.ShardDeletion:
-        order = DeleteChunks(entry.name, entry.write_id, keep, entry.quarantined)
-        kept = len(set(keep).intersection(entry.positions))
-        size_bytes = entry.size_bytes - entry.size_bytes * kept // max(1, len(entry.positions))
-        grant = self._state.signer.grant(Operation.DELETE | Operation.CHECK, entry.name.version)
-        return api.ShardDeletion(order, size_bytes, grant, witnesses, digest)
+    await state.catalog.transact(attempt)
+
+
+def _deletion(state: State, entry: ShardEntry, verdict: verdicts.ShardVerdict) -> api.ShardDeletion:
+    order = DeleteChunks(entry.name, entry.write_id, verdict.keep, entry.quarantined)
+    kept = len(set(verdict.keep).intersection(entry.positions))
+    size_bytes = entry.size_bytes - entry.size_bytes * kept // max(1, len(entry.positions))
+    grant = state.signer.grant(Operation.DELETE | Operation.CHECK, entry.name.version)
+    return api.ShardDeletion(order, size_bytes, grant, verdict.witnesses, verdict.digest)
 
 
 ENDPOINTS: Endpoints = (Endpoint(api.JUDGE_SHARDS, judge),)

@@ -5,6 +5,7 @@ from msgspec.structs import replace
 from decastore_coordinator.catalog.schema import CLAIMS, ENDED, PARTS, UPLOADS, Ended, OpenUpload
 from decastore_coordinator.catalog.tables import Transaction
 from decastore_coordinator.endpoints import Endpoint, Endpoints
+from decastore_coordinator.garbage.verdicts import frees_nothing, is_due, sweep_that_frees_nothing
 from decastore_coordinator.nodes.node_map import Node, NodeMap
 from decastore_coordinator.objects.committed import close_upload, end_version, tidy_after
 from decastore_coordinator.objects.uploads import lease_length_s
@@ -49,12 +50,8 @@ async def in_force(state: State, sweep: api.Sweep) -> api.Sweep:
     that, so this holds back the gc of every release.
     """
     if await holds_back_gc(state) or state.clock.in_future(sweep.began_at):
-        return api.Sweep(0.0, 1.0, sweep.dry_run)
+        return sweep_that_frees_nothing(dry_run=sweep.dry_run)
     return sweep
-
-
-def frees_nothing(sweep: api.Sweep) -> bool:
-    return sweep.began_at == 0.0
 
 
 async def end(state: State, request: api.EndSweep) -> api.Cursor:
@@ -81,11 +78,6 @@ async def end(state: State, request: api.EndSweep) -> api.Cursor:
     if not sweep.dry_run:
         await for_each(page, forget, AT_ONCE)
     return api.Cursor(page[-1][0] if len(page) == PAGE_VERSIONS else None)
-
-
-def is_due(ended: Ended, sweep: api.Sweep) -> bool:
-    """An upload that was never committed has no readers to wait for."""
-    return ended.ended_at <= (sweep.began_at if ended.committed_at is None else sweep.horizon)
 
 
 def _swept(node: Node) -> bool:
