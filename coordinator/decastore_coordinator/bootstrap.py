@@ -16,6 +16,7 @@ from decastore_protocol.runtime import ids
 
 
 async def open_store(catalog: Catalog, settings: CoordinatorSettings) -> schema.Store:
+    """Loads the store, and creates it first if the catalog is empty."""
     if await catalog.get(schema.FORMAT, "") is None:
         await create_store(catalog, await asyncio.to_thread(design_store, settings))
     store = await load_store(catalog)
@@ -24,6 +25,7 @@ async def open_store(catalog: Catalog, settings: CoordinatorSettings) -> schema.
 
 
 def design_store(settings: CoordinatorSettings) -> Charter:
+    """Returns the charter of a new store: its id and profiles, which are fixed from then on."""
     code, clusters = settings.code or DEFAULT_CODE, settings.clusters or DEFAULT_CLUSTERS
     if code.length > MAX_STRIPE_CHUNKS:
         raise SettingsError(
@@ -55,7 +57,10 @@ async def create_store(catalog: Catalog, shape: Charter) -> None:
 
 
 def install(transaction: Transaction, shape: Charter, phase: schema.Phase) -> None:
-    """Say which store the catalog is of. Every coordinator then drops what it has cached."""
+    """Writes the records that tie the catalog to a store.
+
+    They get a new epoch, which makes every coordinator drop what it has cached.
+    """
     transaction.put(schema.FORMAT, "", schema.Format(schema.CATALOG_FORMAT))
     transaction.put(schema.STORE, "", schema.Store(shape, ids.random_hex(8), phase))
     for profile in (shape.coded, shape.small):
@@ -63,9 +68,11 @@ def install(transaction: Transaction, shape: Charter, phase: schema.Phase) -> No
 
 
 async def adopt(catalog: Catalog, shape: Charter) -> None:
-    """Take on the store that a node comes from, if this catalog is one made after its own was lost.
+    """Switches a new catalog over to the store that a node belongs to, and marks it as lost.
 
-    That is so only of a catalog that has no bucket, and a cluster that no node has ever joined.
+    A coordinator that starts on an empty catalog creates a new store. If a node of another store
+    then reports to it, the real catalog has probably been lost. That is assumed only while this
+    catalog has no bucket, and has a cluster that no node has ever joined.
     """
     store = await load_store(catalog)
     joined = {member.cluster async for _, member in catalog.walk(schema.MEMBERS)}
@@ -104,6 +111,7 @@ def _chunk_bytes(code: Code, wanted_bytes: int) -> int:
 
 
 def _require_unchanged(shape: Charter, settings: CoordinatorSettings) -> None:
+    """Raises SettingsError if a setting contradicts what the store was created with."""
     code = code_of(shape.coded)
     chunk_size = settings.chunk_size and _chunk_bytes(code, settings.chunk_size)
     for name, stored, given in (
@@ -122,14 +130,14 @@ def _require_unchanged(shape: Charter, settings: CoordinatorSettings) -> None:
 def begin_catching_up(
     transaction: Transaction, shape: Charter, *, credentials_current: bool
 ) -> None:
-    """Stop serving from a catalog that is old, and have it brought up to what the nodes hold."""
+    """Marks the catalog as out of date, and schedules a scan of the nodes to update it."""
     install(transaction, shape, "lost")
     recovery = schema.Recovery(True, credentials_current=credentials_current, scan=schema.Scan())
     transaction.put(schema.RECOVERY, "", recovery)
 
 
 async def mark_lost(catalog: Catalog, shape: Charter) -> None:
-    """For a catalog that has become empty under a running coordinator, as a new etcd cluster is."""
+    """Marks the catalog as lost if it has become empty, as when etcd is replaced while we run."""
 
     async def attempt(transaction: Transaction) -> None:
         if await transaction.get(schema.FORMAT, "") is None:

@@ -1,4 +1,4 @@
-"""What a coordinator does without being asked."""
+"""The coordinator's background work: timing the nodes, sharing the registry, and recovery."""
 
 import asyncio
 import logging
@@ -23,7 +23,7 @@ async def maintain(current: Current) -> None:
 async def _repeat(current: Current, duty: Callable[[State], Awaitable[object]]) -> None:
     reported = ""
     while True:
-        current.state.clock.now()
+        current.state.clock.now()  # Reading the clock is what detects a jump.
         try:
             await duty(await current.fresh(0 if current.state.registry.outdated else TICK_S / 2))
             reported = ""

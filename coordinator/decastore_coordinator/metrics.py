@@ -20,7 +20,7 @@ async def store_metrics(state: State) -> list[Metric]:
         *_health(status),
         *_usage(status),
         *_servers(status),
-        *_upkeep(status),
+        *_maintenance(status),
         *_repairs(status.clusters, totals),
     ]
 
@@ -55,7 +55,7 @@ def _health(status: Status) -> Iterator[Metric]:
 
 
 def _usage(status: Status) -> Iterator[Metric]:
-    """A figure that is not known is left out, since 0 would be taken for a measurement."""
+    """Leaves out any figure that is not known, since 0 would be taken for a measurement."""
     for name, about, value in (
         ("objects", "Current objects in all buckets.", status.objects),
         ("used_bytes", "The sum of their sizes, without parity.", status.used_bytes),
@@ -81,7 +81,7 @@ def _servers(status: Status) -> Iterator[Metric]:
     yield members
 
 
-def _upkeep(status: Status) -> Iterator[Metric]:
+def _maintenance(status: Status) -> Iterator[Metric]:
     workers = GaugeMetricFamily("decastore_workers", "Workers by their state.", labels=["state"])
     for state in get_args(WorkerState):
         workers.add_metric([state], sum(each.state == state for each in status.workers or ()))

@@ -38,7 +38,7 @@ async def serve_coordinator(settings: CoordinatorSettings) -> None:
     try:
         settings.data.mkdir(mode=0o700, parents=True, exist_ok=True)
         secret = NodeSecret(ensure_secret(settings.secret_file or settings.data / "node.secret"))
-        _publish(settings.data / METRICS_TOKEN_FILE, secret.metrics_token)
+        _write_token_file(settings.data / METRICS_TOKEN_FILE, secret.metrics_token)
         admin_token = ensure_secret(settings.admin_token_file or settings.data / "admin.token")
     except OSError as error:
         raise SettingsError(f"Cannot write {error.filename}: {error.strerror}.") from None
@@ -46,7 +46,7 @@ async def serve_coordinator(settings: CoordinatorSettings) -> None:
         transport = HttpTransport(settings.ca_file)
         stack.push_async_callback(transport.close)
         engine = await _open_engine(settings, stack)
-        current = await _patiently(
+        current = await _retry_until_reachable(
             lambda: Current.open(settings, Catalog(engine), secret, transport)
         )
         routes = coordinator_routes(current, Tokens(admin_token, secret))
@@ -67,12 +67,12 @@ async def _open_engine(settings: CoordinatorSettings, stack: AsyncExitStack) -> 
     transport = HttpTransport(settings.etcd_ca_file, settings.etcd_cert)
     stack.push_async_callback(transport.close)
     gateway = EtcdGateway(transport, settings.etcd, login, enable_auth=settings.etcd_enable_auth)
-    await _patiently(gateway.secure)
+    await _retry_until_reachable(gateway.secure)
     return EtcdEngine(gateway, settings.etcd_prefix, settings.etcd_quota)
 
 
-async def _patiently(act: Callable[[], Awaitable[T]]) -> T:
-    """etcd may start later than its coordinators, or have no quorum yet."""
+async def _retry_until_reachable(act: Callable[[], Awaitable[T]]) -> T:
+    """Repeats `act` until the catalog answers. etcd may start late, or have no quorum yet."""
     reported = set()
     while True:
         try:
@@ -84,7 +84,7 @@ async def _patiently(act: Callable[[], Awaitable[T]]) -> T:
         await asyncio.sleep(RETRY_PAUSE_S)
 
 
-def _publish(path: Path, token: str) -> None:
-    """Writes only what has changed, so that a coordinator starts on a full disk too."""
+def _write_token_file(path: Path, token: str) -> None:
+    """Writes the file only if it would change, so that a coordinator can start on a full disk."""
     if not path.exists() or path.read_bytes().strip() != token.encode():
         write_private(path, token + "\n")

@@ -1,4 +1,8 @@
-"""A coordinator's routes. Each checks its token before it reads the request."""
+"""Gathers a coordinator's routes. Each checks its token before it reads the request.
+
+Calls come from the modules' ENDPOINTS. The other routes are those that do not fit that form: pages,
+metrics, the streamed backup, and the nodes' heartbeats.
+"""
 
 from urllib.parse import parse_qsl
 
@@ -119,7 +123,10 @@ async def _admitted(
     needed: api.Permission,
     max_age_s: float = STORE_CACHE_S,
 ) -> State:
-    """The state to answer from. If the catalog has been replaced, the token is checked again."""
+    """Checks the token, and returns the state to answer from.
+
+    If the catalog turns out to have been replaced, the token is checked again, against the new one.
+    """
     checked = current.state
     await tokens.require(checked, token, needed)
     if (state := await current.vouched(max_age_s)) is not checked:

@@ -24,7 +24,7 @@ MIN_LEASE_S = 1.0
 
 @dataclass(frozen=True, kw_only=True)
 class CoordinatorSettings(ServerSettings):
-    """`clusters`, `code`, `spread` and `chunk_size` shape a new store, and are then fixed."""
+    """`clusters`, `code`, `spread` and `chunk_size` apply to a new store, and are then fixed."""
 
     port: int = setting(parse_port, "The port to listen on; 0 takes a free one.", 7400)
     data: Path = setting(Path, "The folder of the catalog, unless in etcd, and of the tokens.")

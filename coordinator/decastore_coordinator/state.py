@@ -1,4 +1,4 @@
-"""What all of a coordinator's handlers work with."""
+"""The state that all of a coordinator's handlers share."""
 
 import asyncio
 from dataclasses import dataclass
@@ -35,7 +35,7 @@ _OBSTACLES = {
 
 @dataclass(frozen=True)
 class State:
-    """Apart from the catalog, all of this can be lost: it is settings and caches."""
+    """The catalog, with the settings and caches around it. Only the catalog is durable."""
 
     settings: CoordinatorSettings
     catalog: Catalog
@@ -54,12 +54,12 @@ class State:
 
     @property
     def obstacle(self) -> str | None:
-        """Why objects cannot be served from this catalog."""
+        """The reason why objects cannot be served from this catalog, or None if they can."""
         return _OBSTACLES.get(self.store.phase)
 
 
 class Current:
-    """Holds the State, and makes it anew when the catalog has been replaced under it."""
+    """Holds the current State, and builds a new one when the catalog has been replaced."""
 
     state: State
 
@@ -87,31 +87,32 @@ class Current:
         transport: Transport,
     ) -> "Current":
         current = cls(settings, catalog, secret, transport)
-        await current._take(await open_store(catalog, settings))
+        await current._build_state(await open_store(catalog, settings))
         return current
 
     async def fresh(self, max_age_s: float = STORE_CACHE_S) -> State:
+        """Returns the State, checked against the catalog no more than `max_age_s` ago."""
         if (now := self._clock()) - self._checked_at >= max_age_s:
             if await self._catalog.get(STORE, "") != self.state.store:
                 async with self._opening:
                     await mark_lost(self._catalog, self.state.shape)
                     store = await self._catalog.get(STORE, "")
                     if store and store != self.state.store:
-                        await self._take(store)
+                        await self._build_state(store)
             self._checked_at = now
         return self.state
 
     async def vouched(self, max_age_s: float = STORE_CACHE_S) -> State:
-        """As `fresh`, once each node that is up has had its chance to say that the catalog is old.
+        """Like `fresh`, but first lets each node that is up say whether the catalog is an old copy.
 
-        The same exchange tells the nodes of a new member before it can be given any data.
+        The same exchange tells the nodes of a new member before that member can be given any data.
         """
         state = await self.fresh(0 if self.state.obstacle else max_age_s)
         if not state.obstacle:
             await state.registry.greet_new_nodes()
         return await self.fresh(0) if state.registry.outdated else state
 
-    async def _take(self, store: Store) -> None:
+    async def _build_state(self, store: Store) -> None:
         catalog, signer = self._catalog, Signer(store.charter.id, self._secret)
         nodes = NodeCalls(self._transport, signer)
         membership = Membership(catalog, store.charter, nodes)

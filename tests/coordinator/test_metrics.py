@@ -55,7 +55,7 @@ async def test_health_and_node_counts_follow_the_store(grid):
     assert down == {"green-1", "green-2", "green-3"}
 
 
-async def test_usage_and_upkeep_are_exported(grid):
+async def test_usage_and_maintenance_are_exported(grid):
     await grid.put_all([10, STRIPE_BYTES])
     await grid.client.gc()
     found = await scrape(grid.url)

@@ -1,4 +1,4 @@
-"""The keys with which S3 clients sign. A gateway fetches one, secret and all, for each request."""
+"""The access keys that S3 clients sign with. A gateway fetches one and its secret per request."""
 
 from decastore_coordinator.auth import revocations
 from decastore_coordinator.catalog.schema import ACCESS_KEYS, AccessKey

@@ -1,4 +1,7 @@
-"""The record of revoked tokens and access keys, which the nodes keep too, in the registry."""
+"""The record of revoked tokens and access keys.
+
+The nodes keep a copy in the registry, so restoring an old backup cannot bring a credential back.
+"""
 
 import hashlib
 from collections.abc import Mapping
@@ -9,7 +12,7 @@ from decastore_protocol.formats.registry import merged_revocations
 
 
 def token_fingerprint(digest: bytes) -> str:
-    """Of the token itself and not of its name, which a new token may take."""
+    """Identifies a token by its digest and not by its name, which a new token may reuse."""
     return hashlib.sha256(b"token " + digest).hexdigest()[:32]
 
 
@@ -24,7 +27,11 @@ async def record(transaction: Transaction, fingerprint: str) -> None:
 
 
 async def learn(catalog: Catalog, revoked: Mapping[str, int]) -> None:
-    """Delete the credentials that a node knows to be revoked, and only then record that."""
+    """Applies the revocations that a node knows of.
+
+    The credentials are deleted before the revocations are recorded, so that an interruption cannot
+    leave one that is recorded as revoked and still works.
+    """
     async for name, token in catalog.walk(TOKENS):
         if token_fingerprint(token.digest) in revoked:
             await catalog.delete(TOKENS, name)

@@ -1,4 +1,4 @@
-"""The grants that a coordinator signs for nodes, and its tickets to the dashboard."""
+"""Signs grants, which are short-lived permissions that nodes check, and dashboard tickets."""
 
 from contextlib import suppress
 

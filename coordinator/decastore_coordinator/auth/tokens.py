@@ -1,4 +1,7 @@
-"""What a token may do at a coordinator. Tokens that admins make are looked up at every request."""
+"""Checks what a token may do, and lets admins create and revoke tokens.
+
+Created tokens are looked up in the catalog at every request, so a revocation takes effect at once.
+"""
 
 import hashlib
 import hmac
@@ -93,6 +96,7 @@ async def list_tokens(state: State, _: Nothing) -> api.TokenList:
 
 
 async def issue_ticket(state: State, _: Nothing) -> Ticket:
+    """Returns a temporary credential that opens the dashboard and nothing else."""
     return state.signer.ticket()
 
 

@@ -1,4 +1,8 @@
-"""What a catalog engine must do. The limits are etcd's, and hold for every engine."""
+"""The interface of a catalog engine: an ordered key-value store with compare-and-swap.
+
+The limits on a transaction are etcd's. They apply to every engine, so that whatever works on SQLite
+also works on etcd.
+"""
 
 from collections.abc import AsyncGenerator, Mapping
 from dataclasses import dataclass
@@ -25,7 +29,10 @@ class Entry:
 
 @dataclass(frozen=True)
 class Change:
-    """If every key in `expected` is at that revision, make all the writes; None deletes."""
+    """An atomic write, which is made only if every key in `expected` is at that revision.
+
+    A value of None in `writes` deletes the key.
+    """
 
     expected: Mapping[bytes, int]
     writes: Mapping[bytes, bytes | None]
@@ -76,7 +83,7 @@ class Engine(Protocol):
         """Every entry as it was at one instant, in order and in pages. Close it after use."""
 
     async def require_room(self) -> None:
-        """Raise NoSpace if what is left must be kept for deleting and repairing."""
+        """Raises NoSpace if the remaining space must be kept for deletes and repairs."""
 
     async def health(self) -> EngineHealth:
         """Answers within a few seconds and raises nothing, even without a quorum."""

@@ -18,7 +18,7 @@ from decastore_coordinator.catalog.etcd_space import EtcdSpace
 from decastore_protocol.errors import NoSpace, Unreachable
 
 MAX_RECLAIMS_PER_COMMIT = 4
-"""Other writers may use up the room that was made before this one has its turn."""
+"""A commit makes room more than once, since other writers may use the room up first."""
 
 _PAST_ANY_KEY = b"\xff"
 
@@ -67,7 +67,7 @@ class EtcdEngine:
             return await self._write_after_making_room(request)
 
     async def snapshot(self) -> AsyncGenerator[list[Entry], None]:
-        """Every page is read at the revision of the first."""
+        """Reads every page at the revision of the first, and keeps that from being compacted."""
         page, revision = await self._range(self._span(b"", _PAST_ANY_KEY, SNAPSHOT_PAGE_ENTRIES))
         with self._space.keeping_history(revision):
             while page:
@@ -98,10 +98,11 @@ class EtcdEngine:
         return bool((await self._gateway.write("/v3/kv/txn", request)).get("succeeded"))
 
     async def _write_after_making_room(self, request: dict[str, Any]) -> bool:
-        """etcd can apply the write that crosses its quota, and still report it as refused.
+        """Frees space in etcd, and repeats a write that was refused for lack of it.
 
-        So if the expectations no longer hold, the first attempt may be what changed them. The
-        outcome is then unknown, as after a lost reply, and the client repeats its call.
+        etcd can apply the write that crosses its quota and still report it as refused. So if the
+        expectations no longer hold, the first attempt may be what changed them. The outcome is then
+        unknown, as after a lost reply, and the client repeats its call.
         """
         for _ in range(MAX_RECLAIMS_PER_COMMIT):
             obstacle = await self._space.reclaim(over_quota=True)
@@ -116,7 +117,11 @@ class EtcdEngine:
         raise NoSpace(" ".join(filter(None, (OVER_QUOTA, obstacle, QUOTA_REMEDY))))
 
     async def _range(self, request: dict[str, Any]) -> tuple[list[Entry], int]:
-        """Linearizable, which is etcd's default. The gateway leaves out fields that are empty."""
+        """Returns the entries and the revision that they were read at.
+
+        The read is linearizable, which is etcd's default. The gateway leaves out fields that are
+        empty.
+        """
         answer = await self._gateway.read("/v3/kv/range", request)
         entries = [
             Entry(

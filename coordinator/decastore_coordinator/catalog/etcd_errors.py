@@ -48,7 +48,7 @@ _REMEDIES = {
 
 
 class Refused(Unreachable):
-    """etcd answered, and said no."""
+    """etcd answered with an error, as opposed to not answering at all."""
 
 
 def refusal(url: str, status: int, body: bytes) -> DecastoreError:

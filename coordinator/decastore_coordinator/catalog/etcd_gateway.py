@@ -1,9 +1,10 @@
-"""Requests to etcd through its JSON gateway: to which member, and as whom.
+"""Sends requests to etcd through its JSON gateway, choosing the member and signing in.
 
-A token can outlive the cluster that issued it, and a new cluster does not simply refuse it. A token
-names a position in the old cluster's log, and etcd waits until its own log is that long, so the
-request hangs. Or, while its authentication is still off, etcd ignores the token. The token is
-therefore dropped when every member has failed in turn, and when the revision goes back.
+An authentication token can outlive the etcd cluster that issued it, and a new cluster does not
+simply refuse it. The token names a position in the old cluster's log, and etcd waits until its own
+log is that long, so the request hangs. Or, while its authentication is still off, etcd ignores the
+token. The token is therefore dropped when every member has failed in turn, and when the revision
+goes back.
 """
 
 import asyncio
@@ -64,14 +65,18 @@ class EtcdGateway:
         return self.urls[self._preferred]
 
     async def read(self, path: str, request: Message) -> Message:
-        """Tries each member in turn."""
+        """Sends a request that is safe to repeat, trying each member in turn."""
         for _ in self.urls[1:]:
             with suppress(Unreachable):
                 return await self.write(path, request)
         return await self.write(path, request)
 
     async def write(self, path: str, request: Message) -> Message:
-        """Tries one member. After Unreachable the request may have been applied, or yet be."""
+        """Sends a request to one member only, since it may not be safe to repeat.
+
+        If this raises Unreachable, the request may have been applied, or may still be applied
+        later.
+        """
         index, revision_before = self._preferred, self._revision
         url = self.urls[index]
         try:
@@ -135,7 +140,7 @@ class EtcdGateway:
             raise silence(url, NoAnswer(f"{url} did not answer a sign-in in time.")) from None
 
     async def _new_token(self, url: str, user: str, password: str) -> str:
-        """Empty if the cluster has no authentication, and the settings leave it so."""
+        """Signs in. Returns "" if etcd's authentication is off and we are not to turn it on."""
         login = {"name": user, "password": password}
         try:
             return str((await self._post(url, "/v3/auth/authenticate", login))["token"])

@@ -21,7 +21,7 @@ class EtcdMember:
     id: str
     name: str
     url: str
-    """Where it answered, or else where it should have."""
+    """The URL at which it answered, or at which it was expected to."""
     is_learner: bool = False
     """A learner copies the data, but has no vote."""
     answered: bool = False
@@ -44,7 +44,10 @@ class MemberProbe:
         self._ids_by_url: dict[str, str] = {}
 
     async def members(self) -> list[EtcdMember]:
-        """Takes at most two timeouts: one for the URLs in the settings, and one for the others."""
+        """Returns every member, with its condition.
+
+        This takes at most two timeouts: one for the URLs in the settings, and one for the others.
+        """
         urls = self._gateway.urls
         found = await together(self._probe(url, with_list=True) for url in urls)
         # A member that is cut off may have an old list, so one with a leader is believed first.
@@ -58,7 +61,10 @@ class MemberProbe:
         return sorted(members, key=lambda member: member.name)
 
     async def _identify(self, entry: Message, probed: Sequence[EtcdMember]) -> EtcdMember:
-        """Members are matched by id, since the settings may know them by other addresses."""
+        """Returns the condition of one entry of etcd's member list, probing it if necessary.
+
+        Members are matched by id, since the settings may know them by other addresses.
+        """
         member_id, advertised = str(entry["ID"]), entry.get("clientURLs", ())
         tried = [
             member
@@ -119,7 +125,7 @@ def member_warnings(members: Sequence[EtcdMember]) -> Iterator[str]:
 
 
 def _described(url: str, status: Message) -> EtcdMember:
-    """The gateway leaves out fields that are zero, such as the leader when there is none."""
+    """Parses a status reply. It omits fields that are zero, such as the leader if there is none."""
     return EtcdMember(
         id=str(status["header"].get("member_id", "")),
         name=url,

@@ -1,4 +1,4 @@
-"""Keeps a catalog in etcd able to shrink.
+"""Manages etcd's space quota, so that objects can still be deleted from a full catalog.
 
 etcd keeps every old value until it is compacted, and a delete of an object writes records too, so
 deleting makes the database larger at first. When the database's file reaches the quota, etcd raises
@@ -34,7 +34,7 @@ log = logging.getLogger(__name__)
 FULL_FRACTION = 0.9
 """New objects are refused beyond this part of the quota. The rest is for deletes and repairs."""
 MIN_RESERVE_BYTES = 256 * KIB
-"""What is kept of a small quota, of which a tenth would be only a few pages."""
+"""The least that is kept free of a small quota, where a tenth would be only a few pages."""
 WARNING_FRACTION = 0.9
 """`status` warns beyond this part of the size at which new objects are refused."""
 SIZE_CACHE_S = 5.0
@@ -45,7 +45,7 @@ allows for etcd's own overhead, and for other coordinators."""
 QUICK_DEFRAGMENT_BYTES = 64 * MIB
 """A larger database is defragmented only once it has stopped taking writes anyway."""
 RECLAIM_WAIT_S = 10.0
-"""How long a request waits for room. The work goes on without it."""
+"""How long a request waits for room to be made. The compaction continues after that."""
 RECLAIM_STALL_S = 300.0
 REST_FACTOR = 5
 """After making room for new objects, etcd is left alone for this many times as long as it took."""
@@ -131,7 +131,7 @@ class EtcdSpace:
             await self._read_quota(self._gateway.preferred_url)
 
     async def _read_quota(self, url: str) -> None:
-        """etcd's own quota counts if it is lower than the setting. Only its metrics tell it."""
+        """Reads etcd's real quota from its metrics, and uses it if it is lower than our setting."""
         if _now() - self._quota_read_at < QUOTA_CACHE_S:
             return
         self._quota_read_at = _now()
@@ -154,11 +154,12 @@ class EtcdSpace:
         finally:
             self._rest_until = _now() + REST_FACTOR * (_now() - began)
             self._measured_at = self._quota_read_at = -math.inf
-        return "A backup is reading its history, so try again after that." * bool(
-            self._pinned_revisions
-        )
+        if self._pinned_revisions:
+            return "A backup is reading its history, so try again after that."
+        return ""
 
     async def _is_shared(self) -> bool:
+        """Whether the etcd cluster holds any key outside the catalog's prefix."""
         # As the end of a range, a zero byte means no end. No key of the catalog begins with 0xff.
         for start, end in ((b"\0", self._prefix), (self._prefix + b"\xff", b"\0")):
             span = {"key": b64encode(start).decode(), "range_end": b64encode(end).decode()}

@@ -1,7 +1,16 @@
 """Every table of the catalog, and the records that only coordinators see.
 
-A version of an object is in exactly one of UPLOADS, MANIFESTS and ENDED, and only ever moves
-forward through them.
+Each table is a range of keys, `table/name`, in one ordered key-value store. The tables are listed
+at the end of this module, each with the form of its names. A table that holds a single record uses
+the empty name. Records are stored by their field names, so a field must never be renamed.
+
+An object is found in four steps. OBJECTS maps its bucket and key to the current version. MANIFESTS
+lists that version's parts. SEGMENTS gives the placement and the checksums for each run of stripes
+in a part. PLACEMENTS says which node holds each position of those stripes.
+
+A version is in exactly one of UPLOADS, MANIFESTS and ENDED, and only ever moves forward through
+them: an upload is committed or given up, and a committed version is deleted or overwritten. Code
+that reads these tables outside a transaction relies on that order.
 """
 
 from typing import Any, Literal
@@ -22,53 +31,75 @@ from decastore_protocol.formats.registry import MemberEntry
 
 CATALOG_FORMAT = 1
 NOTHING_FOUND = RebuildReport(0, 0, 0, 0, 0, (), 0)
+"""The report of a rebuild that has not found anything yet."""
 
 Phase = Literal["serving", "lost", "restoring", "replacing"]
-"""In `lost` the catalog is empty or old, and serves nothing until it has caught up with the nodes.
+"""Whether the catalog can be used. Objects are served only in `serving`.
 
-`replacing` is a restore over a catalog in use, which keeps the credentials as they are.
+- `lost`: the catalog is empty or old, and must first catch up with what the nodes hold.
+- `restoring`: a backup is being written into the catalog.
+- `replacing`: the same, but over a catalog that was in use, whose credentials are kept.
 """
 
 
 class Format(Record, frozen=True):
-    """Kept apart from the rest, and never extended, so that any release can read it."""
+    """The version of the catalog's format.
+
+    It is a record of its own and never gains a field, so that any release can read it and refuse a
+    catalog that is too new.
+    """
 
     version: int
 
 
 class Store(Record, frozen=True):
+    """Which store this catalog belongs to, and whether it can be used."""
+
     charter: Charter
+    """The store's id and the profiles that it was created with. It never changes."""
     epoch: str
-    """New whenever the catalog is replaced as a whole."""
+    """A random id, new whenever the catalog is replaced. Coordinators then drop their caches."""
     phase: Phase
 
 
 class Member(Record, frozen=True):
+    """A node that has joined the store. Whether it is up is known only in memory."""
+
     id: str
+    """The identity that is kept in the node's data folder."""
     name: str
+    """The operator's name for the node. A replacement takes it over, with a new id."""
     cluster: str
     url: str
+    """Where the store's own servers reach the node."""
     external_url: str
+    """Where clients outside the store's network reach it."""
     role: Literal["active", "draining", "drained"] = "active"
+    """A draining node is being emptied and takes no new data. A drained one has been emptied."""
     replaced: bool = False
-    """Another node has taken this one's name."""
+    """Another node has taken this one's name, or an operator has retired it."""
     out: bool = False
-    """A repair has given it up for dead. New data avoids it until it is heard from."""
+    """A repair has given the node up for dead. New data avoids it until it is heard from again."""
 
 
 class NameOwner(Record, frozen=True):
+    """The id of the node that now has a name. It keeps two live nodes from sharing one."""
+
     node: str
 
 
 class Bucket(Record, frozen=True):
+    """A bucket. Its objects are the entries of OBJECTS that begin with its name."""
+
     created_at: float
     location: str = ""
+    """The location that an S3 client gave when it created the bucket."""
     closing: bool = False
-    """A delete is checking that it is empty. A commit clears this, which fails the delete."""
+    """A delete is checking that the bucket is empty. A commit clears this, failing the delete."""
 
 
 class CurrentVersion(Record, frozen=True):
-    """What a key points to, with enough of the manifest for a listing."""
+    """The version that a key points to, with enough of its manifest to answer a listing."""
 
     version: str
     size_bytes: int
@@ -77,176 +108,248 @@ class CurrentVersion(Record, frozen=True):
 
 
 class OpenUpload(Record, frozen=True):
+    """An upload in progress. This record is its lease, and keeps gc away from its shards."""
+
     bucket: str
     key: str
     expires_at: float
+    """When the lease runs out, unless the client renews it. A later commit is refused."""
     existing_bucket: bool = False
+    """The commit fails if the bucket does not exist, instead of creating it."""
     attempts: int | None = None
-    """For a multipart upload, how many parts have been begun."""
+    """For a multipart upload, how many parts have been begun. None for an ordinary upload."""
 
 
 class DeleteReceipt(Record, frozen=True):
-    """What a repeat of a delete needs, to be recognised and to finish the job."""
+    """Lets a delete whose reply was lost be repeated safely."""
 
     request: str
+    """The id that the client gave its request, by which a repeat is recognised."""
     manifest: Manifest
+    """The deleted version's manifest, from which the repeat makes the tombstones again."""
 
 
 class Ended(Record, frozen=True):
-    """The catalog's word that a version is garbage. Without it, no shard is deleted."""
+    """The record that a version is garbage: deleted, overwritten or never committed.
+
+    gc frees a version only if it has this record. Being absent from the catalog is not enough.
+    """
 
     ended_at: float
+    """When it ended. The grace time for readers in flight is counted from here."""
     committed_at: float | None = None
-    """None for an upload that was given up."""
+    """When it was committed, or None for an upload that was given up."""
     deletion: DeleteReceipt | None = None
+    """Set if a delete ended the version."""
     collected: bool = False
-    """Its segments have been dropped."""
+    """gc has dropped its segments and parts. The record stays until every node has been swept."""
 
 
 class Claim(Record, frozen=True):
     """A repairer's lease on a segment. Only its holder can change the segment's placement."""
 
     lease: str
+    """A random id, which the holder presents to renew or to finish the claim."""
     expires_at: float
     target: str
+    """The id of the placement that the segment switches to when its chunks are in place."""
 
 
 class Share(Record, frozen=True):
-    """How much of a segment falls under one holding."""
+    """An entry of the holdings index: how many of a segment's stripes fall under one holding."""
 
     stripes: int
 
 
 class RepairTotals(Record, frozen=True):
-    """The sum of all repairs, which outlives their reports."""
+    """The traffic of all repairs so far, for the metrics. It includes reports since dropped."""
 
     bytes_read: dict[str, dict[str, int]] = {}
-    """By source cluster, then by target cluster."""
+    """Bytes by the cluster that they were read from, then by the cluster being repaired."""
     bytes_written: int = 0
     chunks_read: int = 0
     chunks_rebuilt: int = 0
 
 
 class Clock(Record, frozen=True):
-    """The last sequence number given to any key that hashes here."""
+    """A sequence number: the last one issued in CLOCKS, or the highest one found in LATEST."""
 
     sequence: int
 
 
 class Token(Record, frozen=True):
+    """A token that an admin has created. The token itself is never stored."""
+
     digest: bytes
+    """The SHA-256 of the token."""
     role: Role
     created_at: float
 
 
 class AccessKey(Record, frozen=True):
+    """An S3 access key. Its secret is derived from the node secret, and is not stored."""
+
     read_only: bool
     bucket: str | None
+    """The only bucket that the key may use, or None if it may use all."""
     created_at: float
 
 
 class Chore(Record, frozen=True):
+    """The schedule of a periodic job, scrub or gc, and the lease of the worker that is doing it."""
+
     done_at: float = 0.0
+    """When a worker last finished it, or 0 if none has."""
     worker: str = ""
+    """The id of the worker that is doing it, or empty if none is."""
     expires_at: float = 0.0
+    """When that worker's lease runs out."""
     reached: SegmentName | None = None
+    """How far the current run has got, so that another worker can carry on from there."""
 
 
 class ManualRun(Record, frozen=True):
-    """A scrub or a gc that was run by hand, and so puts off no worker's turn."""
+    """When a scrub or a gc was last run by hand. It does not postpone the workers' next run."""
 
     done_at: float
 
 
 class Worker(Record, frozen=True):
+    """A worker that has sent a heartbeat, and has not said that it is stopping."""
+
     host: str
     started_at: float
 
 
 class Hint(Record, frozen=True):
+    """A note for hinted handoff: the data on a detour should return to its usual placement."""
+
     home: str | None = None
-    """The id of the placement that the data should return to; None if the hint is closed."""
+    """The id of that placement. None means that the hint is closed, and the data stays put."""
 
 
 class Revocations(Record, frozen=True):
+    """The tokens and access keys that were revoked, so that a restore cannot bring them back."""
+
     fingerprints: dict[str, int] = {}
-    """As in the registry."""
+    """For the fingerprint of each, a number that is higher for later revocations."""
 
 
 class Checkpoint(Record, frozen=True):
-    """The latest checkpoint. It is always written here before any node hears of it."""
+    """A counter that shows whether the catalog is an old copy.
+
+    It is always raised here before any node hears of it. A node that knows a higher number
+    therefore proves that the catalog has been set back.
+    """
 
     number: int = 0
 
 
 class Scan(Record, frozen=True):
-    """One pass over what the nodes hold, with all that is needed to resume it."""
+    """One pass of a recovery over what the nodes hold, with all that is needed to resume it."""
 
     discard_unsealed: bool = False
+    """The operator has asked for versions that have shards but no seal to be treated as garbage."""
     stage: Literal["due", "seals", "versions"] = "due"
+    """`due` until it starts. It then reads the seals, and after that settles each version."""
     after: str = ""
     """The stage is done up to and including this version."""
     witnesses: tuple[str, ...] = ()
-    """The ids of the nodes that have answered throughout."""
+    """The ids of the nodes that have answered throughout the scan."""
     dropped: tuple[str, ...] = ()
-    """The ids of those that were asked too, and failed."""
+    """The ids of the nodes that were asked too, but failed at some point."""
     blank: tuple[str, ...] = ()
     """The ids of witnesses that have replaced another node and hold nothing."""
     began_at: float = 0.0
     files_read: int = 0
     found: RebuildReport = NOTHING_FOUND
     runner: str = ""
-    """Names the coordinator at work on it."""
+    """Identifies the coordinator that is running the scan."""
     saves: int = 0
-    """Grows every few seconds while that coordinator lives."""
+    """Grows every few seconds while that coordinator lives. If it stops, another takes over."""
 
 
 class Recovery(Record, frozen=True):
     """The state of the latest rebuild, or of the catching up after a restore."""
 
     catching_up: bool = False
-    """The catalog was lost or set back, and some member has not been read since."""
+    """The catalog was lost or set back, and some member has not been scanned since."""
     read: tuple[str, ...] = ()
-    """The ids of the members that have been."""
+    """The ids of the members that have been scanned since."""
     credentials_current: bool = True
     """False while the catalog may hold tokens and keys that have been revoked."""
     scan: Scan | None = None
+    """The scan that is due or running, if there is one."""
     found: RebuildReport = NOTHING_FOUND
+    """The report of the latest scan that finished."""
     discarded: bool = False
-    """The latest scan was to discard what is unsealed, and could."""
+    """The latest scan was asked to discard versions without a seal, and was able to."""
 
 
 FORMAT = Table("format", Format)
+"""One record: the version of the catalog's format."""
 STORE = Table("store", Store)
-PROFILES = Table("profile", Profile)  # by id
-PLACEMENTS = Table("placement", Placement)  # by id
-MEMBERS = Table("member", Member)  # by node id
-NAMES = Table("name", NameOwner)  # by node name
-BUCKETS = Table("bucket", Bucket)  # by name
-OBJECTS = Table("object", CurrentVersion)  # by bucket/key
-UPLOADS = Table("upload", OpenUpload)  # by version
-MANIFESTS = Table("manifest", Manifest)  # by version
-ENDED = Table("ended", Ended)  # by version
-SEGMENTS = Table("segment", Segment)  # by version/part/index
-HOLDINGS = Table("holding", Share)  # by placement/missing/version/part/index
-CLAIMS = Table("claim", Claim)  # by version/part/index
-REPAIRS = Table("repair", RepairReport)  # by time, the latest first
+"""One record: the store's charter, and the catalog's epoch and phase."""
+PROFILES = Table("profile", Profile)
+"""Codes with their colorings, by id. The id is a hash of the content, so none ever changes."""
+PLACEMENTS = Table("placement", Placement)
+"""Tables from stripe position to node, by id. These too are named by their content."""
+MEMBERS = Table("member", Member)
+"""Every node that has joined, including replaced ones, by node id."""
+NAMES = Table("name", NameOwner)
+"""The node that has each name, by node name."""
+BUCKETS = Table("bucket", Bucket)
+"""The buckets, by name."""
+OBJECTS = Table("object", CurrentVersion)
+"""The current version of each object, by `bucket/key`. Listings are ranges of this table."""
+UPLOADS = Table("upload", OpenUpload)
+"""The versions that are being uploaded, by version."""
+MANIFESTS = Table("manifest", Manifest)
+"""The versions that are committed and current, by version."""
+ENDED = Table("ended", Ended)
+"""The versions that are garbage, by version."""
+SEGMENTS = Table("segment", Segment)
+"""The placement, checksums and missing chunks of each segment, by `version/part/index`."""
+HOLDINGS = Table("holding", Share)
+"""An index of SEGMENTS, by `placement/missing/version/part/index`. See `repair.holdings`."""
+CLAIMS = Table("claim", Claim)
+"""The repairers' leases, by the segment's `version/part/index`. See `repair.claims`."""
+REPAIRS = Table("repair", RepairReport)
+"""The reports of recent repairs, by a starting time that is inverted to put the latest first."""
 REPAIR_TOTALS = Table("repair-totals", RepairTotals)
-CLOCKS = Table("clock", Clock)  # by a hash of bucket/key
-TOKENS = Table("token", Token)  # by name
-CHORES = Table("chore", Chore)  # by name
-LATEST = Table("latest", Clock)  # by bucket/key, and only during a rebuild
-MULTIPARTS = Table("multipart", Multipart)  # by bucket/key, a zero byte and version
-PARTS = Table("part", StoredPart)  # by version/number
-ACCESS_KEYS = Table("access-key", AccessKey)  # by id
-HINTS = Table("hint", Hint)  # by the id of a detour
-WORKERS = Table("worker", Worker)  # by the worker's id
-MANUAL_RUNS = Table("manual-run", ManualRun)  # by the chore's name
-MEMBER_ENTRIES = Table("member-entry", MemberEntry)  # by node id
+"""One record: the sum of the traffic of all repairs."""
+CLOCKS = Table("clock", Clock)
+"""The counters that issue sequence numbers, by a hash of `bucket/key`. See `objects.sequences`."""
+TOKENS = Table("token", Token)
+"""The tokens that admins have created, by name."""
+CHORES = Table("chore", Chore)
+"""The workers' schedule, by the chore's name."""
+LATEST = Table("latest", Clock)
+"""Only during a rebuild: the highest sequence number in any seal of a key, by `bucket/key`."""
+MULTIPARTS = Table("multipart", Multipart)
+"""The open multipart uploads, by `bucket/key`, a zero byte and the version, for listing."""
+PARTS = Table("part", StoredPart)
+"""The finished parts of open multipart uploads, by `version/number`."""
+ACCESS_KEYS = Table("access-key", AccessKey)
+"""The S3 access keys, by id."""
+HINTS = Table("hint", Hint)
+"""The hints of hinted handoff, by the id of the detour. See `placement.handoff`."""
+WORKERS = Table("worker", Worker)
+"""The workers that are running or have gone silent, by the worker's id."""
+MANUAL_RUNS = Table("manual-run", ManualRun)
+"""The latest run by hand of each chore, by the chore's name."""
+MEMBER_ENTRIES = Table("member-entry", MemberEntry)
+"""Each member as it appears in the registry, which the nodes also keep, by node id."""
 REVOCATIONS = Table("revocations", Revocations)
+"""One record: the credentials that have been revoked."""
 CHECKPOINT = Table("checkpoint", Checkpoint)
+"""One record: the counter by which nodes recognise an old copy of the catalog."""
 RECOVERY = Table("recovery", Recovery)
+"""One record: the state of the latest recovery."""
 
 STAGES: tuple[Table[Any], ...] = (UPLOADS, MANIFESTS, ENDED)
+"""The tables that a version moves through, in order."""
 FLEETING = (UPLOADS, MULTIPARTS, PARTS, CLAIMS, LATEST, RECOVERY, WORKERS)
+"""The tables of work in progress, which a backup leaves out."""
 CREDENTIALS = (TOKENS, ACCESS_KEYS, REVOCATIONS)
+"""The tables that a restore over a catalog in use leaves as they are."""

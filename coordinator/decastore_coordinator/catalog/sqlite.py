@@ -29,7 +29,7 @@ from decastore_protocol.limits import MIB
 T = TypeVar("T")
 
 RESERVE_BYTES = 8 * MIB
-"""Held in a file of its own, and given up when the disk fills, so that deleting still works."""
+"""The size of a spare file, which is removed when the disk fills so that deletes still work."""
 
 _SETUP = """
 PRAGMA locking_mode = EXCLUSIVE;
@@ -97,7 +97,7 @@ class SqliteEngine:
             return await self._run(lambda: self._apply(change), writes=True)
 
     async def snapshot(self) -> AsyncGenerator[list[Entry], None]:
-        """From a copy beside the catalog. Other work waits while that is made."""
+        """Copies the database to a temporary file and reads that. Other work waits for the copy."""
         with (
             tempfile.TemporaryDirectory(prefix="snapshot-", dir=self._reserve.parent) as folder,
             closing(sqlite3.connect(Path(folder, "copy"), check_same_thread=False)) as copy,
@@ -135,7 +135,7 @@ class SqliteEngine:
         with suppress(OSError):
             room = shutil.disk_usage(self._reserve.parent).free > 2 * RESERVE_BYTES
             if room and not self._reserved:
-                self._reserve.write_bytes(os.urandom(RESERVE_BYTES))  # Zeros might take no room.
+                self._reserve.write_bytes(os.urandom(RESERVE_BYTES))  # Zeros could be compressed.
                 self._reserved = True
         return self._reserved
 
@@ -183,7 +183,10 @@ class SqliteEngine:
         ).add_done_callback(deliver)
 
     def _work(self, batch: list[_Job]) -> None:
-        """Reads go first, so that none sees a write which then fails to reach the disk."""
+        """Runs a batch in the engine's thread, with all of its writes in one transaction.
+
+        Reads go first, so that none sees a write which then fails to reach the disk.
+        """
         for job in (job for job in batch if not job.writes):
             try:
                 job.outcome = job.work()

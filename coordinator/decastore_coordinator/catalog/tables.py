@@ -33,7 +33,10 @@ class Reader(Protocol):
 
 
 class Transaction:
-    """Collects writes, and remembers what was read so that they apply only if it still holds."""
+    """An optimistic transaction. Its writes are applied only if nothing that it read has changed.
+
+    Writes are held back until the commit, so `get` does not see the transaction's own writes.
+    """
 
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
@@ -67,11 +70,12 @@ class Catalog:
     async def create(
         self, table: Table[R], name: str, record: R, unless_in: Iterable[Table[Any]]
     ) -> None:
+        """Writes a record. Does nothing if one of the tables `unless_in` already has that name."""
         absent = {other.key(name): ABSENT for other in unless_in}
         await self.engine.commit(Change(absent, {table.key(name): encode(record)}))
 
     async def delete(self, table: Table[Any], name: str) -> None:
-        """Only what is there now, even if the write arrives late."""
+        """Deletes the record as it is now. A request that is delayed cannot delete a later one."""
 
         async def attempt(transaction: Transaction) -> None:
             if await transaction.get(table, name) is not None:
@@ -80,7 +84,10 @@ class Catalog:
         await self.transact(attempt)
 
     async def clear(self, table: Table[Any], prefix: str) -> None:
-        """Delete all under a prefix that nothing will be written under again."""
+        """Deletes every record under a prefix.
+
+        Use it only if nothing will be written there again.
+        """
         while page := await self.page(table, MAX_TRANSACTION_OPERATIONS, prefix):
             await self.engine.commit(Change({}, {table.key(name): None for name, _ in page}))
 
@@ -100,7 +107,7 @@ class Catalog:
         return [(entry.key[cut:].decode(), decode(entry.value, table.kind)) for entry in entries]
 
     async def walk(self, table: Table[R], prefix: str = "") -> AsyncIterator[tuple[str, R]]:
-        """All records with `prefix`, a page at a time, and so not from one instant."""
+        """Yields all records with `prefix`. It reads page by page, so it is not a snapshot."""
         after = ""
         while True:
             page = await self.page(table, SCAN_PAGE_ITEMS, prefix, after)
@@ -111,21 +118,26 @@ class Catalog:
             after = page[-1][0]
 
     async def transact(self, attempt: Callable[[Transaction], Awaitable[T]]) -> T:
-        """Run `attempt` until its reads and writes, or its refusal, hold at one instant."""
+        """Runs `attempt` and commits its writes, starting again if anything that it read changed.
+
+        An error that `attempt` raises is checked in the same way, so a caller is never refused
+        because of reads that were not true together. `attempt` must be safe to run more than once.
+        """
         for number in range(MAX_TRANSACTION_ATTEMPTS):
             transaction = Transaction(self.engine)
             try:
                 result = await attempt(transaction)
             except DecastoreError as refusal:
-                if isinstance(refusal, Unreachable) or await self._holds(transaction, {}):
+                if isinstance(refusal, Unreachable) or await self._commit(transaction, {}):
                     raise
             else:
-                if await self._holds(transaction, transaction.writes):
+                if await self._commit(transaction, transaction.writes):
                     return result
             await asyncio.sleep(random.uniform(0, min(MAX_BACKOFF_S, 0.001 * 2**number)))
         raise Unreachable("Too many writers are changing the same record. Try again.")
 
-    async def _holds(self, transaction: Transaction, writes: dict[bytes, bytes | None]) -> bool:
+    async def _commit(self, transaction: Transaction, writes: dict[bytes, bytes | None]) -> bool:
+        """Commits `writes` if the reads are still valid. A single read alone needs no check."""
         if not writes and len(transaction.expected) <= 1:
             return True
         return await self.engine.commit(Change(transaction.expected, writes))

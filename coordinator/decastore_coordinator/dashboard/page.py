@@ -10,7 +10,7 @@ from decastore_protocol.net.routes import Response
 
 @cache
 def page(*, signed_in: bool) -> Response:
-    """A visitor with no token gets the same page, which then asks for one, under status 401."""
+    """Returns the page. A visitor who is not signed in gets status 401, and it asks for a token."""
     html, style, script = (
         files(__package__).joinpath(f"page.{kind}").read_text("utf-8")
         for kind in ("html", "css", "js")

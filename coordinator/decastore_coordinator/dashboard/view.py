@@ -29,14 +29,14 @@ LATE_AFTER_S = 2 * HEARTBEAT_INTERVAL_S
 
 @dataclass(frozen=True)
 class Cell:
-    """One super-symbol of the stripe that is worst off."""
+    """One super-symbol of the stripe that has lost the most chunks."""
 
     color: int
     order: int | None
     """Its rootcheck order."""
     lost: bool
     rebuilt_in: int | None
-    """The iteration of the repair's plan that completes it; None if it is whole, or stuck."""
+    """The iteration of the repair that completes it. None if it is whole or cannot be rebuilt."""
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
-"""gc, the coordinator's half: it says what may go, and a client lists and deletes.
+"""The coordinator's half of garbage collection: it decides, and a client lists and deletes.
 
-A shard is deleted only on the catalog's word that its version has ended, or that its chunks live
-elsewhere and have been read back there. What the catalog has never heard of is kept.
+One run of gc is a *sweep*. `sweeps` begins and ends it. In between, the client lists every node's
+files and asks about them, through `seals` and `shards`. Those gather facts from the catalog, and
+`verdicts` holds the rules and the reasons why they are safe.
 """

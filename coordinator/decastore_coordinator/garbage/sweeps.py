@@ -1,4 +1,8 @@
-"""What a sweep does to the catalog before it looks at the nodes, and after."""
+"""The beginning and the end of a sweep, which is one run of gc.
+
+At the beginning, expired uploads are ended and abandoned claims are dropped, so that the same sweep
+can free their shards. At the end, the catalog's records of ended versions are dropped.
+"""
 
 from msgspec.structs import replace
 
@@ -20,7 +24,12 @@ from decastore_protocol.limits import GRANT_LIFETIME_S
 from decastore_protocol.runtime.tasks import for_each, together
 
 REMEMBER_ENDED_S = 6 * GRANT_LIFETIME_S
-"""A version is forgotten only by a sweep that began when no write for it could still arrive."""
+"""How long a version stays in ENDED at the least.
+
+A client can write shards for as long as its grant is valid, even after the version has ended. Once
+the record is gone such shards would be unknown, and kept for ever. So it is dropped only by a sweep
+that began long after the last grant expired.
+"""
 PAGE_VERSIONS = 200
 AT_ONCE = 16
 
@@ -28,7 +37,8 @@ AT_ONCE = 16
 async def begin(state: State, request: api.BeginSweep) -> api.SweepBegun:
     node_map = await state.membership.probe()
     now, grace_s = state.clock.now(), request.grace_s
-    if state.clock.jumped_within(grace_s):  # Nobody can tell yet how old any garbage is.
+    # After a jump of the clock, ages are unknown, so the grace time is stretched to cover all time.
+    if state.clock.jumped_within(grace_s):
         grace_s = now
     sweep = await in_force(state, api.Sweep(now, grace_s, request.dry_run))
     if not sweep.dry_run and not frees_nothing(sweep):
@@ -43,11 +53,11 @@ async def begin(state: State, request: api.BeginSweep) -> api.SweepBegun:
 
 
 async def in_force(state: State, sweep: api.Sweep) -> api.Sweep:
-    """The sweep as it may be carried out now.
+    """Returns the sweep, or one that frees nothing if deleting is not safe now.
 
-    During a recovery, or if the clock has been set back since it began, it becomes a sweep that
-    began at the start of time, for which nothing is old enough. Its client needs to know nothing of
-    that, so this holds back the gc of every release.
+    It is not safe during a recovery, when the catalog may lack records, or if the clock has been
+    set back since the sweep began. Every call of a sweep checks this again. The client needs to
+    know nothing about it, so it holds back the gc of every release.
     """
     if await holds_back_gc(state) or state.clock.in_future(sweep.began_at):
         return sweep_that_frees_nothing(dry_run=sweep.dry_run)
@@ -55,13 +65,17 @@ async def in_force(state: State, sweep: api.Sweep) -> api.Sweep:
 
 
 async def end(state: State, request: api.EndSweep) -> api.Cursor:
-    """Drop what the catalog has of a page of ended versions."""
+    """Drops the segments and parts of one page of ended versions whose grace time is over.
+
+    The record in ENDED itself goes only after a sweep that reached every node. Until then it is
+    needed to recognise the version's files on a node that comes back.
+    """
     sweep, clock = await in_force(state, request.sweep), state.clock
     may_forget = request.all_swept and not clock.jumped_within(REMEMBER_ENDED_S)
 
     async def forget(item: tuple[str, Ended]) -> None:
         version, ended = item
-        if clock.in_future(ended.ended_at):  # Its grace time starts over, by the clock as it is.
+        if clock.in_future(ended.ended_at):  # The clock was ahead: restart the grace time.
             await state.catalog.put(ENDED, version, replace(ended, ended_at=clock.now()))
             return
         if not is_due(ended, sweep):
@@ -81,12 +95,12 @@ async def end(state: State, request: api.EndSweep) -> api.Cursor:
 
 
 def _swept(node: Node) -> bool:
-    """A drained node that is gone holds nothing up."""
+    """Whether a sweep must visit the node. A drained node that is down is not waited for."""
     return node.up or node.member.role != "drained"
 
 
 async def _review_upload(state: State, version: str, upload: OpenUpload, node_map: NodeMap) -> None:
-    """Give an upload up if it has expired. Shorten a lease from a clock that was ahead."""
+    """Gives up an expired upload, and shortens a lease that was set by a clock that was ahead."""
     lease_s, clock = lease_length_s(state, upload), state.clock
 
     async def shorten(transaction: Transaction) -> None:
@@ -100,7 +114,12 @@ async def _review_upload(state: State, version: str, upload: OpenUpload, node_ma
 
 
 async def _give_up(state: State, version: str, upload: OpenUpload, node_map: NodeMap) -> None:
-    """End an expired upload, unless it was committed and the catalog has since been set back."""
+    """Closes an expired upload, and makes it garbage unless a node has a seal for it.
+
+    A seal means that the upload was committed and the catalog has since been set back. Its shards
+    are then kept, for a rebuild to find. If no seal is found but nodes of several clusters do not
+    answer, they might have one, and the upload is left for a later sweep.
+    """
 
     async def ask(node: Node) -> FoundSeal | None:
         if not node.up:

@@ -23,7 +23,10 @@ class NodeCalls:
         version: str,
         stall_s: float = STALL_S,
     ) -> A | None:
-        """None if the node did not serve, for whatever reason. That is evidence of nothing."""
+        """Returns the node's answer, or None after any failure.
+
+        None says nothing about its data.
+        """
         try:
             return await self.call(node, call, question, version, stall_s)
         except DecastoreError:
@@ -37,6 +40,6 @@ class NodeCalls:
         version: str,
         stall_s: float = STALL_S,
     ) -> A:
-        """As `attempt`, but raises the reason why the node did not serve."""
+        """Returns the node's answer, or raises the reason why there is none."""
         headers = node_headers(node.id, self._signer.grant(call.needs, version))
         return await ask(self.transport, node.url, call, question, headers, stall_s)

@@ -1,4 +1,4 @@
-"""Taking a node out of service. The moving itself is a repair's, which treats it as leaving."""
+"""Changes a node's role, to take it out of service. A repair then moves its chunks away."""
 
 from msgspec.structs import replace
 
@@ -13,9 +13,11 @@ from decastore_protocol.net.transport import Nothing
 
 async def set_role(state: State, request: SetRole) -> Nothing:
     node = (await state.membership.node_map()).named(request.node)
-    receiver = None  # Two drains at once must not each count on the other's node.
+    # The receiver's role is checked in the same transaction, so that two concurrent drains cannot
+    # each rely on the other's node to take their chunks.
+    receiver = None
     if request.role == "draining":
-        receiver = _somewhere_to_go(node, await state.membership.probe()).member
+        receiver = _find_receiver(node, await state.membership.probe()).member
     elif request.role == "drained":
         await _require_empty(state, node)
     await state.membership.update_member(
@@ -26,7 +28,8 @@ async def set_role(state: State, request: SetRole) -> Nothing:
     return Nothing()
 
 
-def _somewhere_to_go(node: Node, node_map: NodeMap) -> Node:
+def _find_receiver(node: Node, node_map: NodeMap) -> Node:
+    """Returns another node of the same cluster that can take chunks, or raises Conflict."""
     name, cluster = node.member.name, node.member.cluster
     others = (other for other in node_map.in_cluster(cluster) if other.member.name != name)
     receiver = next((other for other in others if other.writable), None)

@@ -1,4 +1,9 @@
-"""The routes at which nodes report to a coordinator."""
+"""The routes at which nodes send their heartbeats.
+
+These are not ENDPOINTS, because an endpoint is answered only after the catalog has been checked,
+with the State of that moment. A heartbeat must count while the catalog is out of reach, and one
+from a node of another store may replace the State.
+"""
 
 from decastore_coordinator.auth.tokens import Tokens
 from decastore_coordinator.bootstrap import adopt

@@ -19,6 +19,8 @@ _TICKING_S = 30.0
 
 @dataclass
 class Liveness:
+    """What this coordinator has observed of one node. Times are by the AwakeClock."""
+
     heard_at: float
     answering: bool = False
     free_bytes: int = 0
@@ -28,20 +30,21 @@ class Liveness:
     """How long its last timed answer took."""
     slow: bool = False
     in_doubt: bool = False
-    """The last timing contradicted `slow`, which changes if the next one does too."""
+    """The last timing contradicted `slow`. It takes two such timings in a row to change it."""
     logged: str = "down"
+    """The state that was last written to the log."""
 
     def is_up(self, now: float) -> bool:
         return self.answering and now - self.heard_at < NODE_DOWN_AFTER_S
 
     @property
     def answers_late(self) -> bool:
-        """If so, a probe that runs out of time does not show that the node is down."""
+        """Whether the node is known to be late, so that a timeout does not show that it is down."""
         return self.slow or self.answer_s > MIN_SLOW_S
 
 
 def judge_speeds(nodes: Sequence[Liveness]) -> None:
-    """Compare nodes that were timed together, so that a delay common to all blames none."""
+    """Marks the nodes that are much slower than the median. A delay common to all marks none."""
     answer_limit_s = _limit_s([liveness.answer_s for liveness in nodes])
     write_limit_s = _limit_s([liveness.condition.write_s for liveness in nodes])
     for liveness in nodes:
@@ -52,7 +55,11 @@ def judge_speeds(nodes: Sequence[Liveness]) -> None:
 
 
 def _limit_s(times_s: list[float]) -> float:
-    """Nodes that have no such time, as those of the first release have for writes, give 0."""
+    """Returns the time above which a node is slow.
+
+    A time of 0 means that there is no measurement, as for writes on nodes of the first release, and
+    is left out.
+    """
     return max(MIN_SLOW_S, SLOW_FACTOR * statistics.median_low([t for t in times_s if t] or [0.0]))
 
 
@@ -77,7 +84,7 @@ class AwakeClock:
         return now - self._stalled_s
 
     def keep_ticking(self) -> None:
-        """Look out for stalls for a while. The timer ends by itself, so nothing needs closing."""
+        """Watches for stalls for the next while. The timer ends by itself, and needs no closing."""
         self._ticking_until = self.now() + _TICKING_S
         if self._overdue_at == math.inf:
             self._tick()

@@ -1,4 +1,4 @@
-"""Who the nodes are, which is in the catalog, and which are up, which is not.
+"""Tracks which nodes are members, in the catalog, and which of them are up, in memory.
 
 Nodes send heartbeats to every coordinator. Each keeps its own view in memory, so that a quiet
 store writes nothing, and a coordinator that starts gets its view by asking the nodes.
@@ -72,7 +72,7 @@ class Membership:
         return NodeMap({node_id: self._node(member, now) for node_id, member in members.items()})
 
     async def probe(self, nodes: Iterable[Node] | None = None) -> NodeMap:
-        """Ask the nodes, by default all, whether they are up, and return the fresh roster."""
+        """Asks the nodes, by default all, whether they are up, and returns the new node map."""
         chosen = [node.member for node in (await self.node_map() if nodes is None else nodes)]
         await for_each(chosen, self._probe_one, min(len(chosen), MAX_CONCURRENT_PROBES))
         return await self.node_map()
@@ -90,7 +90,10 @@ class Membership:
             )
 
     async def heartbeat(self, beat: Heartbeat, condition: NodeCondition | None = None) -> Welcome:
-        """A known node counts as up even while the catalog is out of reach."""
+        """Registers the node if it is new or has changed, and marks it as up.
+
+        A node that is already known counts as up even while the catalog is out of reach.
+        """
         if beat.store == self._shape.id and not self._loading.locked():
             with suppress(Unreachable):
                 await self._current_members()
@@ -108,7 +111,10 @@ class Membership:
     async def update_member(
         self, node_id: str, change: Callable[[Member], Member], relying_on: Member | None = None
     ) -> None:
-        """Raises Conflict if `relying_on`, another member, no longer has its role."""
+        """Applies `change` to a member's record.
+
+        Raises Conflict if `relying_on`, another member, no longer has the role that it had.
+        """
 
         async def attempt(transaction: Transaction) -> None:
             if relying_on:
@@ -150,6 +156,7 @@ class Membership:
         log.info("Node %s of cluster %s is at %s", beat.name, beat.cluster, beat.url)
 
     async def _refuse_clone(self, known: Member, beat: Heartbeat) -> None:
+        """Raises Conflict if another process with this node's id still answers at the old URL."""
         original = await self._identify(known)
         if original and original.incarnation != beat.incarnation:
             raise Conflict(
@@ -158,6 +165,7 @@ class Membership:
             )
 
     async def _take_name(self, transaction: Transaction, owner_id: str) -> None:
+        """Marks the name's previous owner as replaced. Raises Conflict if that is still running."""
         if owner := await transaction.get(MEMBERS, owner_id):
             if await self._identify(owner):
                 raise Conflict(
@@ -167,7 +175,11 @@ class Membership:
             transaction.put(MEMBERS, owner_id, replace(owner, replaced=True))
 
     async def _require_ours(self, beat: Heartbeat) -> None:
-        """A member with another store's id joined this catalog just before it was adopted."""
+        """Refuses a heartbeat from another store, or with a bad cluster, name or URL.
+
+        A member is let through even with another store's id. It joined this catalog while that was
+        new, just before the catalog adopted the store of the other nodes.
+        """
         if (
             beat.store not in (None, self._shape.id)
             and beat.node not in await self._current_members()
@@ -186,7 +198,7 @@ class Membership:
             raise InvalidRequest("The node's name or URL is not in its canonical form.")
 
     async def _identify(self, member: Member) -> Identity | None:
-        """The answer of the node at the member's address, if it is that member."""
+        """Returns the member's answer, or None if it does not answer at its URL."""
         liveness = self._liveness(member.id)
         patient = liveness.answers_late and liveness.is_up(self._clock())
         try:
@@ -195,6 +207,11 @@ class Membership:
             return None
 
     async def _probe_one(self, member: Member) -> None:
+        """Marks a node as up if it answers, and as down if it does not.
+
+        A failure is ignored if a heartbeat has arrived meanwhile. So is a timeout, if the node is
+        known to answer late or this process was itself stalled.
+        """
         liveness, asked_at = self._liveness(member.id), self._clock()
         timeout_s = SLOW_NODE_PROBE_TIMEOUT_S if liveness.slow else PROBE_TIMEOUT_S
         real_time = asyncio.get_running_loop().time
@@ -202,7 +219,7 @@ class Membership:
         try:
             await self._ask(member, timeout_s)
         except LocalShortage:
-            pass  # That says nothing about the node.
+            pass  # This process is short of resources, which says nothing about the node.
         except DecastoreError:
             we_stalled = self._clock() - asked_at < 0.9 * timeout_s
             only_late = real_time() >= deadline and (liveness.answers_late or we_stalled)
@@ -216,7 +233,7 @@ class Membership:
         asking = asyncio.ensure_future(self._ask(member, TIMING_TIMEOUT_S))
         with suppress(DecastoreError, LocalShortage):
             await asking
-        # Neither the wait for a node that has died nor one for a connection tells of its speed.
+        # Time spent waiting for a dead node, or for a free connection, is not a measure of speed.
         if liveness.is_up(now := self._clock()) and not was_held_back([asking], now - asked_at):
             liveness.answer_s = now - asked_at
 
@@ -258,7 +275,7 @@ class Membership:
             return self._members
 
     async def forget_members(self) -> None:
-        """Read them again at the next use, since they have been changed in the catalog."""
+        """Drops the cached members, so that the next use reads them from the catalog."""
         async with self._loading:
             self._loaded_at = -math.inf
 

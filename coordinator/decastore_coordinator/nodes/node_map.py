@@ -19,7 +19,7 @@ class Node:
     member: Member
     up: bool
     silent_s: float
-    """How long this coordinator has not heard from it."""
+    """The time since this coordinator last heard from the node."""
     free_bytes: int
     total_bytes: int
     """0 until the node has reported."""
@@ -91,7 +91,7 @@ class NodeMap:
         return frozenset(p for p, node in enumerate(placement.nodes) if not self.is_up(node))
 
     def replacements(self) -> dict[str, str]:
-        """For each replaced node, the one that now has its name."""
+        """Maps the id of each replaced node to the id of the node that now has its name."""
         owners = {node.member.name: node.member.id for node in self}
         return {
             node_id: owners[node.member.name]

@@ -1,4 +1,4 @@
-"""Buckets. Each is only a name: its objects are the keys that begin with it."""
+"""Buckets. A bucket is little more than a name: its objects are the catalog keys under it."""
 
 from msgspec.structs import replace
 
@@ -40,7 +40,14 @@ async def list_buckets(state: State, request: api.ListBuckets) -> api.BucketPage
 
 
 async def delete(state: State, request: api.BucketName) -> Nothing:
-    """Open uploads do not hold it up. Their commits fail."""
+    """Deletes an empty bucket. Open uploads do not prevent that.
+
+    A transaction cannot depend on a range being empty, so this takes two. The first marks the
+    bucket as closing. The second finds it empty and removes it, provided that the mark is still
+    there. Every commit clears the mark, so an object that arrives in between makes the delete fail.
+
+    An upload that needs an existing bucket fails at its commit. Any other creates the bucket again.
+    """
     name = request.name
 
     async def close(transaction: Transaction) -> None:

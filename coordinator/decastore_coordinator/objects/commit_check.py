@@ -23,7 +23,7 @@ from decastore_protocol.limits import HEARTBEAT_INTERVAL_S
 from decastore_protocol.phrases import named_are, quoted
 
 FRESH_UPLOAD_S = 0.25
-"""The acknowledgements of an upload that is younger than this are trusted."""
+"""For an upload younger than this, a node's acknowledgement is taken as proof that it is up."""
 OVERDUE_HEARTBEAT_S = 1.5 * HEARTBEAT_INTERVAL_S
 
 _Pattern = tuple[Placement, tuple[int, ...]]
@@ -35,7 +35,7 @@ class Verdict:
     decodes: bool
     """Whether every stripe can be decoded from the nodes that are up."""
     lost_chunks: int
-    """The most that any one stripe lacks."""
+    """The largest number of chunks that any one stripe lacks."""
     lacking_nodes: tuple[str, ...]
     """The names of the nodes that are down, were replaced, or never took their chunks."""
 
@@ -53,7 +53,10 @@ class Verdict:
 
 
 async def judge(state: State, request: CommitUpload, age_s: float) -> Verdict:
-    """`age_s` is the time since the upload began or was last renewed."""
+    """Works out what the upload's stripes lack now, and whether they all decode.
+
+    `age_s` is the time since the upload began or was last renewed.
+    """
     last = request.last_segment
     one_segment = last is not None and [p.coded_bytes for p in request.parts] == [last.size_bytes]
     patterns = await _patterns(state, request, one_segment=one_segment)
@@ -62,7 +65,9 @@ async def judge(state: State, request: CommitUpload, age_s: float) -> Verdict:
         for placement, missing in patterns
         for position in set(range(len(placement.nodes))).difference(missing)
     }
-    node_map = await _ask(state, holders, everyone=not one_segment or abs(age_s) > FRESH_UPLOAD_S)
+    node_map = await _probe_holders(
+        state, holders, everyone=not one_segment or abs(age_s) > FRESH_UPLOAD_S
+    )
     decodes, lost_chunks, lacking = True, 0, set[str]()
     for placement, missing in patterns:
         if lost := node_map.out_of_reach(placement).union(missing):
@@ -74,7 +79,10 @@ async def judge(state: State, request: CommitUpload, age_s: float) -> Verdict:
 
 
 async def _patterns(state: State, request: CommitUpload, *, one_segment: bool) -> set[_Pattern]:
-    """Those of every segment that the manifest will name. There are few, whatever its size."""
+    """Returns the distinct loss patterns of all the segments that the manifest will name.
+
+    There are few of them, however large the object is.
+    """
     last, numbers = request.last_segment, {part.number for part in request.parts}
     found: set[tuple[str, tuple[int, ...]]] = set()
     if not one_segment:
@@ -88,8 +96,8 @@ async def _patterns(state: State, request: CommitUpload, *, one_segment: bool) -
     return {(await state.layouts.placement(each), missing) for each, missing in sorted(found)}
 
 
-async def _ask(state: State, holders: set[str], *, everyone: bool) -> NodeMap:
-    """The roster, after asking all of the holders or only the doubtful ones."""
+async def _probe_holders(state: State, holders: set[str], *, everyone: bool) -> NodeMap:
+    """Probes all the holders, or only those that seem down or overdue, and returns the node map."""
     node_map = await state.membership.node_map()
     if everyone or not holders <= node_map.nodes.keys():
         # Another coordinator may have registered or replaced a node within the last second.

@@ -1,12 +1,25 @@
-"""Tells nodes what was committed and deleted, so that they alone can restore the catalog.
+"""Writes commit records to the nodes, so that the catalog can be rebuilt from the nodes alone.
 
-A version's seal is kept in each cluster by one node, its keeper: the holder of that color's first
-position in the version's first segment. A keeper that misses its seal has that position put down as
-missing, so repair brings the seal along with the chunk, and no second kind of healing is needed.
+A shard cannot say whether its upload was ever committed, or was deleted later. So after a commit
+the coordinator sends some nodes a *seal*, which is a copy of the version's manifest. After a delete
+it sends them a *tombstone*, which is the same record marked as deleted. In a rebuild one tombstone
+outranks every seal of its version, and the sequence numbers decide between versions of one key.
 
-Meanwhile another node of the keeper's cluster stands in for it, as one does for a tombstone. So
-every cluster that has a working node knows of every put and delete, which is what lets a recovery
-serve before it has heard from all members.
+**Who holds them.** Each cluster has one *keeper* for a version: the node that holds the first
+position of that cluster's color in the version's first segment. The record thus survives as long as
+any one cluster does, and its holders follow from the placement without being stored.
+
+**When they are written.** The catalog's transaction comes first, then the records, and the client
+is answered last. So no node has a seal for a version that was not committed, and no put or delete
+is acknowledged unless some node has its record.
+
+**When a keeper misses one.** For a seal, the keeper's position in the first stripe is recorded as
+missing. An ordinary repair then stores that chunk, and the seal is sent after it, so seals need no
+repair mechanism of their own. A tombstone that was missed is made by gc from the keeper's seal.
+
+Meanwhile another node of the keeper's cluster is given the record, as a stand-in. So every cluster
+that has a working node knows of every put and delete, which is what lets a recovery serve before it
+has heard from all members. gc drops a stand-in's seal once all the keepers have theirs.
 """
 
 import asyncio
@@ -30,34 +43,38 @@ from decastore_protocol.runtime.tasks import for_each, together
 
 CHECKS_AT_ONCE = 8
 DOUBTFUL_STALL_S = 1.0
-"""For a keeper that has missed its shard. The put has already waited for it once."""
+"""A shorter timeout, for stand-ins and for a keeper that has already failed to take its shard."""
 STAND_IN_WAIT_S = 2.0
 """How long a put or a delete looks for a node to stand in for one keeper."""
 
 
 def keeper_positions(profile: Profile) -> list[int]:
-    """The first position of each color."""
+    """Returns the first position of each color. The nodes that hold those are the keepers."""
     return [profile.colors.index(color) for color in sorted(set(profile.colors))]
 
 
 async def keepers_of(state: State, segment: Segment) -> dict[int, str]:
-    """The node ids, by the positions that make them keepers."""
+    """Returns each keeper's node id by its position. `segment` must be the version's first."""
     placement = await state.layouts.placement(segment.placement)
     profile = await state.layouts.profile(placement.profile)
     return {position: placement.nodes[position] for position in keeper_positions(profile)}
 
 
 async def announce_commit(state: State, manifest: Manifest) -> tuple[str, ...]:
-    """Returns the names of the keepers that did not hear. Raises Unreachable if no node did."""
+    """Sends a version's seal to every cluster, and returns the names of the keepers that missed it.
+
+    Raises Unreachable if no node at all took the seal.
+    """
     segment = await _first_segment(state, manifest)
     if segment is None:
         return ()
     keepers, node_map = await keepers_of(state, segment), await state.membership.node_map()
     order = PutSeal(Seal(state.shape.id, manifest))
-    missed, told = await _tell_every_cluster(state, node_map, segment, order)
+    missed, told = await _send_to_every_cluster(state, node_map, segment, order)
     if not told:
         raise Unreachable("The object is committed, but no node could be told so.")
-    if len(missed) < len(keepers):  # Or a small object would seem to have no copy left.
+    # A small object has only the keepers' positions. With all marked missing, it would seem lost.
+    if len(missed) < len(keepers):
         await damage.note(state, Damage(segment.name, segment.placement, 0, missed))
     return tuple(
         node_map.nodes[keepers[p]].member.name for p in missed if keepers[p] in node_map.nodes
@@ -65,10 +82,14 @@ async def announce_commit(state: State, manifest: Manifest) -> tuple[str, ...]:
 
 
 async def announce_delete(state: State, manifest: Manifest) -> None:
-    """One tombstone outranks every seal of the version. gc tells the keepers that miss theirs."""
+    """Sends a version's tombstone to every cluster. Raises Unreachable if no node took it.
+
+    One is enough, since it outranks every seal. gc later buries the seals of keepers that missed
+    it.
+    """
     if segment := await _first_segment(state, manifest):
         order = PutSeal(Seal(state.shape.id, manifest), deleted=True)
-        _, told = await _tell_every_cluster(
+        _, told = await _send_to_every_cluster(
             state, await state.membership.node_map(), segment, order
         )
         if not told:
@@ -78,10 +99,13 @@ async def announce_delete(state: State, manifest: Manifest) -> None:
             )
 
 
-async def _tell_every_cluster(
+async def _send_to_every_cluster(
     state: State, node_map: NodeMap, segment: Segment, order: PutSeal
 ) -> tuple[tuple[int, ...], bool]:
-    """Returns the positions of the keepers that did not take it, and whether any node did."""
+    """Sends a record to each keeper, and to a stand-in for each keeper that does not take it.
+
+    Returns the positions of the keepers that did not take it, and whether any node did.
+    """
     await state.registry.note_change()
     keepers = await keepers_of(state, segment)
     profile = await state.layouts.profile(
@@ -102,13 +126,19 @@ async def _tell_every_cluster(
                         return True
         return False
 
-    missed = await _tell(state, node_map, keepers, order, doubtful=segment.stripes[0].missing)
+    missed = await _send_to_keepers(
+        state, node_map, keepers, order, doubtful=segment.stripes[0].missing
+    )
     stand_ins = await together(map(stood_in, missed))
     return missed, len(missed) < len(keepers) or any(stand_ins)
 
 
 async def follow_chunks(state: State, name: SegmentName, positions: Collection[int]) -> None:
-    """Send the seal after chunks that a repair has stored for the first stripe of a segment."""
+    """Sends the seal to the keepers among `positions`, which a repair has just stored.
+
+    `positions` are in the first stripe of the segment `name`. Nothing is sent unless that is the
+    version's first segment. A keeper that misses the seal has its position marked as missing again.
+    """
     manifest = await state.catalog.get(MANIFESTS, name.version)
     if (
         manifest
@@ -119,17 +149,20 @@ async def follow_chunks(state: State, name: SegmentName, positions: Collection[i
             p: node for p, node in (await keepers_of(state, segment)).items() if p in positions
         }
         order = PutSeal(Seal(state.shape.id, manifest))
-        missed = await _tell(state, await state.membership.node_map(), keepers, order)
+        missed = await _send_to_keepers(state, await state.membership.node_map(), keepers, order)
         await damage.note(state, Damage(name, segment.placement, 0, missed))
 
 
 async def reseal(state: State, manifest: Manifest, segment: Segment) -> bool:
-    """Whether every keeper now has the seal."""
+    """Sends the seal to every keeper again, and returns whether all of them took it."""
     keepers, node_map = await keepers_of(state, segment), await state.membership.node_map()
-    return not await _tell(state, node_map, keepers, PutSeal(Seal(state.shape.id, manifest)))
+    return not await _send_to_keepers(
+        state, node_map, keepers, PutSeal(Seal(state.shape.id, manifest))
+    )
 
 
 async def check(state: State, request: CheckSeals) -> SealFindings:
+    """For scrub: reports missing and corrupt seals, and rewrites them if asked to."""
     node_map = await state.membership.node_map()
     findings: list[Finding] = []
 
@@ -155,14 +188,14 @@ async def _first_segment(state: State, manifest: Manifest) -> Segment | None:
     return await state.catalog.get(SEGMENTS, segment_key(manifest.first_segment))
 
 
-async def _tell(
+async def _send_to_keepers(
     state: State,
     node_map: NodeMap,
     keepers: dict[int, str],
     order: PutSeal,
     doubtful: Collection[int] = (),
 ) -> tuple[int, ...]:
-    """Returns the positions of the keepers that did not take it."""
+    """Sends a record to the keepers, and returns the positions of those that did not take it."""
 
     async def took(position: int) -> bool:
         if not node_map.is_up(node_id := keepers[position]):

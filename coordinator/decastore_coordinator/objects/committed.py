@@ -21,14 +21,14 @@ from decastore_protocol.runtime import wall_clock
 
 
 def object_key(bucket: str, key: str) -> str:
-    """The catalog's name for an object. Raises InvalidRequest for a bad bucket or key."""
+    """Returns an object's name in the catalog. Raises InvalidRequest for a bad bucket or key."""
     check_bucket(bucket)
     check_key(key)
     return f"{bucket}/{key}"
 
 
 async def open_object(state: State, request: api.OpenObject) -> api.OpenedObject:
-    await _require_vouched(state)
+    await _require_catalog_confirmed(state)
     manifest = await _current_manifest(state, request.bucket, request.key)
     profiles = {part.profile: await state.layouts.profile(part.profile) for part in manifest.parts}
     location = None
@@ -55,7 +55,7 @@ async def locate(state: State, name: SegmentName) -> api.Location:
 
 
 async def list_objects(state: State, request: api.ListObjects) -> api.ObjectPage:
-    await _require_vouched(state)
+    await _require_catalog_confirmed(state)
     page = await list_keys(state.catalog, schema.OBJECTS, request)
     if not page:
         await _require_joined(state)
@@ -67,6 +67,7 @@ async def list_objects(state: State, request: api.ListObjects) -> api.ObjectPage
 
 
 async def delete(state: State, request: api.DeleteObject) -> Nothing:
+    """Deletes the version that the request names, if it is still current. It is safe to repeat."""
     key = object_key(request.bucket, request.key)
     if not any(node.up for node in await state.membership.node_map()):
         raise Unreachable("No node is up to keep a record of the delete. Start the nodes.")
@@ -106,13 +107,16 @@ def end_version(
     committed_at: float | None,
     deletion: schema.DeleteReceipt | None = None,
 ) -> None:
-    """Declare a version garbage. Its shards stay until gc, for the sake of readers in flight."""
+    """Records that a version is garbage. Its shards stay until gc, for readers in flight."""
     transaction.delete(schema.UPLOADS if committed_at is None else schema.MANIFESTS, version)
     transaction.put(schema.ENDED, version, schema.Ended(wall_clock.now(), committed_at, deletion))
 
 
 async def tidy_after(state: State, ended_version: str | None) -> None:
-    """Best effort: what a failure here leaves in the index, repair and gc remove."""
+    """Takes a version that has just ended out of the holdings index, if the catalog allows.
+
+    A failure is ignored, since repair and gc also remove such entries.
+    """
     if ended_version is not None:
         with suppress(Unreachable, NoSpace):
             await unindex_version(state.catalog, ended_version)
@@ -132,8 +136,11 @@ async def _current_manifest(state: State, bucket: str, key: str) -> Manifest:
     raise CorruptData(f"The catalog has no manifest for {quoted(key)}. Restore a backup.")
 
 
-async def _require_vouched(state: State) -> None:
-    """Only a node can tell that the catalog is an old copy, so one must have been asked."""
+async def _require_catalog_confirmed(state: State) -> None:
+    """Raises Unreachable unless a node has confirmed that the catalog is not an old copy.
+
+    Only the nodes can tell, since they remember the latest checkpoint.
+    """
     if not state.registry.has_heard_any:
         await state.registry.exchange(retry_now=True)
     if state.registry.outdated or not state.registry.has_heard_any:
@@ -144,10 +151,10 @@ async def _require_vouched(state: State) -> None:
 
 
 async def _require_joined(state: State) -> None:
-    """A new catalog may be in place of a lost one, so it cannot say yet that an object is absent.
+    """Raises Unreachable if the catalog is too new to say that an object does not exist.
 
-    It finds that out from the first node that has data. That is ruled out once every cluster has
-    a member, or something has been stored.
+    A new catalog may have taken the place of a lost one, and learns that only when a node with data
+    reports to it. That is ruled out once every cluster has a member, or a bucket exists.
     """
     joined = {node.member.cluster for node in (await state.membership.node_map()).nodes.values()}
     absent = [cluster for cluster in state.shape.clusters if cluster not in joined]

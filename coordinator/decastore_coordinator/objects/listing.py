@@ -9,7 +9,7 @@ from decastore_protocol.formats.encoding import R
 from decastore_protocol.limits import check_bucket, check_prefix
 
 _PEEK_ITEMS = 16
-"""After a folder that filled a page, the next entry is likely another such."""
+"""How few entries to fetch after a folder. The next may be a folder too, whose keys are skipped."""
 
 
 @dataclass
@@ -29,7 +29,12 @@ async def list_keys(
     suffix_length: int = 0,
     after_suffix: str = "",
 ) -> Page[R]:
-    """Names in `table` are bucket/key and a suffix. It begins past `after` + `after_suffix`."""
+    """Returns the page of `table` that the request asks for.
+
+    Each name in `table` is `bucket/key` followed by a suffix of `suffix_length` characters. The
+    page begins after `request.after` + `after_suffix`. Once a folder is listed, the scan jumps past
+    it.
+    """
     check_bucket(request.bucket)
     for text in (request.prefix, request.after, request.delimiter):
         check_prefix(text)

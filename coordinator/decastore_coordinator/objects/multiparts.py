@@ -1,4 +1,7 @@
-"""Uploads whose parts arrive in any order, from anywhere. They end as any other upload does."""
+"""Multipart uploads, whose parts may arrive in any order and from any client.
+
+They are committed or aborted through `uploads`, like any other upload.
+"""
 
 from msgspec.structs import replace
 
@@ -17,6 +20,7 @@ from decastore_protocol.net.transport import Nothing
 from decastore_protocol.runtime import wall_clock
 
 _SUFFIX_LENGTH = 33
+"""A name in MULTIPARTS ends with a zero byte and the 32 characters of the version."""
 
 
 async def begin(state: State, request: api.Multipart) -> Nothing:
@@ -48,7 +52,10 @@ async def begin_part(state: State, name: api.MultipartName) -> api.PartBegun:
 
 
 async def add_part(state: State, request: api.AddPart) -> Nothing:
-    """Of two tries at one number, the later to finish stands. gc frees the other."""
+    """Records a finished part. If it was uploaded twice, the later to finish counts.
+
+    gc frees the other copy.
+    """
 
     async def attempt(transaction: Transaction) -> None:
         await uploads.renew(state, transaction, request.version)

@@ -1,4 +1,11 @@
-"""The life of an upload: a lease, segments recorded under it, and one atomic commit."""
+"""The life of an upload: a lease, segments recorded under it, and one atomic commit.
+
+`begin` gives the client a new version id, a lease and placements. The client writes shards straight
+to the nodes and reports each finished segment with `extend`, which also renews the lease. `commit`
+checks the upload, and then moves the version from UPLOADS to MANIFESTS and points the key at it,
+all in one transaction. gc can give an upload up only by deleting the same record from UPLOADS, so
+an upload is never both committed and freed.
+"""
 
 from functools import partial
 
@@ -42,7 +49,7 @@ async def begin(state: State, request: api.BeginUpload) -> api.Upload:
     upload = await terms(state, ids.random_hex(16))
     expires_at = wall_clock.now() + upload.lease_s
     record = schema.OpenUpload(request.bucket, request.key, expires_at, request.existing_bucket)
-    # So that a write which timed out cannot land later, and open a finished upload again.
+    # The condition keeps a write that timed out from landing later and reopening a finished upload.
     await state.catalog.create(schema.UPLOADS, upload.version, record, unless_in=schema.STAGES)
     return upload
 
@@ -68,7 +75,7 @@ async def renew(
 
 
 async def find_detour(state: State, request: api.FindDetour) -> api.Detour:
-    """Move a writer off the nodes that it names, and off any other that does not answer now."""
+    """Returns a placement that avoids the nodes which the writer names, and any that are down."""
     _leased(state, await state.catalog.get(schema.UPLOADS, request.version))
     placement = await state.layouts.placement(request.placement)
     unasked = set(placement.nodes).difference(request.avoid)
@@ -83,7 +90,10 @@ async def find_detour(state: State, request: api.FindDetour) -> api.Detour:
 async def commit(
     state: State, request: api.CommitUpload, *, require_full: bool = False
 ) -> api.Committed:
-    """Point the key at the new version. The order of commits is the order of versions."""
+    """Makes the upload the key's current version. Of two commits, the later one wins.
+
+    It is safe to repeat: a client whose reply was lost is told again that the commit succeeded.
+    """
     check_metadata(request.metadata)
     check_metadata(request.attributes)
     version = request.version
@@ -125,7 +135,7 @@ async def commit(
     await tidy_after(state, overwritten)
     if request.parts[0].number:  # Only the parts of a multipart upload are numbered from 1.
         await state.catalog.clear(schema.PARTS, f"{version}/")
-    if not isinstance(outcome, Manifest):  # Only its time is left: a later version has ended it.
+    if not isinstance(outcome, Manifest):  # A repeat, and the version has ended since.
         return api.Committed(outcome)
     unsealed = await commit_records.announce_commit(state, outcome)
     if verdict is None:  # A repeat is never refused, but it too names the nodes that lack chunks.
@@ -134,7 +144,7 @@ async def commit(
 
 
 async def abort(state: State, request: api.AbortUpload) -> Nothing:
-    """Give an upload up. If it was committed after all, it stays so."""
+    """Ends an upload without committing it. One that has already been committed is left alone."""
 
     async def attempt(transaction: Transaction) -> str | None:
         if (upload := await transaction.get(schema.UPLOADS, request.version)) is None:
@@ -148,6 +158,7 @@ async def abort(state: State, request: api.AbortUpload) -> Nothing:
 
 
 async def terms(state: State, version: str) -> api.Upload:
+    """Returns what a client needs in order to write: a lease time, a grant and the placements."""
     node_map = await state.membership.node_map()
     return api.Upload(
         store=state.shape.id,
@@ -166,6 +177,7 @@ def lease_length_s(state: State, upload: schema.OpenUpload) -> float:
 
 
 def _leased(state: State, upload: schema.OpenUpload | None) -> schema.OpenUpload:
+    """Returns the upload, or raises LeaseExpired if it is gone or its lease has run out."""
     if upload is None or state.clock.expired(upload.expires_at, lease_length_s(state, upload)):
         raise LeaseExpired(
             "The upload's lease ran out while its client was silent, and nothing was committed. "
@@ -177,6 +189,7 @@ def _leased(state: State, upload: schema.OpenUpload | None) -> schema.OpenUpload
 async def record_segment(
     state: State, transaction: Transaction, version: str, segment: Segment | None
 ) -> None:
+    """Checks a segment that the client has written, and adds it to the catalog."""
     if segment is None:
         return
     profile = await state.layouts.profile(

@@ -34,7 +34,7 @@ async def leave_hint(catalog: Catalog, detour: Placement, home: Placement) -> No
 
 
 async def close_hint(catalog: Catalog, source: Placement, target: Placement) -> None:
-    """Note that a repair moves data from `source` to `target` for good."""
+    """Records that a repair moves data to `target` for good, so that no hint sends it back."""
     crowds = len(set(target.nodes)) < len(set(source.nodes))
     if crowds and await catalog.get(HINTS, target.id) != Hint():
         await catalog.put(HINTS, target.id, Hint())

@@ -1,4 +1,7 @@
-"""Profiles and placements: kept in the catalog, cached for ever since they never change."""
+"""Loads and caches profiles and placements, and chooses the placements for new data.
+
+Both are named by their content and never change, so a cached one is never out of date.
+"""
 
 import asyncio
 import random
@@ -40,12 +43,13 @@ class Layouts:
         return await self._load(PLACEMENTS, self._placements, placement_id)
 
     async def describe(self, placement: Placement, node_map: NodeMap) -> Layout:
+        """Returns the placement with its profile and its nodes' addresses, as a client needs it."""
         holders = (node_map.nodes.get(node) for node in dict.fromkeys(placement.nodes))
         addresses = tuple(node.address for node in holders if node)
         return Layout(await self.profile(placement.profile), placement, addresses)
 
     async def keep(self, placement: Placement) -> None:
-        """Store a placement, as must be done before any segment names it."""
+        """Stores a placement in the catalog. This must be done before any segment refers to it."""
         if (placement_id := placement.id) not in self._placements:
             await self._catalog.put(PLACEMENTS, placement_id, placement)
             _remember(self._placements, placement_id, placement)
@@ -103,7 +107,10 @@ class Layouts:
     async def _detour(
         self, placement: Placement, unfit: frozenset[str], node_map: NodeMap
     ) -> Placement:
-        """Searched for once for each state of the nodes, and then remembered."""
+        """Returns `placement` with the `unfit` nodes avoided.
+
+        The search is slow, so it is cached.
+        """
         if not (leaving := unfit.intersection(placement.nodes)):
             return placement
         profile = await self.profile(placement.profile)
@@ -118,6 +125,7 @@ class Layouts:
         return self._detours[key]
 
     async def _tune(self, profile: Profile, nodes: placing.NodesByCluster) -> list[Placement]:
+        """Returns the usual placements on these nodes. The search is slow, so it is cached."""
         if (profile, nodes) not in self._tuned:
             async with self._tuning:
                 tuned = await asyncio.to_thread(

@@ -1,4 +1,4 @@
-"""Where data should go. Pure functions of a roster; the searches behind them are in `coding`."""
+"""Decides where data goes, in pure functions of a node map. The searches are in `coding`."""
 
 from collections.abc import Callable, Collection, Sequence
 
@@ -17,9 +17,10 @@ def usual_nodes(clusters: Sequence[str], node_map: NodeMap) -> NodesByCluster:
     """The nodes that the usual placements of new data are made from.
 
     A node that is merely down or failing keeps its place in those, and puts make a detour around
-    it until it is back. A cluster with no better nodes keeps those that it has.
+    it until it is back. Nodes that are given up or full are left out, unless that would leave
+    their cluster with none.
     """
-    wishes: list[Callable[[Node], bool]] = [
+    preferences: list[Callable[[Node], bool]] = [
         lambda node: not node.member.out,
         lambda node: node.has_room,
     ]
@@ -31,8 +32,8 @@ def usual_nodes(clusters: Sequence[str], node_map: NodeMap) -> NodesByCluster:
             f"{named_are('Cluster', empty)} without any node, so new data could not survive "
             "the loss of a cluster. Start a node there with: decastore node --init"
         )
-    for wish in wishes:
-        chosen = {name: list(filter(wish, nodes)) or nodes for name, nodes in chosen.items()}
+    for preference in preferences:
+        chosen = {name: list(filter(preference, nodes)) or nodes for name, nodes in chosen.items()}
     return tuple(tuple(node.member.id for node in nodes) for nodes in chosen.values())
 
 
@@ -46,16 +47,18 @@ def unfit_nodes(node_map: NodeMap) -> frozenset[str]:
 
     A slow node is one of them only if its cluster has a writable node that is not slow.
     """
-    brisk = {node.member.cluster for node in node_map if node.writable and not node.slow}
+    clusters_with_fast_node = {
+        node.member.cluster for node in node_map if node.writable and not node.slow
+    }
     return frozenset(
         node_id
         for node_id, node in node_map.nodes.items()
-        if not node.writable or (node.slow and node.member.cluster in brisk)
+        if not node.writable or (node.slow and node.member.cluster in clusters_with_fast_node)
     )
 
 
 def least_affected(placements: Sequence[Placement], unfit: Collection[str]) -> list[Placement]:
-    """Those that have the fewest positions on the `unfit` nodes."""
+    """Returns the placements that have the fewest positions on the `unfit` nodes."""
     counts = [sum(node in unfit for node in placement.nodes) for placement in placements]
     return [each for each, n in zip(placements, counts, strict=True) if n == min(counts)]
 
@@ -116,7 +119,8 @@ def given_up(node: Node, scope: Scope) -> bool:
 def receivers(clusters: Sequence[str], node_map: NodeMap, scope: Scope) -> NodesByCluster:
     """The nodes that chunks may be moved to, the emptiest first."""
     able = [node for node in node_map if node.writable]
-    # By order of magnitude, so that the order, and with it the result, is steady.
+    # Free space is compared by its power of two (5 GiB and 7 GiB are equal, 9 GiB is more), so that
+    # small changes in it do not change the order, and with it the placement.
     able.sort(key=lambda node: -node.free_bytes.bit_length())
     return tuple(
         tuple(
@@ -180,7 +184,11 @@ def inherited(placement: Placement, node_map: NodeMap) -> Placement:
 
 
 def shifted(placement: Placement, shift: Shift, node_map: NodeMap) -> Placement:
-    """One node in another's stead, which changes no tolerance. Unchanged if that cannot be."""
+    """Returns `placement` with one node's positions all given to another node of its cluster.
+
+    That changes no tolerance. The placement is returned as it is if the other node is already in
+    it, or cannot take data.
+    """
     source, target = node_map.nodes.get(shift.source), node_map.nodes.get(shift.target)
     if not (source and target and source.member.cluster == target.member.cluster):
         return placement

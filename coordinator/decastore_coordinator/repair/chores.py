@@ -1,4 +1,7 @@
-"""The workers' schedule. It is in the catalog, so that one of them does a chore when it is due."""
+"""The schedule of the workers' periodic jobs, scrub and gc, which are called chores.
+
+It is kept in the catalog, so that only one worker at a time does a chore that is due.
+"""
 
 from decastore_coordinator.catalog.schema import CHORES, Chore
 from decastore_coordinator.catalog.tables import Transaction
@@ -10,6 +13,7 @@ CHORE_LEASE_S = 60.0
 
 
 async def take(state: State, request: TakeChore) -> ChoreTurn:
+    """Gives a worker a chore that is due and free, renews its lease, or records that it is done."""
     clock = state.clock
 
     async def attempt(transaction: Transaction) -> ChoreTurn:

@@ -1,4 +1,19 @@
-"""Leases segments to repairers, and switches a segment's placement when its chunks are in place."""
+"""Claims: the leases under which repairers work on segments.
+
+A repair of a segment takes three steps.
+
+- `claim` chooses the placement that the segment should have, stores it in a claim with a random
+  lease id, and tells the repairer which chunks to write. Other repairers skip a claimed segment.
+- The repairer writes those chunks and has them read back, calling `renew` while it works.
+- `finish` removes the claim and updates the segment, in one transaction. The placement switches
+  only if every chunk that moves has been stored, in every stripe.
+
+Until the last step readers use the old placement, whose chunks are untouched, so a repairer can die
+at any point. Its claim then expires, and another repairer takes the segment over.
+
+A claim also keeps gc away from the new copies, which no placement names yet. Once it has expired gc
+may delete them, and that is why `finish` refuses an expired claim even if nobody has taken it over.
+"""
 
 from msgspec.structs import replace
 
@@ -26,12 +41,13 @@ from decastore_protocol.limits import MIB
 from decastore_protocol.runtime import ids, wall_clock
 
 CLAIM_BYTES = 64 * MIB
-"""A claim stops growing at this much data, which leaves the rest to other repairers."""
+"""One call stops claiming segments at this much data, which leaves the rest to other repairers."""
 
 _REPAIRING = Operation.READ | Operation.WRITE | Operation.CHECK
 
 
 async def claim(state: State, request: api.ClaimWork) -> api.Work:
+    """Claims the next segments of a holding, or those of a shift. A dry run stores no claim."""
     node_map = await state.membership.node_map()
     if request.shift:
         names = list(request.shift.segments)
@@ -63,6 +79,8 @@ async def claim(state: State, request: api.ClaimWork) -> api.Work:
 
 
 async def renew(state: State, request: api.RenewWork) -> api.Renewed:
+    """Extends the claims that the repairer still holds, and returns fresh grants for them."""
+
     async def attempt(transaction: Transaction) -> api.Renewed:
         grants = {}
         for name in request.segments:
@@ -77,6 +95,7 @@ async def renew(state: State, request: api.RenewWork) -> api.Renewed:
 
 
 async def finish(state: State, request: api.FinishTask) -> api.Finished:
+    """Releases a claim, and records the chunks that the repairer has stored."""
     key = segment_key(request.segment)
 
     async def attempt(transaction: Transaction) -> api.Finished:
@@ -93,7 +112,7 @@ async def finish(state: State, request: api.FinishTask) -> api.Finished:
             await state.layouts.placement(segment.placement),
             await state.layouts.placement(held.target),
         )
-        updated = _after(segment, held.target, moves, request.stored)
+        updated = _repaired_segment(segment, held.target, moves, request.stored)
         if updated != segment:
             save_segment(transaction, segment, updated)
         return api.Finished(changed=updated != segment)
@@ -106,10 +125,15 @@ async def finish(state: State, request: api.FinishTask) -> api.Finished:
     return finished
 
 
-def _after(
+def _repaired_segment(
     segment: Segment, target: str, moves: frozenset[int], stored: tuple[tuple[int, ...], ...]
 ) -> Segment:
-    """A segment moves whole or not at all, so it never forgets a chunk that has no new copy."""
+    """Returns the segment as it is once the positions in `stored` have been written.
+
+    It switches to `target` only if every stripe has all the positions in `moves`. Otherwise it
+    keeps its placement, so that no chunk without a new copy is forgotten, and only the holes that
+    were filled in place count.
+    """
     arrived = [frozenset(positions) for positions in stored]
     if not all(moves <= positions for positions in arrived):
         arrived = [positions - moves for positions in arrived]
@@ -125,6 +149,7 @@ def is_abandoned(state: State, held: Claim) -> bool:
 
 
 def _holds(state: State, held: Claim, lease: str) -> bool:
+    """Whether the claim belongs to `lease` and has not expired."""
     expired = state.clock.expired(held.expires_at, state.settings.repair_lease)
     return held.lease == lease and not expired
 
@@ -136,6 +161,7 @@ async def _task(
     request: api.ClaimWork,
     node_map: NodeMap,
 ) -> api.RepairTask | None:
+    """Plans the repair of one segment. Returns None if it has ended or moved since the survey."""
     owner = await owner_of(state.catalog, name.version)
     if owner is None:
         await unindex_version(state.catalog, name.version)

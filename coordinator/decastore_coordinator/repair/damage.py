@@ -1,4 +1,4 @@
-"""Putting chunks down for repair."""
+"""Records damaged or missing chunks in the catalog, so that a repair finds them."""
 
 from decastore_coordinator.catalog.schema import SEGMENTS
 from decastore_coordinator.catalog.tables import Transaction
@@ -13,7 +13,10 @@ from decastore_protocol.runtime.tasks import together
 
 
 async def report(state: State, damage: Damage) -> Nothing:
-    """Anyone who may read may report, so the nodes are asked before anything is believed."""
+    """Checks a reader's report of damage with the nodes, and records what they confirm.
+
+    Any client that may read can send a report, so the report alone is not trusted.
+    """
     segment = await state.catalog.get(SEGMENTS, segment_key(damage.segment))
     if (
         not segment
@@ -39,6 +42,8 @@ async def report(state: State, damage: Damage) -> Nothing:
 
 
 async def note(state: State, damage: Damage) -> None:
+    """Marks chunks as missing, unless their segment has moved or their version has ended."""
+
     async def attempt(transaction: Transaction) -> None:
         segment = await transaction.get(SEGMENTS, segment_key(damage.segment))
         if segment is None or segment.placement != damage.placement:

@@ -12,11 +12,12 @@ from decastore_protocol.net.transport import Nothing
 MAX_REPAIRS_KEPT = 1000
 
 _END_OF_TIME_S = 10**11
+"""A report's key is this minus its starting time, so that the latest sorts first."""
 _FORGOTTEN_AT_ONCE = 16
 
 
 async def record(state: State, report: RepairReport) -> Nothing:
-    """Store a repair's figures so far, in place of its earlier ones."""
+    """Stores a repair's figures so far in place of its earlier ones, and updates the totals."""
     if not (0 <= report.started < _END_OF_TIME_S and len(report.id) <= 32):
         raise InvalidRequest("The report's id or starting time is out of range.")
     named = {name for flow in report.flows for name in (flow.source, flow.target)}

@@ -1,7 +1,21 @@
-"""The index from placement and loss pattern to segments.
+"""The holdings index, which finds segments by their placement and by what they have lost.
 
-Health and repair reason about holdings, of which there are few, and reach segments only through
-those that are hurt. That keeps their cost apart from the size of the catalog.
+A *holding* is a placement together with a set of positions that are recorded as missing. All the
+stripes of one holding are on the same nodes and lack the same chunks, so they are equally safe and
+need the same repair. A store has few holdings, however many objects it has. Status and repair
+therefore examine each holding once, and read segments only for those that need work. Their cost
+follows the amount of damage, and not the size of the catalog.
+
+The index is the table HOLDINGS, whose names are `placement/missing/version/part/index`. `missing`
+is a bit mask in hexadecimal: positions 0 and 5 give 0b100001, which is `21`, and a whole stripe
+gives `0`. A segment has one entry for each distinct set that its stripes lack. The entries of one
+holding are adjacent, so the holdings can be listed by reading one entry and skipping the rest.
+
+A node that is down changes nothing here. Its positions are added when a holding is examined.
+
+`save_segment` writes a segment and its entries in one transaction, so the index never lacks a
+segment of a live version. It may still have entries of a version that has ended: those are removed
+just afterwards, or else by the next repair or gc that meets them.
 """
 
 from collections import Counter
@@ -29,7 +43,7 @@ def segment_key(name: SegmentName) -> str:
 
 
 def save_segment(transaction: Transaction, old: Segment | None, new: Segment) -> None:
-    """Write a segment and keep the index in step. Its version must not have ended."""
+    """Writes a segment and updates the index to match. Its version must not have ended."""
     if old is not None:
         unindex(transaction, old)
     transaction.put(SEGMENTS, segment_key(new.name), new)
@@ -43,7 +57,10 @@ def unindex(transaction: Transaction, segment: Segment) -> None:
 
 
 async def unindex_version(catalog: Catalog, version: str) -> None:
-    """Take an ended version out of health and repair. Its segments stay, for readers in flight."""
+    """Removes an ended version from the index, so that status and repair ignore it.
+
+    Its segments stay, for readers in flight.
+    """
     async for _, segment in catalog.walk(SEGMENTS, f"{version}/"):
 
         async def attempt(transaction: Transaction, segment: Segment = segment) -> None:
@@ -53,7 +70,7 @@ async def unindex_version(catalog: Catalog, version: str) -> None:
 
 
 async def drop_segments(catalog: Catalog, prefix: str) -> None:
-    """Forget the segments of an ended version, or of a part that no manifest names."""
+    """Deletes the segments of an ended version, or of a part that no manifest names."""
     async for key, _ in catalog.walk(SEGMENTS, prefix):
 
         async def attempt(transaction: Transaction, key: str = key) -> None:
@@ -65,12 +82,15 @@ async def drop_segments(catalog: Catalog, prefix: str) -> None:
 
 
 async def owner_of(reader: Reader, version: str) -> Manifest | OpenUpload | None:
-    """None if the version has ended. Reads in the order of a version's life, so misses none."""
+    """Returns the version's open upload or its manifest, or None if it has neither.
+
+    UPLOADS is read before MANIFESTS, so a version that is committed in between is still found.
+    """
     return await reader.get(UPLOADS, version) or await reader.get(MANIFESTS, version)
 
 
 async def all_holdings(catalog: Catalog) -> AsyncIterator[Holding]:
-    """One look-up a holding, however many segments each has."""
+    """Yields every holding, at the cost of one read each, however many segments it has."""
     after = ""
     while page := await catalog.page(HOLDINGS, 1, after=after, skip=True):
         placement, mask, _ = page[0][0].split("/", 2)
@@ -89,7 +109,7 @@ async def segments_in(
 
 
 async def count_stripes(catalog: Catalog, holdings: Iterable[Holding]) -> int:
-    """For progress only: it stops after MAX_COUNTED_SEGMENTS."""
+    """Counts the holdings' stripes, to show progress. It stops after MAX_COUNTED_SEGMENTS."""
     stripes, budget = 0, MAX_COUNTED_SEGMENTS
     for holding in holdings:
         async for _, share in catalog.walk(HOLDINGS, _prefix(holding)):

@@ -1,4 +1,12 @@
-"""Finds the holdings that a repair should work on, and says what it cannot do."""
+"""The survey: the scan that tells a repair which holdings need work, the most urgent first.
+
+This module gathers the facts, and `triage` decides. The nodes are probed first, so that none is
+given up on an old heartbeat, and every holding is then judged against that one node map. Closed
+hints are dropped last, when all the placements in use are known.
+
+The result is only a list of where to look. `claims` reads each segment again when it is claimed, so
+a survey that has gone out of date does no harm.
+"""
 
 import asyncio
 
@@ -54,7 +62,7 @@ async def survey(state: State, scope: Scope) -> Survey:
 
 
 async def list_nodes(state: State, request: GetStatus) -> NodeList:
-    """What a worker needs to see nodes arrive, at a fraction of the cost of a status."""
+    """Lists the active nodes, so that a worker sees them arrive without asking for a status."""
     node_map = await (state.membership.probe() if request.probe else state.membership.node_map())
     active = [node for node in node_map if node.active]
     return NodeList(
@@ -65,9 +73,10 @@ async def list_nodes(state: State, request: GetStatus) -> NodeList:
 async def target_for(
     state: State, placement: Placement, node_map: NodeMap, scope: Scope
 ) -> Placement:
-    """Where a repair should move the data of `placement`: home, and off nodes that are lost.
+    """Returns the placement that a repair should move the data of `placement` to.
 
-    If that is not yet all the way home, the hint is passed on to the new placement.
+    Chunks on a detour return to their home nodes where they can, and chunks leave the nodes that
+    are lost or draining. If the result is not yet the home placement, it inherits the hint.
     """
     profile = await state.layouts.profile(placement.profile)
     home = await state.layouts.home_of(placement)
@@ -92,7 +101,10 @@ async def _gather_facts(
 
 
 async def _fresh_node_map(state: State, scope: Scope) -> NodeMap:
-    """Ask before giving a node up; then keep new data off those that were given up."""
+    """Probes the nodes that the repair might give up, and returns the node map.
+
+    Those that are still down are marked as out, so that new data avoids them.
+    """
     node_map = await state.membership.node_map()
     for name in scope.nodes:
         node_map.named(name)

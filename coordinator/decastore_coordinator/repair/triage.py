@@ -44,14 +44,20 @@ def triage(facts: HoldingFacts, node_map: NodeMap, scope: Scope) -> Triage:
 
 
 def _hopeless(redundancy: Redundancy, node_map: NodeMap) -> bool:
-    """Chunks that were reported missing may turn up. Those on nodes that are down will not."""
+    """Whether the nodes that are down are alone enough to prevent decoding.
+
+    Chunks that were only reported missing are not counted, since a repair may find them after all.
+    """
     return not Redundancy(
         redundancy.profile, redundancy.placement, node_map.out_of_reach(redundancy.placement)
     ).decodes
 
 
 def urgency(redundancy: Redundancy) -> tuple[int, int]:
-    """Smaller is sooner. What cannot be decoded goes last, since nothing can be done for it."""
+    """Returns a sort key that puts first the stripes that survive the fewest further losses.
+
+    Those that cannot be decoded go last, since nothing can be done for them.
+    """
     margin = redundancy.nodes_tolerated() if redundancy.decodes else redundancy.profile.length
     return (margin, -len(redundancy.lost))
 
@@ -59,6 +65,7 @@ def urgency(redundancy: Redundancy) -> tuple[int, int]:
 def _obstacles(
     redundancy: Redundancy, wanted: tuple[int, ...], node_map: NodeMap, scope: Scope
 ) -> Iterator[str]:
+    """Explains why lost chunks that are not in `wanted` will stay lost."""
     for position in sorted(redundancy.lost.difference(wanted)):
         node = node_map.nodes.get(redundancy.placement.nodes[position])
         if node and node.up and node.member.id in scope.avoid:
@@ -78,6 +85,7 @@ def _obstacles(
 
 
 def _stranded(target: Placement, node_map: NodeMap, scope: Scope) -> Iterator[str]:
+    """Names the draining and failing nodes that would still hold chunks after the repair."""
     for node in filter(None, map(node_map.nodes.get, dict.fromkeys(target.nodes))):
         if node.member.role != "active" and node.up and placing.in_scope(node, scope):
             yield (

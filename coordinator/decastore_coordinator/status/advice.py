@@ -13,7 +13,11 @@ MAX_FAULTS_QUOTED = 8
 
 
 def node_notes(shape: Charter, node_map: NodeMap, *, replaceable: bool) -> Iterator[str]:
-    """`replaceable` is false if what is on the nodes that are down may exist nowhere else."""
+    """Yields notes on nodes that are down, failing, full or slow.
+
+    `replaceable` is false if the data on the nodes that are down may exist nowhere else. Blank
+    replacements are then not advised.
+    """
     start = "Start what has stopped, " + (
         "or blank replacements." if replaceable else "with its data."
     )
@@ -50,7 +54,10 @@ def data_notes(
     stored: Sequence[Redundancy],
     detours: Mapping[Placement, bool],
 ) -> Iterator[str]:
-    """`detours` says of each placement that goes around a node whether it can go home now."""
+    """Yields notes on data that is undecodable, in need of repair, undrained or crowded.
+
+    `detours` says of each placement that goes around a node whether its data can go home now.
+    """
     yield from _undecodable_notes(node_map, [e for e in stored if not e.decodes])
     yield from _repair_notes(shape, node_map, [e for e in stored if e.decodes])
     holders = {node for redundancy in stored for node in redundancy.placement.nodes}
@@ -80,7 +87,7 @@ def _undecodable_notes(node_map: NodeMap, undecodable: Sequence[Redundancy]) -> 
 def _repair_notes(
     shape: Charter, node_map: NodeMap, decodable: Sequence[Redundancy]
 ) -> Iterator[str]:
-    """A chunk is only ever rebuilt in its own cluster, so that must have a node to take it."""
+    """Advises a repair where one can help. A chunk is rebuilt only in its own cluster."""
     able = {node.member.cluster for node in node_map if node.writable}
     # A repair fills a hole on a working node in place, even if that node is full.
     full = {n.member.id for n in node_map if n.up and n.active and not (n.failing or n.has_room)}
@@ -109,7 +116,7 @@ def _drain_note(node: Node, node_map: NodeMap) -> str:
 
 
 def _crowding_note(node_map: NodeMap, can_go_home: bool | None) -> str:
-    """`can_go_home` is None for a placement that is not a detour."""
+    """Advises how to spread stripes out. `can_go_home` is None unless they are on a detour."""
     crowded = "Some stripes are crowded onto fewer nodes than the store has."
     if can_go_home:
         return f"{crowded} Move them to the nodes that were away with: decastore repair"
@@ -119,6 +126,7 @@ def _crowding_note(node_map: NodeMap, can_go_home: bool | None) -> str:
 
 
 def _crowded(redundancy: Redundancy, node_map: NodeMap, spread: bool) -> bool:
+    """Whether the placement uses fewer nodes than it could on the store as it is now."""
     profile = redundancy.profile
     blocks = code_of(profile).super_symbols
     units = Counter(profile.colors if spread else (profile.colors[block[0]] for block in blocks))

@@ -61,7 +61,7 @@ class CatalogServers:
         return not (_down(self.coordinators) or _down(self.members))
 
     def limit(self, data: Tolerance, node_map: NodeMap) -> Tolerance:
-        """What the store survives, given what its data does."""
+        """Lowers the tolerance of the data to what the coordinators and etcd also survive."""
         clusters, nodes = data.clusters, data.nodes
         for servers, needed in self._groups():
             live = [server for server in servers if server.state == "up"]

@@ -45,7 +45,7 @@ async def status(state: State, request: GetStatus) -> Status:
 async def examine(
     state: State, to_probe: Iterable[Node], max_age_s: float = POLLED_PROBE_AGE_S
 ) -> tuple[Status, list[Redundancy]]:
-    """The status, and the exposures that it rests on."""
+    """Returns the status, and the redundancy of each stored or upcoming placement behind it."""
     asking = asyncio.ensure_future(_ask_servers(state, max_age_s))
     try:
         node_map = await state.membership.probe(to_probe)
@@ -109,6 +109,7 @@ async def _next_put(state: State, node_map: NodeMap) -> tuple[list[Redundancy], 
 async def _ask_servers(
     state: State, max_age_s: float
 ) -> tuple[CatalogServers, tuple[WorkerStatus, ...]]:
+    """Probes the other coordinators and etcd, and lists the workers that they have heard from."""
     monitor, node_map = state.monitor, await state.membership.node_map()
     urls = probes.coordinator_urls(node_map)
     is_alone = len(urls) <= 1 and not state.settings.etcd
@@ -138,7 +139,7 @@ async def _pong(state: State, _: Nothing) -> Nothing:
 
 
 async def _answer_probe(state: State, _: Nothing) -> maintenance_api.CoordinatorReport:
-    await state.catalog.get(STORE, "")  # One that cannot read the catalog must not count.
+    await state.catalog.get(STORE, "")  # A coordinator is up only if it can read the catalog.
     return state.monitor.report()
 
 

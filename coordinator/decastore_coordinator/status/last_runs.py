@@ -17,7 +17,11 @@ async def record_manual_run(state: State, request: ChoreFinished) -> Nothing:
 
 
 async def last_run(state: State, name: ChoreName) -> LastRun | None:
-    """A time in the future was taken before the clock was set back, so any other is later."""
+    """Returns the latest run of a chore, whether by a worker or by hand.
+
+    A time in the future was recorded before the clock was set back, so any time in the past is
+    really the later one.
+    """
     records = [await state.catalog.get(CHORES, name), await state.catalog.get(MANUAL_RUNS, name)]
     times = [record.done_at for record in records if record and record.done_at]
     if past := [time for time in times if not state.clock.in_future(time)]:

@@ -36,7 +36,7 @@ def cluster_named_in(text: str, clusters: Sequence[str]) -> str | None:
 
 
 def cluster_of(name: str, url: str, clusters: Sequence[str], node_map: NodeMap) -> str | None:
-    """That of the nodes on the same host, or else the one in the server's name or host name."""
+    """Infers a server's cluster from the nodes on its host, or else from its name or host name."""
     if neighbours := clusters_on_host(url, node_map):
         return neighbours.pop() if len(neighbours) == 1 else None
     host = remote_host(url) or ""

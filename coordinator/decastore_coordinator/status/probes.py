@@ -38,6 +38,8 @@ class Peer:
 
 
 class Probes:
+    """The latest probe of each other coordinator, and of the catalog's engine."""
+
     def __init__(self) -> None:
         self._peers: dict[str, Reading[Peer]] = {}
         self._engine = Reading[EngineHealth]()
@@ -65,7 +67,7 @@ class Probes:
 
 
 def distinct(peers: list[Peer], own: CoordinatorReport) -> list[Peer]:
-    """Each coordinator once, however many URLs it has, and this one even if no node names it."""
+    """Lists each coordinator once, however many URLs it has, and always includes this one."""
     found: dict[str, Peer] = {}
     for peer in [*peers, Peer("", up=True, report=own, folder=own.folder)]:
         found.setdefault(peer.report.incarnation if peer.report else peer.url, peer)

@@ -9,7 +9,10 @@ T = TypeVar("T")
 
 
 class Reading(Generic[T]):
-    """The latest result of a measurement. One runs at a time, and goes on if nobody waits."""
+    """The latest result of a slow measurement.
+
+    Only one measurement runs at a time, and it continues even if its caller stops waiting.
+    """
 
     def __init__(self) -> None:
         self.value: T | None = None
@@ -20,7 +23,7 @@ class Reading(Generic[T]):
 
     @property
     def age_s(self) -> float:
-        """Since the measurement that gave `value` began."""
+        """The time since the measurement that gave `value` began."""
         return self._clock() - self._began_at
 
     @property
@@ -47,6 +50,6 @@ class Reading(Generic[T]):
 
 
 def _drop_error(measuring: asyncio.Task[None]) -> None:
-    """Whoever waits gets the error. If nobody does, the next request measures again."""
+    """Keeps asyncio from logging an error that nobody waited for. A later request tries again."""
     if not measuring.cancelled():
         measuring.exception()

@@ -26,7 +26,10 @@ class Redundancy:
         return not unsolvable(code_of(self.profile), self.lost)
 
     def nodes_tolerated(self) -> int:
-        """By rows and columns alone; -1 if those are not enough even now."""
+        """How many more nodes, whichever they are, can be lost with row-column decoding alone.
+
+        It is -1 if rows and columns cannot decode the stripe even now.
+        """
         shares = [frozenset(share) for share in self.placement.shares().values()]
         return tolerated_losses(code_of(self.profile), shares, self.lost)
 

@@ -1,9 +1,9 @@
 """How much a store holds, and how much more fits.
 
-Objects are counted by reading the catalog. A running total would be a key that every commit fights
-over, and coordinators of the first release would not keep it. A small store takes one range read,
-and is counted at every request. A larger one is counted in the background, and the more seldom the
-longer that takes.
+Objects are counted by reading the catalog. A running total would be one key that all commits
+conflict on, and coordinators of the first release would not update it. A small store takes one
+range read, and is counted at every request. A larger one is counted in the background, and the
+longer a count takes, the less often it is repeated.
 """
 
 from collections import Counter, defaultdict
@@ -19,7 +19,7 @@ from decastore_protocol.formats.records import Profile
 MAX_OBJECTS_COUNTED_AT_ONCE = 1000
 MIN_RECOUNT_AFTER_S = 10.0
 RECOUNT_AFTER_DURATIONS = 50
-"""So a coordinator spends at most 2% of its time counting."""
+"""A count is reused for this many times as long as it took, so counting takes 2% of the time."""
 COUNT_WAIT_S = 0.5
 
 

@@ -25,7 +25,7 @@ class Findings:
     detours: dict[Placement, bool]
     """The stored placements that go around a node, and whether a repair can move them home now."""
     coming: list[Redundancy]
-    """What a put would store now. It counts, so that no promise outruns it."""
+    """The placements that a put would get now. The reported tolerance must hold for them too."""
     refusal: str | None
     """Why a put would be given no placement."""
     recovery: RecoveryProgress | None
@@ -85,7 +85,7 @@ def _health(findings: Findings) -> Health:
 
 
 def _only_disks_refuse(findings: Findings) -> bool:
-    """Whether enough nodes answer for a put, so that it is their full or failing disks alone."""
+    """Whether enough nodes are up for a put, so that only full or failing disks prevent one."""
     profile, node_map = findings.shape.coded, findings.node_map
     known = {node.member.cluster for node in node_map if node.active}
     alive = {node.member.cluster for node in node_map if node.active and node.up}

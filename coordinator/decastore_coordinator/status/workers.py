@@ -66,7 +66,7 @@ class WorkerHeartbeats:
         if not self._has_stopped(beat.worker) and await catalog.get(WORKERS, beat.worker) is None:
             started_at = max(0.0, clock.now() - beat.running_s)
             await catalog.put(WORKERS, beat.worker, Worker(beat.host, started_at))
-        # Looked up again, since the last heartbeat may have been overtaken by the goodbye.
+        # Checked again, since the worker may have said that it is stopping during the write above.
         if self._has_stopped(beat.worker):
             await catalog.delete(WORKERS, beat.worker)
 
@@ -77,7 +77,11 @@ class WorkerHeartbeats:
 async def list_workers(
     catalog: Catalog, reports: Sequence[CoordinatorReport], *, all_asked: bool
 ) -> tuple[WorkerStatus, ...]:
-    """`all_asked` says that there is a report from every coordinator that a worker may talk to."""
+    """Returns the state of each recorded worker, and deletes the records of those that are gone.
+
+    `all_asked` says that there is a report from every coordinator that a worker may talk to.
+    Without that, a worker that has not been heard is unknown rather than silent.
+    """
     heard: dict[str, HeardWorker] = {}
     for each in sorted((w for r in reports for w in r.workers), key=lambda w: -w.silent_s):
         heard[each.worker] = each
@@ -116,9 +120,8 @@ def _replaced(workers: Sequence[WorkerStatus], heard: dict[str, HeardWorker]) ->
 
     def follows(new: WorkerStatus, old: WorkerStatus) -> bool:
         if old.silent_s is not None:
-            return (
-                heard[new.id].started_s_ago <= old.silent_s + PROBE_TIMEOUT_S
-            )  # Reports differ in age.
+            # The margin allows for the two figures coming from reports of different ages.
+            return heard[new.id].started_s_ago <= old.silent_s + PROBE_TIMEOUT_S
         # Every coordinator that heard the old one has restarted since, so only the records tell.
         if old.state == "silent":
             return new.host == old.host or new.started_at > old.started_at

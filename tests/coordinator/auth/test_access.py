@@ -148,7 +148,7 @@ async def test_a_token_works_until_it_is_revoked_and_is_not_stored(grid):
 
 
 def mutated(value, rng):
-    """With one leaf or branch replaced."""
+    """Returns the message with one of its values, at any depth, replaced."""
     if isinstance(value, dict | list) and value and rng.random() < 0.9:
         key = rng.choice(list(value) if isinstance(value, dict) else range(len(value)))
         value = value.copy()

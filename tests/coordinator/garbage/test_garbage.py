@@ -23,7 +23,7 @@ from tests.support.shards import flip
 
 @pytest.fixture
 def clock(monkeypatch):
-    """Call it to let time pass."""
+    """Returns a function that lets time pass."""
     return TestClock(monkeypatch).pass_time
 
 
@@ -131,7 +131,7 @@ async def test_the_later_commit_wins_whatever_the_clock_says(grid, clock):
         version = (await grid.client.put("k", data)).version
         sequences.append((await grid.state.catalog.get(schema.MANIFESTS, version)).sequence)
         clock(-3600)
-        await grid.stop(*grid.clusters)  # For the nodes to hear the time at once.
+        await grid.stop(*grid.clusters)  # A restart makes the nodes learn the new time at once.
         await grid.start(*grid.clusters)
     await grid.client.gc(grace=0)
     assert await grid.client.get("k") == b"second"
@@ -166,7 +166,7 @@ async def test_gc_deletes_nothing_that_is_newer_than_the_catalog(
     await grid.stop_coordinator()
     shutil.copytree(tmp_path / "old", grid.root, dirs_exist_ok=True)
     clock(grid.settings.upload_lease + 1)
-    monkeypatch.setattr(RegistrySync, "exchange", AsyncMock())  # So that nothing tells of its age.
+    monkeypatch.setattr(RegistrySync, "exchange", AsyncMock())  # No node reveals that it is old.
     await grid.start_coordinator()
     for _ in range(2):
         assert (await grid.client.gc(grace=0)).shards_unknown > 0

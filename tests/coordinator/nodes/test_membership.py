@@ -1,4 +1,4 @@
-"""Identity follows the data."""
+"""A node's identity is in its data folder, whatever address or name it is started with."""
 
 import shutil
 

@@ -1,4 +1,4 @@
-"""Growing and shrinking."""
+"""Moving chunks when nodes are added or drained."""
 
 import asyncio
 
@@ -56,7 +56,7 @@ async def test_rebalance_moves_nothing_around_a_node_that_is_down(grid):
     assert "blue-1 is down" in report.left_undone[0]
 
 
-async def test_a_node_that_no_stripe_needs_is_filled_by_level(tmp_path, monkeypatch):
+async def test_a_node_that_no_stripe_needs_is_filled_by_capacity_balancing(tmp_path, monkeypatch):
     monkeypatch.setattr(capacity_balancing, "MIN_GAP_BYTES", 0)
     async with running_grid(tmp_path, 1) as grid:
         objects = await grid.put_all(range(1000, 1020))

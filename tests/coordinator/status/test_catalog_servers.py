@@ -26,7 +26,7 @@ from decastore_protocol.net.http_server import serving
 from tests.support.grid import SECRET, TOKEN, intercept
 
 CLUSTERS = ("red", "green", "blue", "yellow")
-ROSTER = NodeMap(
+NODE_MAP = NodeMap(
     {
         name: Node(Member(name, name, name, url, url), True, 0, 0, 0)
         for number, name in enumerate(CLUSTERS)
@@ -47,7 +47,7 @@ ROSTER = NodeMap(
     ],
 )
 def test_a_server_s_cluster_follows_from_its_host_or_its_name(name, url, cluster):
-    assert cluster_of(name, url, CLUSTERS, ROSTER) == cluster
+    assert cluster_of(name, url, CLUSTERS, NODE_MAP) == cluster
 
 
 @pytest.mark.parametrize(
@@ -73,8 +73,8 @@ def test_the_catalog_limits_what_is_survived(coordinators, members, clusters, no
 
     peers = [probes.Peer(url, up) for url, up in parsed(coordinators)]
     engine = EngineHealth(tuple(Replica("m", url, up, "3.5.9") for url, up in parsed(members)))
-    servers = CatalogServers.of(peers, engine, CLUSTERS, ROSTER)
-    assert servers.limit(Tolerance(1, 2), ROSTER) == Tolerance(clusters, nodes)
+    servers = CatalogServers.of(peers, engine, CLUSTERS, NODE_MAP)
+    assert servers.limit(Tolerance(1, 2), NODE_MAP) == Tolerance(clusters, nodes)
     assert bool(list(servers.notes())) == ("!" in coordinators + members)
 
 

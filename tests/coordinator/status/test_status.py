@@ -31,7 +31,7 @@ def afflict(grid, monkeypatch, names, **condition):
         changed = {key: dataclasses.replace(nodes[key], **condition) for key in ids}
         return NodeMap({**nodes, **changed})
 
-    monkeypatch.setattr(grid.state.membership, "roster", node_map)
+    monkeypatch.setattr(grid.state.membership, "node_map", node_map)
 
 
 async def notes_of(grid):
