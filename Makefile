@@ -2,10 +2,14 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint drill bench compiled clean
+.PHONY: demo quick test lint routes drill bench compiled clean
 
 demo: .venv/product
 	$(BIN)/decastore demo $(if $(FILE),"$(FILE)")
+
+# Leaves out the tests that start processes or a whole store; tests/conftest.py has the rule.
+quick: lint compiled
+	$(BIN)/pytest -n 2 -m "not slow" $(TESTS)
 
 test: .venv/tools compiled
 	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/pytest -n 3 --dist loadfile $(TESTS)
@@ -15,6 +19,9 @@ lint: .venv/tools
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+routes: .venv/product
+	$(BIN)/python -m tools.routes
 
 drill: .venv/tools
 	PATH="$(CURDIR)/$(BIN):$$PATH" tests/compose/run-drill $(DRILL)

@@ -1,7 +1,9 @@
-"""Fixtures that every folder of tests may use."""
+"""Fixtures that every folder of tests may use, and the rule for what `make quick` leaves out."""
 
+import ast
 import os
 import signal
+from functools import cache
 
 import pytest
 from hypothesis import settings
@@ -18,6 +20,64 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+# Each of these starts other programs or a whole store.
+SLOW_FIXTURES = {"grid", "store", "etcd"}
+SLOW_IMPORTS = {
+    "tests.simulation.scenario",
+    "tests.support.browser",
+    "tests.support.etcd",
+    "tests.support.grid",
+    "tests.support.processes",
+    "tests.support.releases",
+}
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "slow: left out of `make quick`")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Mark as slow every test that starts a process or a store, before `-m` selects by marker."""
+    for item in items:
+        parameters = item.callspec.params.values() if hasattr(item, "callspec") else ()
+        # A fixture can also be chosen by a parameter that names it.
+        fixtures = {*item.fixturenames, *(p for p in parameters if isinstance(p, str))}
+        if (
+            SLOW_FIXTURES & fixtures
+            or SLOW_IMPORTS & _imports(item.path)
+            or "subprocess" in _names_used(item.path, item.originalname)
+        ):
+            item.add_marker(pytest.mark.slow)
+
+
+@cache
+def _syntax_tree(path):
+    return ast.parse(path.read_text("utf-8"))
+
+
+@cache
+def _imports(path):
+    """The dotted name of everything that a file imports, and of each module it imports from."""
+    found = set()
+    for node in ast.walk(_syntax_tree(path)):
+        if isinstance(node, ast.Import):
+            found.update(alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            found.update([node.module, *(f"{node.module}.{alias.name}" for alias in node.names)])
+    return found
+
+
+@cache
+def _names_used(path, function):
+    return {
+        node.id
+        for definition in _syntax_tree(path).body
+        if getattr(definition, "name", None) == function
+        for node in ast.walk(definition)
+        if isinstance(node, ast.Name)
+    }
 
 
 @pytest.hookimpl(wrapper=True)
