@@ -71,13 +71,15 @@ def _imports(path):
 
 @cache
 def _names_used(path, function):
-    return {
-        node.id
-        for definition in _syntax_tree(path).body
-        if getattr(definition, "name", None) == function
-        for node in ast.walk(definition)
-        if isinstance(node, ast.Name)
-    }
+    """The names that a function uses, itself or through other functions of its file."""
+    functions = {node.name: node for node in _syntax_tree(path).body if hasattr(node, "name")}
+    found, pending = set(), [function]
+    while pending:
+        name = pending.pop()
+        if name in functions and name not in found:
+            pending += [n.id for n in ast.walk(functions[name]) if isinstance(n, ast.Name)]
+        found.add(name)
+    return found
 
 
 @pytest.hookimpl(wrapper=True)

@@ -8,9 +8,10 @@ no `Call`, and are described here.
 import ast
 import importlib
 import json
+import re
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, Literal
@@ -19,6 +20,7 @@ import msgspec
 from msgspec import inspect
 
 import decastore_protocol
+from decastore_protocol import errors
 from decastore_protocol.api.catalog import BACKUP_PATH
 from decastore_protocol.api.coordinator import Permission
 from decastore_protocol.api.node import NODE_HEADER, READ_PATH, WRITE_PATH, Held, ReadChunks
@@ -52,13 +54,13 @@ RAW_ROUTES = (
         BACKUP_PATH,
         Permission.ADMIN,
         Nothing,
-        "a [backup](formats.md)",
+        "a [backup](formats.md#a-backup)",
         "Streams a copy of the catalog as it is at one instant.",
     ),
     Route(
         WRITE_PATH,
         Operation.WRITE,
-        "a [shard](formats.md)",
+        "a [shard](formats.md#a-shard)",
         Held,
         "Stores the chunks. They join, or replace, those that the node has of the stripe.",
     ),
@@ -124,13 +126,23 @@ def find_routes() -> list[Route]:
     """Returns every POST route, in the order of the paths without their version."""
     root = Path(decastore_protocol.__file__).parent
     routes = list(RAW_ROUTES)
+    paths = {}
     for source in root.rglob("*.py"):
         module = ".".join(source.relative_to(root.parent).with_suffix("").parts)
         for name, docstring in _calls_in(source):
             call: Call[Any, Any, Any] = getattr(importlib.import_module(module), name)
             summary = " ".join(docstring.split("\n\n")[0].split())
             routes.append(Route(call.path, call.needs, call.question, call.answer, summary))
+            paths[name] = call.path
+    routes = [replace(r, description=_in_wire_terms(r.description, paths)) for r in routes]
     return sorted(routes, key=lambda route: (route.path.split("/")[2:], route.path))
+
+
+def _in_wire_terms(text: str, paths: dict[str, str]) -> str:
+    """Replaces the Python name of a call with its path, and that of an error with its code."""
+    codes = {name: error.code for name, error in vars(errors).items() if hasattr(error, "code")}
+    terms = {name: f"`{term}`" for name, term in (paths | codes).items()} | {"None": "nil"}
+    return re.sub(r"\w+", lambda word: terms.get(word[0], word[0]), text)
 
 
 def _calls_in(source: Path) -> Iterator[tuple[str, str]]:
@@ -205,7 +217,7 @@ class Messages:
             case inspect.UnionType():
                 return " or ".join(map(self._type, kind.types))
             case inspect.LiteralType():
-                return " or ".join(json.dumps(value) for value in sorted(kind.values))
+                return " or ".join(sorted(map(json.dumps, kind.values)))
             case inspect.TupleType():
                 return f"[{', '.join(map(self._type, kind.item_types))}]"
             case inspect.CollectionType():
