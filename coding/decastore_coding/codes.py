@@ -1,6 +1,9 @@
-"""The codes a stripe can use: their shape, and which erasures they survive.
+"""The codes that a stripe can use: their shape, and which erasures they survive.
 
-A position is `row * n2 + column`. Nothing here touches chunk bytes.
+A stripe of a product code is a matrix of chunks, and a chunk's position is `row * n2 + column`. A
+line is a row or a column. Each line is a Reed-Solomon word, so it can fill in as many erased chunks
+as it has parity chunks. A super-symbol is a block of (n1-k1) x (n2-k2) chunks, which is as much as
+one band of rows or of columns can fill in at once. Nothing here touches chunk bytes.
 """
 
 import re
@@ -101,11 +104,53 @@ class ProductCode:
         return frozenset(positions_of(self.peel(mask_of(missing, self.length))))
 
     def peel(self, mask: int) -> int:
-        """The erasures left after iterative decoding, where bit p of a mask is position p.
+        """Returns the erasures that iterative decoding cannot fill; bit p of a mask is position p.
 
-        Searches call this in their inner loop, so it does not check the mask, and it treats
-        all rows, then all columns, at once: drop from each line as many erasures as it can
-        fill, and keep the lines that still have one.
+        Iterative decoding (peeling) fills every row that has no more erasures than parity chunks,
+        then every such column, and repeats. What remains when neither makes progress is the
+        stopping set. A stopping set has at least `distance` erasures, so the loop ends with 0 as
+        soon as fewer are left. Searches call this millions of times, so it does not check the mask,
+        and it handles all rows, and then all columns, in a few operations on one integer.
+
+        Both passes have the same plan: remove from a copy of the mask as many erasures per line as
+        the line can fill, see which lines still have one, and keep only those lines of the mask.
+
+        The example is the code [3,2]x[3,2], in which a line fills one erasure. Masks are written in
+        binary with a group for each row, so row 0 and column 0 are on the right:
+
+            x x .     mask   100 111 011
+            x x x     first  001 001 001   the first column
+            . . x     last   100 100 100   the last column
+
+        Rows. `x & (x - 1)` clears the lowest set bit of x, and subtracting `first` subtracts 1 from
+        every row at once. An empty row would borrow from the next, so each row's top bit is set
+        beforehand. This is repeated once for each parity chunk of a row:
+
+            (excess | last) - first   011 110 110
+            excess &= that            000 110 010
+
+        The same subtraction then shows which rows are not empty: a row's top bit survives it only
+        if a lower bit was set, and `| excess` adds the rows in which the top bit itself was. To
+        widen each top bit into a full row, subtract the row's lowest bit from the bit just above
+        the row:
+
+            stuck                        000 100 100
+            (stuck << 1) - (stuck >> 2)  000 111 111
+            mask &= that                 000 111 011   row 2 is filled
+
+        Columns. A shift by n2 moves everything by one row, and ORing in shifts by 1, 2, 4, ... rows
+        carries each bit to all earlier rows. So `later` marks the cells that have an erasure in a
+        later row of their column, and ANDing with it drops each column's last erasure. This is
+        repeated once for each parity chunk of a column. The same shifts then collect what is left
+        in row 0, and multiplying that row by `first` copies it into every row:
+
+            later                       000 000 111
+            excess &= later             000 000 011
+            (excess & top_row) * first  011 011 011
+            left = mask & that          000 011 011   column 2 is filled
+
+        In the next round the column pass changes nothing, and so leaves the rows nothing new to do.
+        The 2 x 2 square is returned as the stopping set.
         """
         distance, row_spare, column_spare, n2, first, last, top_row, shifts = self._peeling
         while mask.bit_count() >= distance:
@@ -118,10 +163,10 @@ class ProductCode:
                 break
             excess = mask
             for _ in column_spare:
-                above = excess >> n2
+                later = excess >> n2
                 for shift in shifts:
-                    above |= above >> shift
-                excess &= above
+                    later |= later >> shift
+                excess &= later
             for shift in shifts:
                 excess |= excess >> shift
             left = mask & (excess & top_row) * first
@@ -132,6 +177,7 @@ class ProductCode:
 
     @cached_property
     def _peeling(self) -> tuple[int, range, range, int, int, int, int, tuple[int, ...]]:
+        """The constants of `peel`, in the order in which it unpacks them."""
         n1, n2 = self.n1, self.n2
         first_column = sum(1 << (row * n2) for row in range(n1))
         return (
@@ -151,7 +197,7 @@ class ProductCode:
 
 @dataclass(frozen=True)
 class RepetitionCode:
-    """Literal copies of one chunk. Its members mean what they do on `ProductCode`."""
+    """Plain copies of one chunk. Its attributes and methods mean the same as `ProductCode`'s."""
 
     copies: int
 

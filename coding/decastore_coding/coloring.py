@@ -1,4 +1,9 @@
-"""A balanced coloring of a product code: its checks, its text form and its figures of merit."""
+"""A balanced coloring of a product code: its checks, its text form and its figures of merit.
+
+A color stands for a cluster, and a coloring says which cluster stores each chunk. It has double
+diversity if the chunks of any one color can be erased and decoded again. The rootcheck order of a
+cell is the decoding iteration that fills it in when its whole color is erased.
+"""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -22,8 +27,8 @@ class Coloring:
     """A color, numbered from 0, for each super-symbol of a code or for each of its chunks.
 
     The matrix has the compact shape, or n1 x n2 for the non-compact graph. The colors' shares
-    differ by one at most. Anything else raises `InvalidColoring`. Double diversity is a property
-    to ask for, and not a condition.
+    differ by one at most. Anything else raises `InvalidColoring`. A coloring need not have double
+    diversity: check `double_diversity`.
     """
 
     code: ProductCode
@@ -36,7 +41,7 @@ class Coloring:
             raise InvalidColoring("A coloring is a matrix: give rows of color numbers.") from None
         _check_shape(self.code, matrix)
         _check_colors([color for row in matrix for color in row])
-        # Rows decoded from JSON are lists, which could be neither hashed nor trusted to stay put.
+        # Rows decoded from JSON are lists, which are mutable and cannot be hashed.
         object.__setattr__(self, "matrix", matrix)
 
     @classmethod

@@ -98,7 +98,7 @@ def _first_matrix(
 
 
 def _iterate(erased: _Patterns) -> _Patterns:
-    """What one iteration leaves of each pattern."""
+    """The erasures that remain in each pattern after one decoding iteration."""
     crowded_rows = erased.sum(axis=2, keepdims=True, dtype=np.int16) > 1
     crowded_columns = erased.sum(axis=1, keepdims=True, dtype=np.int16) > 1
     left: _Patterns = erased & crowded_rows & crowded_columns
@@ -112,11 +112,13 @@ def _stopping_sets(erased: _Patterns) -> _Patterns:
 
 
 def _count_bad(erased: _Patterns) -> _Integers:
+    """The number of bad edges, which are those of order above 1, in each pattern."""
     counts: _Integers = _iterate(erased).sum(axis=(1, 2))
     return counts
 
 
 def _count_bad_then_infinite(erased: _Patterns) -> _Integers:
+    """A cost that compares bad edges first, and edges that are never filled to break ties."""
     infinite = _stopping_sets(erased).sum(axis=(1, 2))
     costs: _Integers = _count_bad(erased) * (erased[0].size + 1) + infinite
     return costs
@@ -167,7 +169,11 @@ def _subsets(edges: int, size: int) -> _Integers:
 
 @lru_cache(maxsize=64)
 def _permutations(composition: tuple[int, ...]) -> _Integers:
-    """A row for each way to share out the edges, holding the bit mask that each color gets."""
+    """Lists every way to share out the edges, as a row with the bit mask that each color gets.
+
+    `composition` is the number of edges of each color. For (1, 2) the rows are [0b001, 0b110],
+    [0b010, 0b101] and [0b100, 0b011]. The masks in a row are disjoint, so their sum is their union.
+    """
     ways = np.zeros((1, 0), dtype=np.intp)
     for share in composition:
         subsets = _subsets(sum(composition), share)

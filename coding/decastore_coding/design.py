@@ -73,7 +73,7 @@ def _search(code: ProductCode, colors: int, seed: int, budget: _Budget) -> Score
 
 
 def _starts(code: ProductCode, colors: int, seed: int, rng: random.Random) -> Iterator[list[int]]:
-    """DECA's result with any cycles broken, and then hub layouts without end."""
+    """Yields starting colorings: DECA's result with any cycles broken, then endless hub layouts."""
     graph = Graph.compact(code)
     rounds = min(_DECA_ROUNDS, _DECA_CELL_ROUNDS // (graph.edges * colors))
     matrix = deca(code, colors, seed=seed, rounds=rounds).matrix

@@ -17,12 +17,12 @@ _BATCH_CELLS = 4_000_000
 
 
 def singleton_diversity(code: ProductCode, colors: int) -> int:
-    """No code of this rate survives more than this, less one, erased colors."""
+    """The block-fading Singleton bound. No code of this rate survives this many erased colors."""
     return 1 + colors * (code.length - code.dimension) // code.length
 
 
 def rho_u(code: ProductCode, colors: int) -> int:
-    """No compact coloring with double diversity has a larger rho_max."""
+    """The paper's upper bound on rho_max for a compact coloring with double diversity."""
     return -(-Graph.compact(code).edges // (2 * colors))
 
 
@@ -46,15 +46,17 @@ def transfer_cost(coloring: Coloring) -> float | None:
 
 
 def ensemble_size(graph: Graph, colors: int) -> int:
-    """The colorings with the shares that `graph.shares` gives."""
+    """The number of colorings in which the colors have the shares that `graph.shares` gives."""
     return math.factorial(graph.edges) // math.prod(map(math.factorial, graph.shares(colors)))
 
 
 @dataclass(frozen=True)
 class Sample:
+    """The result of drawing `size` random colorings."""
+
     size: int
     found: Counter[tuple[int, int]]
-    """Those with double diversity, by their eta and rho_max."""
+    """The number of colorings that had double diversity, by their (eta, rho_max)."""
 
     def by(self, axis: int) -> dict[int, int]:
         """The counts by eta, for axis 0, or by rho_max."""

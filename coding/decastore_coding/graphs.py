@@ -32,7 +32,9 @@ class RootOrder:
 
 @dataclass(frozen=True)
 class Graph:
-    """A complete bipartite graph whose rows and columns each fill so many erased edges."""
+    """A complete bipartite graph, with the number of erased edges that a row or a column
+    can fill.
+    """
 
     rows: int
     columns: int
@@ -62,7 +64,7 @@ class Graph:
     def shares(self, colors: int) -> list[int]:
         """How many edges each color has in a balanced coloring, the larger shares first."""
         share, extra = divmod(self.edges, colors)
-        return [share + (color < extra) for color in range(colors)]
+        return [share + 1 if color < extra else share for color in range(colors)]
 
     def root_orders(self, erased: Iterable[Cell]) -> dict[Cell, RootOrder]:
         """The order of each erased edge. One iteration decodes rows and columns at once."""

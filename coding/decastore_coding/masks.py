@@ -1,4 +1,8 @@
-"""Sets of positions as integers, where bit p stands for position p."""
+"""Sets of positions as integers, where bit p stands for position p.
+
+The set {1, 2, 5} is 0b100110. Union is `|`, intersection `&`, difference `& ~`, and size
+`bit_count()`. The decoders and searches use masks because these are far faster than on sets.
+"""
 
 from collections.abc import Iterable
 
@@ -14,7 +18,12 @@ def mask_of(positions: Iterable[int], length: int) -> int:
 
 
 def positions_of(mask: int) -> tuple[int, ...]:
-    """Unpack a mask, in ascending order."""
+    """Unpacks a mask into its positions, in ascending order.
+
+    `mask & -mask` is the lowest set bit, because negation flips every bit above that one. For
+    0b100110 it is 0b10, whose `bit_length()` of 2 gives position 1. Clearing it leaves 0b100100,
+    and the next two rounds give 2 and 5.
+    """
     positions = []
     while mask:
         lowest = mask & -mask

@@ -1,4 +1,9 @@
-"""How many more nodes or clusters a stripe can lose, in the worst case."""
+"""How many more nodes or clusters a stripe can lose, in the worst case.
+
+Two cheap lower bounds give a number of groups whose loss is certainly survived. From there, every
+way to lose one group more is tried with the decoder, until one is fatal or the trials run out. Sets
+of positions are bit masks, so losing two groups is `a | b`, and its size is `bit_count()`.
+"""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -49,7 +54,11 @@ def _tolerated(code: Code, groups: tuple[frozenset[int], ...], missing: frozense
 
 
 def _distance_bound(code: Code, masks: Sequence[int], lost: int) -> int:
-    """How many of the largest groups cannot complete even the smallest stopping set."""
+    """A number of groups that can be lost because even the largest are too small to be fatal.
+
+    `masks` is sorted largest first. For 12,10x12,10 the smallest stopping set has 9 chunks, so with
+    nothing lost any 8 are safe. Groups of 4 chunks then give a bound of 2.
+    """
     room = code.distance - 1 - _most_in_a_stopping_set(code, lost)
     for count, mask in enumerate(masks):
         room -= mask.bit_count()
@@ -75,7 +84,12 @@ def _most_in_a_stopping_set(code: Code, lost: int) -> int:
 
 
 def _compact_bound(code: ProductCode, masks: Sequence[int], lost: int) -> int:
-    """How many groups cannot touch the four super-symbols that the shortest cycle needs."""
+    """A number of groups that can be lost because they touch too few super-symbols to be fatal.
+
+    A stopping set needs a cycle in the compact graph, and the shortest cycle has four
+    super-symbols, so damage to any three is safe. A group touches a super-symbol if their masks
+    overlap. If `lost` touches one and each group one more, the bound is 2.
+    """
     symbols = [mask_of(symbol, code.length) for symbol in code.super_symbols]
     touched = sorted(sum(1 for s in symbols if s & mask and not s & lost) for mask in masks)
     room, count = 3 - sum(1 for symbol in symbols if symbol & lost), 0
@@ -86,7 +100,11 @@ def _compact_bound(code: ProductCode, masks: Sequence[int], lost: int) -> int:
 
 
 def _some_loss_is_fatal(code: Code, masks: Sequence[int], lost: int, count: int) -> bool:
-    """Whether `lost` and some `count` of the masks, which are sorted largest first, stop."""
+    """Whether losing some `count` of the masks on top of `lost` leaves a stopping set.
+
+    The search is depth first. The masks are sorted largest first, so a branch ends as soon as even
+    `left` more masks of the current size could not add up to `distance` erasures.
+    """
     partial = [(lost, 0, count)]
     while partial:
         erased, start, left = partial.pop()

@@ -25,6 +25,7 @@ _CELLS_PER_DECA_ROUND = 20_000
 
 
 def check_sampling(graph: Graph, samples: int) -> None:
+    """Raises InvalidCode if sampling so many colorings would take too long."""
     _check(samples, graph.edges, "samples")
 
 
@@ -35,6 +36,7 @@ def check_deca(
     aleph1: int = deca.DEFAULT_ALEPH,
     rounds: int = deca.DEFAULT_ROUNDS,
 ) -> None:
+    """Raises InvalidCode if DECA cannot run with these parameters, or would take too long."""
     deca.check_parameters(colors, aleph, aleph1, rounds)
     edges = Graph.compact(code).edges
     round_cells = _CELLS_PER_DECA_ROUND + colors * edges
@@ -49,7 +51,10 @@ def check_deca(
 def check_simulation(
     code: ProductCode, epsilons: Sequence[float], trials: int, decoder: Decoder, whole_colors: bool
 ) -> None:
-    """`epsilons` has the mean erasure probability of each point of the curve."""
+    """Raises InvalidCode if a simulation would take too long.
+
+    `epsilons` has the mean erasure probability of each point of the curve.
+    """
     trial_cells = code.length * len(epsilons)
     if decoder == "ml":
         check_ml_size(code)

@@ -8,7 +8,7 @@ from decastore_protocol.errors import SettingsError
 
 LOOPBACK = "127.0.0.1"
 
-# Below the ports that systems hand out by themselves, so that a stopped server finds its own free.
+# Below the ephemeral range, so that a stopped server's port is still free when it restarts.
 _RANGE = range(10_000, 32_000)
 _MAX_TRIES = 1000
 
@@ -27,7 +27,7 @@ def is_listening(port: int) -> bool:
 
 
 def free_ports(count: int, taken: Collection[int] = ()) -> range:
-    """A run of consecutive ports."""
+    """Finds `count` consecutive ports that are free and not in `taken`."""
     for _ in range(_MAX_TRIES):
         first = random.SystemRandom().choice(_RANGE[:-count])
         ports = range(first, first + count)

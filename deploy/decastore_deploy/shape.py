@@ -42,21 +42,23 @@ class Shape:
             yield from ((f"{cluster}-{number + 1}", cluster) for number in range(count))
 
     def coordinators(self) -> dict[str, str | None]:
-        """The cluster of each, by name."""
+        """Maps each coordinator's name to its cluster, which is None without `ha`."""
         return {f"coordinator-{c}": c for c in self.clusters} if self.ha else {"coordinator": None}
 
     def etcd_members(self, nearest_to: str | None = None) -> dict[str, str]:
-        """The cluster of each, by name."""
-        clusters = sorted(self.clusters[: ETCD_MEMBERS * self.ha], key=lambda c: c != nearest_to)
+        """Maps each etcd member's name to its cluster, with the one in `nearest_to` first."""
+        if not self.ha:
+            return {}
+        clusters = sorted(self.clusters[:ETCD_MEMBERS], key=lambda c: c != nearest_to)
         return {f"etcd-{cluster}": cluster for cluster in clusters}
 
     def coordinator_flags(self) -> list[str]:
         flags = [f"--clusters={','.join(self.clusters)}", f"--code={self.code}"]
-        return flags + ["--spread"] * self.spread
+        return [*flags, "--spread"] if self.spread else flags
 
 
 def etcd_flags(name: str, client_url: str, peer_urls: Mapping[str, str]) -> list[str]:
-    """All but where the member listens and keeps its data."""
+    """The flags of an etcd member, except for where it listens and where it keeps its data."""
     return [
         f"--name={name}",
         f"--advertise-client-urls={client_url}",

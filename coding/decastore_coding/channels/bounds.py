@@ -27,6 +27,7 @@ _stopping_sets = lru_cache(maxsize=4)(count_stopping_sets)
 
 
 def usual_weight(code: ProductCode) -> int:
+    """The weight up to which the paper counts stopping sets, which is the default here."""
     d1, d2 = distances(code)
     return (d1 + 1) * (d2 + 1)
 
@@ -34,7 +35,7 @@ def usual_weight(code: ProductCode) -> int:
 def union_bound(
     code: ProductCode, epsilon: float, max_weight: int | None = None
 ) -> tuple[float, float]:
-    """On the word and on the symbol error rate, under independent erasures."""
+    """Union bounds on the word and the symbol error rate, under independent erasures."""
     counts = _stopping_sets(code, max_weight or usual_weight(code))
     terms = {weight: count.total * epsilon**weight for weight, count in counts.items()}
     return sum(terms.values()), sum(weight * term for weight, term in terms.items()) / code.length
@@ -43,7 +44,9 @@ def union_bound(
 def union_bound_by_color(
     code: ProductCode, channels: Sequence[Channel], max_weight: int | None = None
 ) -> list[float]:
-    """On the word error rate of each channel: the sum over stopping sets of their probability."""
+    """A union bound on the word error rate of each channel: its stopping sets' probabilities,
+    summed.
+    """
     max_weight = max_weight or usual_weight(code)
     d1, d2 = distances(code)
     chances = np.stack([np.array(c.by_color)[c.colors_of(code)] for c in channels], axis=-1)
@@ -89,7 +92,7 @@ def best_rate(length: int, epsilon: float, word_error_rate: float) -> float:
 
 
 def best_word_error_rate(length: int, rate: float, epsilon: float) -> float:
-    """The same normal approximation, solved for the error rate."""
+    """The normal approximation of `best_rate`, solved for the word error rate."""
     if epsilon in (0, 1):
         return float(epsilon)
     margin = (1 - epsilon - rate) / math.sqrt(epsilon * (1 - epsilon) / length)
@@ -97,7 +100,7 @@ def best_word_error_rate(length: int, rate: float, epsilon: float) -> float:
 
 
 def best_epsilon(length: int, rate: float, word_error_rate: float) -> float:
-    """The same, solved for the most erasures that a code of this rate can take."""
+    """The normal approximation of `best_rate`, solved for the erasure probability."""
     low, high = 0.0, 1.0
     while high - low > 1e-9:
         middle = (low + high) / 2

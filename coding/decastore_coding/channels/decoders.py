@@ -1,4 +1,7 @@
-"""Both decoders on a stack of erasure patterns at once. They say what stays lost, and no more."""
+"""The iterative and the maximum-likelihood decoder, run on many erasure patterns at once.
+
+They work out which cells stay lost, and compute no data.
+"""
 
 from functools import cache, lru_cache
 
@@ -20,7 +23,7 @@ _BATCH_BYTES = 1 << 20  # Of the matrices under elimination, which should stay i
 
 
 def iterate(graph: Graph, erased: Patterns) -> Patterns:
-    """What one iteration, of rows and columns at once, leaves."""
+    """The erasures that remain after one iteration, which decodes rows and columns at once."""
     counts = erased.view(np.uint8)  # No line has over 255 cells.
     rows_stuck = np.einsum("trc->tr", counts) > graph.row_fills
     columns_stuck = np.einsum("trc->tc", counts) > graph.column_fills
@@ -29,7 +32,7 @@ def iterate(graph: Graph, erased: Patterns) -> Patterns:
 
 
 def peel(graph: Graph, erased: Patterns) -> tuple[Patterns, NDArray[np.intp]]:
-    """The stopping set of each pattern, and the iterations that filled something."""
+    """Returns the stopping set of each pattern, and the number of iterations that filled a cell."""
     stuck, iterations = erased.copy(), np.zeros(len(erased), np.intp)
     active = np.arange(len(erased))
     while len(active):
@@ -50,7 +53,7 @@ def check_ml_size(code: ProductCode) -> None:
 
 
 def elimination_work(code: ProductCode, stuck_cells: int) -> int:
-    """The cells that `peel` gets through in the time that elimination takes for so many."""
+    """Estimates the time to eliminate `stuck_cells`, as the cells that `peel` does in that time."""
     return stuck_cells * (code.length - code.dimension) ** 2 // _ELEMENTS_PER_CELL
 
 
@@ -72,7 +75,7 @@ def count_unsolvable(code: ProductCode, stuck: Patterns) -> NDArray[np.intp]:
 
 
 def _count_determined(matrices: _Elements) -> NDArray[np.intp]:
-    """Reduce in place. An unknown is determined when it ends up alone in a row."""
+    """Row-reduces each matrix in place, and counts the unknowns that end up alone in a row."""
     count, height, width = matrices.shape
     each, words = np.arange(count), matrices.view(np.uint64)
     products, inverses = _field_tables()
@@ -81,7 +84,7 @@ def _count_determined(matrices: _Elements) -> NDArray[np.intp]:
         column = (pivot != 0).argmax(axis=1)
         factors = products[inverses[pivot[each, column]][:, None], matrices[each, :, column]]
         factors[:, row] = 0
-        # A product is the sum of those with the factor's two halves: two look-ups of whole rows.
+        # Split each factor into its nibbles: 0x53 * row = 0x03 * row ^ 0x50 * row, two look-ups.
         multiples = _multiples(words[:, row]).reshape(32 * count, width // 8)
         low = (factors & 15).astype(np.intp) * count + each[:, None]
         high = ((factors >> 4) + 16).astype(np.intp) * count + each[:, None]
@@ -92,7 +95,14 @@ def _count_determined(matrices: _Elements) -> NDArray[np.intp]:
 
 
 def _multiples(rows: NDArray[np.uint64]) -> NDArray[np.uint64]:
-    """`rows`, eight elements to a word, times 0 to 15 and then times 0, 16, ... 240."""
+    """Multiplies `rows` by 0 to 15, and by 0, 16, ... 240, in GF(256).
+
+    A word holds eight field elements, and all are doubled at once. The top bit of each byte is
+    taken out as its carry, the word is shifted left, and the bytes that had a carry are reduced by
+    XOR with 0x1D, the low byte of the field's polynomial. So the bytes 81 03 have the carries 01
+    00, shift to 02 06, and become 1F 06. Each doubling also doubles the table, since multiple `size
+    + i` is the XOR of multiples `size` and `i`.
+    """
     table = np.zeros((2, 16, *rows.shape), np.uint64)
     ones = np.uint64(0x0101010101010101)
     for half in table:

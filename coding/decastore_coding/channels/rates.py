@@ -63,7 +63,7 @@ class Channel:
 
 @dataclass(frozen=True)
 class Rate:
-    """With its 95% confidence interval."""
+    """An estimated rate, with the ends of its 95% confidence interval."""
 
     value: float
     low: float
@@ -81,7 +81,9 @@ class ErrorRates:
 def simulate(
     code: ProductCode, channel: Channel, trials: int, decoder: Decoder = "iterative", seed: int = 0
 ) -> ErrorRates:
-    """One seed gives both decoders the same erasures."""
+    """Estimates the error rates from random trials. A seed gives both decoders the same
+    erasures.
+    """
     if trials < 1:
         raise InvalidCode("A simulation needs at least one trial.")
     rng, batch = np.random.default_rng(abs(seed)), max(1, _BATCH_CELLS // code.length)
@@ -100,6 +102,7 @@ def simulate(
 
 
 def wilson(events: int, trials: int) -> Rate:
+    """The rate of `events` in `trials`, with its Wilson score interval."""
     spread = _Z_95 * math.sqrt(events * (trials - events) / trials + _Z_95**2 / 4)
     low, high = ((events + _Z_95**2 / 2 + each) / (trials + _Z_95**2) for each in (-spread, spread))
     return Rate(events / trials, max(0, low) if events else 0, min(1, high))
@@ -115,6 +118,7 @@ def exact_for_whole_colors(
     cells = code.length + (elimination_work(code, code.length // 2) if decoder == "ml" else 0)
     if cells << coloring.colors > MAX_EXACT_WORK_CELLS:
         raise InvalidCode("Exact rates would take too long for so many colors. Simulate instead.")
+    # Row i is the bits of i, so the rows are all the sets of colors: 5 = 0b101 erases 0 and 2.
     subsets = np.arange(1 << coloring.colors)[:, None] >> np.arange(coloring.colors) & 1 == 1
     lost = _cells_lost(code, subsets[:, channel.colors_of(code)], decoder)
     chances = np.where(subsets, channel.by_color, 1 - np.array(channel.by_color)).prod(axis=1)

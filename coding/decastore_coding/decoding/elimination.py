@@ -12,14 +12,16 @@ from decastore_coding.kernels.field import eliminate, parity_checks
 from decastore_coding.masks import mask_of, positions_of
 
 MAX_UNKNOWNS = 512
-"""The work grows with the cube of this, so a larger stopping set is taken for unsolvable."""
+"""The work grows with the cube of this, so a larger stopping set is treated as unsolvable."""
 MAX_CACHED_SOLUTIONS = 128
 
 
 @lru_cache(MAX_CACHED_SOLUTIONS)
 def solve(code: Code, stuck: int) -> Mapping[int, bytes]:
-    """For each position of the stopping set `stuck` that the rest of the stripe determines, the
-    coefficient of every other position in the sum that gives it.
+    """Solves the stopping set `stuck`, a mask, as far as the rest of the stripe determines it.
+
+    Maps each position that can be solved to one coefficient for every position of the stripe. The
+    chunk is the sum of the other chunks times their coefficients.
     """
     unknowns = positions_of(stuck)
     if not isinstance(code, ProductCode) or len(unknowns) > MAX_UNKNOWNS:

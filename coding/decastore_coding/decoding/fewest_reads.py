@@ -18,7 +18,8 @@ from decastore_coding.decoding.schedule import (
     schedule,
 )
 
-# Effort is counted in looks at one line, not in seconds, so that plans are reproducible.
+# Effort is counted in looks (examinations of one line) and not in seconds, so that the same
+# question gets the same plan on every machine.
 MAX_GROUP_LOOKS = 100_000
 MAX_LINE_LOOKS = 15_000
 MAX_EXACT_LOOKS = 20_000
@@ -28,24 +29,29 @@ def cheapest_schedule(task: DecodeGoal) -> Schedule:
     """The best schedule found for a task whose goal can be reached."""
     search = _Search(task)
     damaged = [line for line in search.lines if line.cells & task.missing]
-    twins = _twins(task, damaged)
+    groups = _equivalent_lines(task, damaged)
     eager = {decoding.line for decoding in search.best.decodings}
     starts = (eager, damaged, *([x for x in damaged if x.kind == k] for k in ("row", "column")))
-    search.vary(twins, starts, MAX_GROUP_LOOKS)
-    if len(twins) < len(damaged):
+    search.vary(groups, starts, MAX_GROUP_LOOKS)
+    if len(groups) < len(damaged):
         used = {decoding.line for decoding in search.best.decodings}
         search.vary([[line] for line in damaged], [used], MAX_LINE_LOOKS)
     search.shortest_path(MAX_EXACT_LOOKS)
     return search.best
 
 
-def _twins(task: DecodeGoal, lines: Iterable[Line]) -> list[list[Line]]:
-    """Group parallel lines that look alike, such as those through the same super-symbols."""
+def _equivalent_lines(task: DecodeGoal, lines: Iterable[Line]) -> list[list[Line]]:
+    """Groups parallel lines that have their missing, wanted and free cells in the same places.
+
+    The lines through the same super-symbols usually do, and the searches treat a group as one
+    choice. To compare lines, their cells are shifted onto row 0 or column 0. With n2 = 3, the
+    missing cells 0b010_010_000 become 0b010 for both row 1 (shifted by 3) and row 2 (by 6).
+    """
     groups: dict[tuple[object, ...], list[Line]] = {}
     for line in lines:
         shift = line.number * (task.code.n2 if line.kind == "row" else 1)
-        looks = ((mask & line.cells) >> shift for mask in (task.missing, task.goal, task.free))
-        groups.setdefault((line.kind, *looks), []).append(line)
+        patterns = ((mask & line.cells) >> shift for mask in (task.missing, task.goal, task.free))
+        groups.setdefault((line.kind, *patterns), []).append(line)
     return list(groups.values())
 
 
@@ -65,7 +71,11 @@ class _Search:
     def vary(
         self, groups: Sequence[Sequence[Line]], starts: Iterable[Iterable[Line]], max_looks: int
     ) -> None:
-        """Allow or forbid one group of lines at a time, always from the cheapest choice yet."""
+        """Searches best first over which groups of lines may be used, from each of `starts`.
+
+        A choice is a mask with a bit for each group, not for each position. Its neighbors differ in
+        one bit: of three groups, 0b101 leads to 0b100, 0b111 and 0b001.
+        """
         self._looks = 0
         shapes = [(g[0].cells, g[0].spare, sum(line.cells for line in g), g) for g in groups]
         bits = [1 << number for number in range(len(groups))]
@@ -89,10 +99,14 @@ class _Search:
             choices = [cheapest ^ bit for bit in bits]
 
     def shortest_path(self, max_looks: int) -> None:
-        """Dijkstra's algorithm over what is still unknown, cut off at the best cost so far."""
+        """Runs Dijkstra's algorithm, cut off at the best cost so far.
+
+        A state is the mask of the cells that are still unknown. An edge decodes one line, and costs
+        the reads that bring that line up to k known cells.
+        """
         self._looks = 0
         task, limit = self.task, self.best.reads.bit_count()
-        twins = _twins(task, self.lines)
+        groups = _equivalent_lines(task, self.lines)
         queue, seen = [(0, self._unknown, 0)], set()
         while queue and self._looks <= max_looks:
             cost, unknown, reads = heappop(queue)
@@ -104,7 +118,7 @@ class _Search:
                 self._offer(reads)
                 return
             self._looks += len(self.lines)
-            for group in twins:
+            for group in groups:
                 line = next((line for line in group if line.cells & unknown), None)
                 if line is None or (line.cells & unknown & task.missing).bit_count() > line.spare:
                     continue
@@ -114,7 +128,7 @@ class _Search:
                     heappush(queue, (cost + price, unknown & ~line.cells, reads | bought))
 
     def _order(self, allowed: list[tuple[int, int, int, Sequence[Line]]]) -> list[Line]:
-        """The allowed lines in an order that reaches the goal, or none if there is no such."""
+        """Orders the allowed lines so that they reach the goal. Empty if they cannot."""
         missing, order = self.task.missing, list[Line]()
         while missing & self.task.goal:
             before = missing
@@ -142,7 +156,7 @@ class _Search:
         return reads.bit_count()
 
     def _fill_for_free(self, unknown: int) -> int:
-        """Decode every line that needs no further read."""
+        """Decodes every line that needs no further read, and returns the cells still unknown."""
         before = None
         while unknown != before:
             before = unknown
@@ -153,6 +167,7 @@ class _Search:
         return unknown
 
     def _offer(self, reads: int) -> None:
+        """Schedules a set of reads, and keeps the result if it is better than the best so far."""
         if reads.bit_count() <= self.best.reads.bit_count() and reads not in self._offered:
             self._offered.add(reads)
             candidate = schedule(self.task, reads)

@@ -153,7 +153,7 @@ def plan_ml_decode(
 
 @lru_cache(MAX_CACHED_ENCODERS)
 def _encoding_plan(code: Code) -> Plan:
-    """The data rows, then every column."""
+    """The plan that computes the parity: first along the data rows, then down every column."""
     data = frozenset(code.data_positions)
     if isinstance(code, RepetitionCode):
         return plan_decode(code, frozenset(range(1, code.length)), frozenset(range(code.length)))

@@ -13,7 +13,9 @@ MAX_CACHED_CODES = 64
 
 
 class Line(NamedTuple):
-    """A row or a column. Any `needs` of its cells give the `spare` others."""
+    """A row or a column, as the mask `cells`. Any `needs` of its cells determine the `spare`
+    others.
+    """
 
     cells: int
     spare: int
@@ -24,7 +26,9 @@ class Line(NamedTuple):
 
 @dataclass(frozen=True)
 class DecodeGoal:
-    """What to plan: rebuild `goal`, never read `missing`, and pay nothing for `free`."""
+    """What to plan: rebuild `goal` without reading `missing`. The chunks in `free` cost no read,
+    because they are in memory or must be fetched anyway.
+    """
 
     code: ProductCode
     missing: int
@@ -33,6 +37,8 @@ class DecodeGoal:
 
 
 class Decoding(NamedTuple):
+    """One use of a line: in `iteration`, it computes the cells `targets` from `sources`."""
+
     iteration: int
     line: Line
     sources: int
@@ -46,14 +52,19 @@ class Schedule:
 
     @property
     def cost(self) -> tuple[int, int, int]:
-        """Reads, then iterations, then arithmetic."""
+        """The key by which schedules are compared: reads, then iterations, then chunks computed."""
         rebuilt = sum(decoding.targets.bit_count() for decoding in self.decodings)
         return self.reads.bit_count(), self.decodings[-1].iteration, rebuilt
 
 
 @lru_cache(MAX_CACHED_CODES)
 def lines_of(code: ProductCode) -> tuple[Line, ...]:
-    """The rows, then the columns."""
+    """Returns the rows, and then the columns.
+
+    Each is row 0 or column 0, shifted. In a 3 x 3 stripe, row 0 is 0b000_000_111, and a shift by 3
+    gives row 1, 0b000_111_000. Column 0 is 0b001_001_001, and a shift by 1 gives column 1,
+    0b010_010_010.
+    """
     n1, k1, n2, k2 = code.n1, code.k1, code.n2, code.k2
     top, left = (1 << n2) - 1, sum(1 << (row * n2) for row in range(n1))
     rows = (Line(top << (i * n2), n2 - k2, k2, "row", i) for i in range(n1))
@@ -62,14 +73,22 @@ def lines_of(code: ProductCode) -> tuple[Line, ...]:
 
 
 def lowest(mask: int, count: int) -> int:
-    """The `count` lowest positions of a mask that has at least as many."""
+    """Keeps the `count` lowest set bits of a mask, or all of them if it has no more than that.
+
+    It clears the highest bit until few enough are left: `lowest(0b101101, 2)` is 0b000101.
+    """
     for _ in range(mask.bit_count() - count):
         mask ^= 1 << (mask.bit_length() - 1)
     return mask
 
 
 def schedule(task: DecodeGoal, readable: int) -> Schedule:
-    """Reach the goal in the fewest iterations, reading only from `readable`, which suffices."""
+    """Reaches the goal in the fewest iterations, reading only from `readable`, which must suffice.
+
+    It first decodes every line as early as possible, and then walks that list backwards, keeping
+    only the decodings that produce a needed cell. Each takes its sources first from cells that cost
+    nothing more, and those sources become needed in turn.
+    """
     needed, rebuilt, decodings = task.goal, 0, []
     for iteration, line, known, filled in reversed(_decode_eagerly(task, readable)):
         rebuilt |= filled

@@ -38,7 +38,8 @@ def eliminate(checks: Iterable[bytes], unknowns: Iterable[int]) -> dict[int, byt
     for symbol in unknowns:
         if found := next((check for check in spare if check[symbol]), None):
             spare.remove(found)
-            pivot = found.translate(products_of(products_of(found[symbol]).index(1)))
+            inverse = products_of(found[symbol]).index(1)
+            pivot = found.translate(products_of(inverse))
             spare = [_cleared(check, pivot, symbol) for check in spare]
             solved = {other: _cleared(check, pivot, symbol) for other, check in solved.items()}
             solved[symbol] = pivot
@@ -46,6 +47,10 @@ def eliminate(checks: Iterable[bytes], unknowns: Iterable[int]) -> dict[int, byt
 
 
 def _cleared(check: bytes, pivot: bytes, symbol: int) -> bytes:
+    """Subtracts from `check` the multiple of `pivot` that makes its coefficient of `symbol` zero.
+
+    In GF(256) subtraction is XOR, so both rows are turned into integers and XORed in one operation.
+    """
     if not check[symbol]:
         return check
     scaled = pivot.translate(products_of(check[symbol]))
@@ -62,7 +67,8 @@ def parity_checks(n: int, k: int) -> tuple[bytes, ...]:
         for i in range(k)
     ]
     return tuple(
-        bytes(parity[row] for parity in parities) + bytes(i == row for i in range(spare))
+        bytes(parity[row] for parity in parities)
+        + bytes(1 if i == row else 0 for i in range(spare))
         for row in range(spare)
     )
 

@@ -91,7 +91,10 @@ class _ReadOnlyPin(c_char):
 
 
 def _pin_read_only(view: memoryview) -> c_char:
-    """The first byte of a view, kept alive: what `from_buffer` gives, for writable ones only."""
+    """Returns a ctypes object at the view's first byte, which keeps the view's memory alive.
+
+    `from_buffer` does this for writable views, but refuses read-only ones.
+    """
     buffer = (ctypes.c_size_t * _PY_BUFFER_WORDS)()
     own_view = memoryview(view)
     _get_buffer(own_view, buffer, 0)

@@ -15,7 +15,7 @@ class Product:
 
 
 class Program:
-    """Products to run in order, with what can be worked out before any chunk is seen."""
+    """Matrix products to run in order, with their operands indexed once for use on many stripes."""
 
     def __init__(self, products: Iterable[Product]) -> None:
         self.products = tuple(products)

@@ -62,14 +62,14 @@ class UnequalPoint:
 
 
 def deca_runs(code: ProductCode, scale: float = 1) -> list[Coloring]:
-    """`scale` shrinks each experiment, for a quick look."""
+    """Runs DECA from many random starts. Here and below, a `scale` under 1 gives a quicker run."""
     aleph, aleph1 = _DECA_SUBSETS[code]
     seeds = range(_scaled(DECA_STARTS, scale))
     return [deca(code, COLORS, aleph=aleph, aleph1=aleph1, seed=seed) for seed in seeds]
 
 
 def best_coloring(code: ProductCode) -> Coloring:
-    """The one that a new store gets."""
+    """The coloring that a new store gets for this code."""
     return design_coloring(code, COLORS, effort="quick")
 
 
@@ -100,7 +100,7 @@ def unequal_erasures(scale: float = 1) -> list[UnequalPoint]:
 
 
 def epsilon_at(points: list[Point], word_error_rate: float, *, ml: bool) -> float:
-    """By interpolation between the points, on logarithmic axes."""
+    """The erasure probability that gives this error rate, interpolated on logarithmic axes."""
     seen = [(p.epsilon, rate) for p in points if (rate := (p.ml if ml else p.iterative).word.value)]
     epsilons, rates = np.log(seen).T
     return float(np.exp(np.interp(np.log(word_error_rate), rates, epsilons)))

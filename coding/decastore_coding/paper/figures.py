@@ -127,7 +127,7 @@ def _unequal(points: list[UnequalPoint]) -> Figure:
 
 
 def _with_intervals(axes: Axes, x: list[float], rates: list[Rate], style: str, label: str) -> None:
-    """Points with no failure have no place on a logarithmic axis."""
+    """Plots rates with error bars. A rate of zero is left out, since the axis is logarithmic."""
     value, low, high = np.array([(rate.value or np.nan, rate.low, rate.high) for rate in rates]).T
     errors = np.maximum(0, [value - low, high - value])
     axes.errorbar(x, value, errors, fmt=style, markersize=4, linewidth=1.2, label=label)

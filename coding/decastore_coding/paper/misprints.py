@@ -1,4 +1,4 @@
-"""What is wrong in the paper. The tests hold the list for Theorem 3 against the exact count."""
+"""The paper's misprints. The tests check the list for Theorem 3 against the exact count."""
 
 THEOREM_3_MISPRINTS = (
     "Theorem 3, case A, w = d1(d2+2) + lambda: r2 is r0 + d2 - d1 + 1 - lambda, and is printed as "

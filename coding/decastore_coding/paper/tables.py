@@ -1,4 +1,4 @@
-"""The paper's numbers beside ours. Only the column `paper` is typed in."""
+"""The paper's numbers beside ours. The column `paper` is copied from it, and `ours` is computed."""
 
 import math
 from collections.abc import Iterator

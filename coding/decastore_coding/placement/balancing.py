@@ -16,7 +16,7 @@ def balanced(grid: Grid, layout: Ints, origin: Ints, slot_colors: Ints, model: I
     there. The result survives no less than `layout`, and balancing it again changes nothing.
     """
     goal = grid.tolerance(model)
-    # Each round gains evenness or tolerance, so this ends, and at a layout that maps to itself.
+    # Each round gains evenness or tolerance, so the loop ends, at a layout that it cannot improve.
     while True:
         freedom = _freedom(grid, layout, origin, slot_colors)
         better = _improved(grid, freedom, layout, model, goal)
@@ -26,7 +26,7 @@ def balanced(grid: Grid, layout: Ints, origin: Ints, slot_colors: Ints, model: I
 
 
 def _freedom(grid: Grid, layout: Ints, origin: Ints, slot_colors: Ints) -> Freedom:
-    """Allow each receiving slot its cluster's mean load, rounded either way."""
+    """Lets each receiving slot hold its cluster's mean number of units, rounded up or down."""
     fewest = np.bincount(layout, minlength=len(slot_colors))
     most = fewest.copy()
     for color in set(slot_colors.tolist()) - {-1}:
@@ -74,7 +74,9 @@ def _evened(freedom: Freedom, layout: Ints) -> Ints:
 
 
 def _modeled(freedom: Freedom, layout: Ints, model: Ints) -> Ints | None:
-    """`model` with its slots renumbered to overlap `layout`, unless `freedom` forbids that."""
+    """Renumbers the slots of `model` to match `layout` where possible. None if `freedom` forbids
+    it.
+    """
     renumbered: dict[int, int] = {}
     overlaps = Counter(zip(model.tolist(), layout.tolist(), strict=True))
     for (theirs, ours), _ in overlaps.most_common():

@@ -5,6 +5,11 @@ its number, and a *layout* is an array that gives the slot of each unit.
 
 The search needs millions of decodes, so they are bit-sliced: each unit carries one bit for each
 set of lost slots, and one pass of word operations peels all of those sets together.
+
+For example, with three slots the sets of two lost slots are {0,1}, {0,2} and {1,2}, and each gets
+one bit, written here from left to right. A unit on slot 0 is erased in the first two, so its word
+is 110; on slot 1 it is 101, and on slot 2 it is 011. `loss_sets` makes these words, and `_overfull`
+goes on with the example.
 """
 
 from collections.abc import Sequence
@@ -48,7 +53,7 @@ class Grid:
         return tuple(table[position] for position in range(self.code.length))
 
     def tolerance(self, layout: Ints) -> int:
-        """The most slots whose loss is always survived."""
+        """The largest number of slots that can be lost, whichever they are."""
         held: dict[int, set[int]] = {}
         for unit, slot in zip(self.units, layout.tolist(), strict=True):
             held.setdefault(slot, set()).update(unit)
@@ -58,6 +63,9 @@ class Grid:
         """Decode every layout under every loss: a bit stays set where a unit is not recovered.
 
         `layouts` is indexed [unit, layout], `losses` [slot, word], the result [unit, layout, word].
+
+        Each pass keeps a unit's bit only where its column, and then its row, has too many erasures
+        to fill. A loss is fatal if its bit stays set in any unit.
         """
         result = losses[layouts]
         erased = result.reshape(*self.shape, -1)
@@ -66,14 +74,26 @@ class Grid:
             erased &= _overfull(erased, self.column_fills)
             rows = _overfull(erased.swapaxes(0, 1), self.row_fills)
             erased &= rows[:, np.newaxis]
-            # With the same rows open as in the last pass, the columns have nothing new to fill.
+            # If the same rows are stuck as in the last pass, the columns have nothing new to fill.
             if before is not None and np.array_equal(rows, before):
                 return result
             before = rows
 
 
 def _overfull(erased: Bits, fills: int) -> Bits:
-    """Mark the lines along the first axis that have more than `fills` erasures."""
+    """Marks the lines along the first axis that have more than `fills` erasures.
+
+    It counts in unary, for every bit at once: `more_than[i]` has the bits of the losses in which
+    more than i of the cells so far are erased. A cell raises each count by one where its own bit is
+    set. For `fills` = 1 and a line with two units on slot 0 and one on slot 1:
+
+        cell   more_than[0]   more_than[1]
+        110    110            000
+        110    110            110
+        101    111            110
+
+    So this line cannot be filled after the loss of {0,1} or {0,2}, and can after that of {1,2}.
+    """
     more_than = np.zeros((fills + 1, *erased.shape[1:]), np.uint64)
     lower, upper, first = more_than[:-1], more_than[1:], more_than[0]
     for cell in erased:
@@ -85,7 +105,10 @@ def _overfull(erased: Bits, fills: int) -> Bits:
 
 @lru_cache(maxsize=CACHED_LOSS_SETS)
 def loss_sets(slots: int, size: int) -> Bits:
-    """Every set of `size` slots, a bit each: row s has the bits of the sets that contain s."""
+    """Gives every set of `size` slots one bit. Row s has the bits of the sets that contain s.
+
+    The rows are padded with zeros to whole words. A padding bit is a loss of nothing, never fatal.
+    """
     members = np.fromiter(chain.from_iterable(combinations(range(slots), size)), np.int16)
     sets = len(members) // size
     lost = np.zeros((slots, -(-sets // WORD_BITS) * WORD_BITS), bool)

@@ -14,7 +14,7 @@ from decastore_coding.placement.search import Freedom, search
 from decastore_coding.placement.tuning import slot_counts, tuned_layout
 
 CACHED_TABLES = 512
-NO_HEIRS: Mapping[str, str] = MappingProxyType({})
+NO_REPLACEMENTS: Mapping[str, str] = MappingProxyType({})
 
 
 def reassign(
@@ -25,16 +25,16 @@ def reassign(
     spread: bool,
     *,
     pinned: frozenset[str] = frozenset(),
-    replacements: Mapping[str, str] = NO_HEIRS,
+    replacements: Mapping[str, str] = NO_REPLACEMENTS,
     balance: bool = False,
 ) -> tuple[str, ...]:
     """The table that data stored under `table` should move to.
 
     `nodes[c]` may keep and receive chunks of color c, in order of preference for receiving.
     `pinned` nodes keep what they hold and receive nothing. Any other node leaves: its positions
-    go whole to its heir, or else to another node, if that holds nothing in this table. Failing
-    that they are shared out for the best tolerance, and then for evenness. In a cluster with no
-    node to receive them, they stay.
+    all go to its entry in `replacements`, or else to another node, provided that the receiver
+    holds nothing in this table. Failing that they are shared out for the best tolerance, and then
+    for evenness. In a cluster with no node to receive them, they stay.
 
     With `balance`, as few more units move as the search can manage, to even the table out and
     reach the tolerance of `tuned_tables`. Balancing never lowers the tolerance, and its result
@@ -67,7 +67,7 @@ def _successors(
     replacements: Mapping[str, str],
     holders: set[str],
 ) -> dict[str, str]:
-    """Match leaving nodes with nodes that hold nothing, heirs first."""
+    """Matches leaving nodes with nodes that hold nothing, preferring their named replacements."""
     blank = [[node for node in cluster if node not in holders] for cluster in receivers]
     successors = {}
     for node, color in leaving.items():

@@ -26,8 +26,9 @@ PATIENCE_STEPS = 160
 MIN_PATIENCE_STEPS = 10
 POLISH_STEPS = 32  # when none is left, and only moves or unevenness can still be saved
 
-# One fatal set outweighs any unevenness or number of moves, and one fatal set of a smaller size
-# outweighs any number of the size in hand.
+# A cost is three counts packed into one integer, so that they compare in order: the fatal sets of
+# one slot fewer than asked for, the fatal sets of the size asked for, and below FATAL_COST the
+# unevenness or the number of moves. Three fatal sets and five moves cost 3 * FATAL_COST + 5.
 FATAL_COST = 1 << 20
 SMALLER_FATAL_COST = 1 << 42
 
@@ -90,10 +91,10 @@ class _TabuSearch:
         self.max_steps = MAX_WORK // step_work
 
     def run(self, start: Ints) -> Outcome:
-        costs, stuck = self._judge(start[:, np.newaxis])
+        costs, stuck = self._evaluate(start[:, np.newaxis])
         layout, best, best_cost = start, start, int(costs[0])
         perfect_cost = best_cost % FATAL_COST
-        suspects = self._suspects(start, stuck[:, 0])
+        suspects = self._units_to_move(start, stuck[:, 0])
         tabu_until = np.zeros(len(start), np.int64)
         last_gain = 0
         for step in range(self.max_steps):
@@ -102,18 +103,18 @@ class _TabuSearch:
             layouts = self._neighbors(layout, suspects)
             if not layouts.size:
                 continue
-            costs, stuck = self._judge(layouts)
+            costs, stuck = self._evaluate(layouts)
             changed = layouts != layout[:, np.newaxis]
             tabu = changed[tabu_until > step].any(axis=0) & (costs >= best_cost)
             choice = np.lexsort((costs, tabu))[0]
             layout = layouts[:, choice]
             tabu_until[changed[:, choice]] = step + 1 + TABU_STEPS
-            suspects = self._suspects(layout, stuck[:, choice])
+            suspects = self._units_to_move(layout, stuck[:, choice])
             if costs[choice] < best_cost:
                 best, best_cost, last_gain = layout.copy(), int(costs[choice]), step
         return Outcome(best, survives=best_cost < FATAL_COST)
 
-    def _judge(self, layouts: Ints) -> tuple[Ints, Bits]:
+    def _evaluate(self, layouts: Ints) -> tuple[Ints, Bits]:
         """The cost of each layout (a column), and the units that its fatal sets leave stuck."""
         stuck = self.grid.stuck(layouts, self.losses)
         fatal = np.bitwise_count(np.bitwise_or.reduce(stuck, axis=0)).astype(np.int64)
@@ -128,7 +129,7 @@ class _TabuSearch:
         unevenness = (loads.reshape(count, self.slots) ** 2).sum(axis=1)
         return costs + np.minimum(unevenness, FATAL_COST - 1), stuck
 
-    def _suspects(self, layout: Ints, stuck: Bits) -> Ints:
+    def _units_to_move(self, layout: Ints, stuck: Bits) -> Ints:
         """Draw a batch of movable units, favoring those that add most to the cost."""
         blame = np.bitwise_count(stuck).sum(axis=1, dtype=np.int64)
         if self.freedom.origin is not None and not blame.any():

@@ -1,4 +1,6 @@
-"""Tables for new data: tune a layout of numbered slots once, then deal real nodes into them."""
+"""Placement tables for new data. A layout of numbered slots is tuned once for tolerance, and real
+nodes are then assigned to its slots.
+"""
 
 from collections import Counter
 from functools import lru_cache

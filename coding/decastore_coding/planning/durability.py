@@ -26,17 +26,19 @@ _DEPTH = 3
 
 @dataclass(frozen=True)
 class Site:
+    """The hardware to choose a code for, with its storage budget and its failure rates."""
+
     clusters: int
     nodes: int
-    """In each cluster."""
+    """The number of nodes in each cluster."""
     max_overhead: float = 1.5
     node_failures: float = 0.02
-    """For each node in a year."""
+    """The failures of one node in a year."""
     cluster_failures: float = 0.01
-    """For each cluster in a year: destroyed, and not just out of reach."""
+    """How often one cluster is destroyed in a year. A passing outage does not count."""
     node_bytes: int = 8 * 10**12
     repair_rate: int = 100 * 10**6
-    """Bytes a second that are read for the sake of one node."""
+    """The bytes a second that the repair of one node can read."""
     node_replacement_s: float = 3600
     cluster_replacement_s: float = 7 * 86400
 
@@ -50,7 +52,11 @@ class Site:
 
 
 def tolerated_clusters(scheme: Scheme) -> int:
-    """Every scheme here treats its clusters alike, to within a super-symbol."""
+    """The number of whole clusters that a scheme can lose.
+
+    Only runs of consecutive clusters are tried, since every scheme here treats its clusters alike,
+    to within a super-symbol.
+    """
     count = len(set(scheme.homes))
     for lost in range(1, count + 1):
         for first in range(count):
@@ -62,6 +68,7 @@ def tolerated_clusters(scheme: Scheme) -> int:
 
 
 def yearly_loss(scheme: Scheme, site: Site) -> float:
+    """The estimated probability that the site loses any data in a year."""
     clusters, width = len(set(scheme.homes)), len(scheme.homes)
     copying_s = site.node_bytes / site.repair_rate
     node_down = _down(site.node_failures, site.node_replacement_s + scheme.node_reads * copying_s)
@@ -90,7 +97,7 @@ def yearly_loss(scheme: Scheme, site: Site) -> float:
 
 
 def _down(failures: float, duration_s: float) -> float:
-    """The share of the time."""
+    """The fraction of the time for which something is down, given its failures in a year."""
     ratio = failures * duration_s / _YEAR_S
     return ratio / (1 + ratio)
 
@@ -100,7 +107,9 @@ def _binomial(count: int, chosen: int, chance: float) -> float:
 
 
 def _fatal_share(scheme: Scheme, lost_clusters: int, lost_nodes: int) -> float:
-    """Of the ways to lose so many clusters, and so many nodes elsewhere."""
+    """The fraction of the ways to lose so many clusters, and so many other nodes, that
+    lose data.
+    """
     if lost_clusters == 0 and lost_nodes <= scheme.tolerated_nodes:
         return 0.0
     rng, count = random.Random(0), len(set(scheme.homes))

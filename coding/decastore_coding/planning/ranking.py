@@ -1,4 +1,4 @@
-"""The candidates for a site, in order, and the advice that follows."""
+"""Ranks the candidate codes for a site, and recommends one."""
 
 import math
 from collections.abc import Iterator
@@ -33,7 +33,9 @@ class Candidate:
 @dataclass(frozen=True)
 class Advice:
     candidates: list[Candidate]
-    """Those within the budget first; then by the power of ten of their loss, by reads, by size."""
+    """Best first: by budget, then by the power of ten of the yearly loss, by reads, and by
+    overhead.
+    """
     choice: Candidate
     """The first product code, which is what decastore can store."""
     reed_solomon_is_better: bool
@@ -96,7 +98,9 @@ def _verdict(choice: Candidate, rival: Candidate) -> tuple[bool, str]:
 
 
 def _product_schemes(site: Site) -> Iterator[Scheme]:
-    """For each kind of parity, the shortest code that fits; the leanest; the usual."""
+    """Yields the product codes worth comparing: for each pair of parities the shortest that fits
+    the budget, then the one with the least overhead, and the default code.
+    """
     chosen: dict[ProductCode, None] = {}
     for parities in _PARITIES:
         codes = list(_diverse_codes(site.clusters, *parities))

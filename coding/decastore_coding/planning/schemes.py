@@ -24,19 +24,20 @@ class Scheme:
     homes: tuple[int, ...]
     """The cluster of each node that a stripe uses. A node is its index here."""
     loses: Callable[[Collection[int]], bool]
-    """Whether data is lost with these nodes."""
+    """Tells whether the loss of the given nodes loses data."""
     tolerated_nodes: int
     node_reads: float
-    """Per rebuilt chunk, as are the next two."""
+    """The chunks read for each one rebuilt after the loss of a node."""
     node_reads_across: float
     """Those of `node_reads` that come from other clusters."""
     cluster_reads: float
+    """The chunks read for each one rebuilt after the loss of a cluster."""
     code: ProductCode | None = None
     spread: bool = False
 
 
 def product(coloring: Coloring, nodes: int, *, spread: bool) -> Scheme:
-    """On the placement that a store would make, with the reads that its planner would."""
+    """A product code, with the placement and the repair reads that a real store would have."""
     code, colors = coloring.code, coloring.position_colors
     names = tuple(tuple(f"{c}/{n}" for n in range(nodes)) for c in range(coloring.colors))
     table = tuned_tables(code, colors, names, spread)[0]
@@ -51,7 +52,7 @@ def product(coloring: Coloring, nodes: int, *, spread: bool) -> Scheme:
     clusters = [frozenset(p for p, each in enumerate(colors) if each == c) for c in set(colors)]
     return Scheme(
         family="product",
-        name=f"{code}{' spread' * spread}",
+        name=f"{code} spread" if spread else str(code),
         overhead=code.overhead,
         homes=tuple(colors[min(share)] for share in shares),
         loses=lambda lost: bool(code.peel(sum(masks[node] for node in lost))),
@@ -66,7 +67,7 @@ def product(coloring: Coloring, nodes: int, *, spread: bool) -> Scheme:
 
 
 def reed_solomon(clusters: int, each: int, k: int) -> Scheme:
-    """With `each` shards in a cluster, one to a node."""
+    """A Reed-Solomon code with `each` shards in every cluster, one on a node."""
     n = clusters * each
     return Scheme(
         family="reed-solomon",
@@ -82,7 +83,9 @@ def reed_solomon(clusters: int, each: int, k: int) -> Scheme:
 
 
 def locally_repairable(clusters: int, groups: int, global_parities: int) -> Scheme:
-    """A group has a shard in each cluster, one of them parity. Taken as maximally recoverable."""
+    """A locally repairable code, assumed to be maximally recoverable. Each local group has one
+    shard in every cluster, and one of those is its parity.
+    """
     n = clusters * groups
     k = n - groups - global_parities
 

@@ -25,7 +25,7 @@ _Score = tuple[float, int, int]
 
 @dataclass(frozen=True, order=True)
 class ScoredColoring:
-    """A double-diversity coloring. The lesser is the better: rho_max counts first, then eta."""
+    """A coloring with double diversity. Smaller is better: rho_max counts first, then eta."""
 
     rho_max: int
     bad_edges: int
@@ -49,7 +49,11 @@ class _Walk:
         self.scores = [self.score(color) for color in range(colors)]
 
     def toggle(self, color: int, edge: int) -> None:
-        """Add the edge to the color's masks, or take it out."""
+        """Adds the edge to the color's masks, or removes it if it is there.
+
+        A vertex is crowded if it has two or more neighbors. `x & (x - 1)` clears the lowest bit of
+        x, so it is zero exactly when it has fewer: 0b100 gives 0, and 0b110 gives 0b100.
+        """
         row, column = self.ends[edge]
         neighbors = self.neighbors[color]
         row_bit, column_bit = 1 << row, 1 << column
@@ -109,7 +113,7 @@ class _Walk:
         return False
 
     def draw_bad_edge(self, rng: random.Random) -> int:
-        """A random edge, with a lean towards those of order above 1."""
+        """Draws a random edge, favoring those of order above 1, whose ends are both crowded."""
         for _ in range(_DRAWS_FOR_A_BAD_EDGE):
             edge = int(rng.random() * len(self.cells))
             row, column = self.ends[edge]

@@ -27,7 +27,12 @@ class _Forest:
         self._climbed: dict[int, tuple[int, int]] = {}  # vertex -> (root, the edges up to it)
 
     def cycle(self, edge: int) -> int:
-        """The edges with which `edge` would close a cycle, if any."""
+        """Returns the mask of the edges with which `edge` would close a cycle, or 0 if it would
+        not.
+
+        XOR of the two ends' paths to their root cancels the part that they share, and leaves the
+        path between them: 0b0111 ^ 0b1001 is 0b1110.
+        """
         row, column = self._ends(edge)
         root1, path1 = self._climbed.get(row) or self._climb(row)
         root2, path2 = self._climbed.get(column) or self._climb(column)

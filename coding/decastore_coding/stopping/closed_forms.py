@@ -16,11 +16,15 @@ _FOUR_BY_SIX = 1860
 
 
 def theorems_cover(d1: int, d2: int) -> bool:
+    """Whether the paper's theorems apply to component codes of these distances."""
     d1, d2 = sorted((d1, d2))
     return d1 >= 2 and (d1 == d2 or d2 < (4 if d1 == 2 else 3) * d1 - 1)
 
 
 def closed_form(d1: int, d2: int) -> Census:
+    """The number of stopping sets by weight and support, from the formulas instead of by
+    counting.
+    """
     if not theorems_cover(d1, d2):
         raise InvalidCode(f"The theorems do not cover distances {d1} and {d2}. Count exactly.")
     if d1 > d2:

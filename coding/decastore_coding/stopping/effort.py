@@ -39,9 +39,11 @@ def steps_by_column(
 
 @lru_cache(maxsize=1 << 16)
 def _steps(levels: int, rows: int, slack: int) -> int:
-    """Summed over the ways to put `rows` on `levels`, at most `slack` in all below the top one."""
+    """The steps of all the states that put `rows` rows on `levels` levels of erasures, with a total
+    of at most `slack` below the top level.
+    """
     if slack < 0 or levels < 1:
-        return int(slack >= 0 and rows == 0)
+        return 1 if slack >= 0 and rows == 0 else 0
     if slack >= rows * (levels - 1):
         return comb(rows + 2 * levels - 1, rows)
     return sum(

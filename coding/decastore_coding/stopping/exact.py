@@ -18,7 +18,7 @@ from decastore_coding.stopping.effort import steps_by_column
 MAX_STEPS = 20_000_000
 
 Census = Mapping[tuple[int, int, int], int]
-"""By weight, rows and columns: the stopping sets that have one given support of that size."""
+"""Maps (weight, rows, columns) to the number of stopping sets on one given support of that size."""
 
 _Rows = tuple[int, ...]
 """How many rows have 0, 1, ... erasures; the last entry counts those that have enough."""
@@ -36,12 +36,14 @@ class Count:
 
 
 def distances(code: ProductCode) -> tuple[int, int]:
-    """Of a column and of a row."""
+    """The minimum distances of the column code and of the row code."""
     return code.n1 - code.k1 + 1, code.n2 - code.k2 + 1
 
 
 def count_stopping_sets(code: ProductCode, max_weight: int) -> dict[int, Count]:
-    """For each weight up to `max_weight` that has any."""
+    """Counts the stopping sets of each weight up to `max_weight`. Weights with none are
+    left out.
+    """
     return in_code(code, census(*distances(code), min(max_weight, code.length), code.n1, code.n2))
 
 
@@ -58,7 +60,9 @@ def in_code(code: ProductCode, found: Census) -> dict[int, Count]:
 
 
 def census(d1: int, d2: int, max_weight: int, max_rows: int, max_columns: int) -> Census:
-    """Raises InvalidCode at once if that would take over MAX_STEPS."""
+    """Counts stopping sets by weight and support. Raises InvalidCode at once if that would take
+    more than MAX_STEPS.
+    """
     if d2 > d1:  # The work grows fastest with the distance that the rows are tracked up to.
         turned = census(d2, d1, max_weight, max_columns, max_rows)
         return {(weight, rows, columns): n for (weight, columns, rows), n in turned.items()}
@@ -75,7 +79,13 @@ def census(d1: int, d2: int, max_weight: int, max_rows: int, max_columns: int) -
 
 @dataclass
 class _Counter:
-    """A polynomial in the weight is one integer here, with a field of bits for each coefficient."""
+    """Counts the matrices of one height, a column at a time.
+
+    A state's counts for all weights are packed into one integer, with `bits` bits for each weight.
+    With 4 bits, 0x320 means two matrices of weight 1 and three of weight 2. Adding a column of
+    weight w is then a shift by `w * bits`, and merging two states is one addition. A field cannot
+    overflow, since there are at most 2 ** (height * max_columns) matrices.
+    """
 
     d1: int
     d2: int

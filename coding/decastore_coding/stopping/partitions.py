@@ -25,7 +25,7 @@ def count_special_partitions(total: int) -> int:
 
 @cache
 def x(size: int) -> int:
-    """The size x size 0/1 matrices with two ones in every row and column."""
+    """The number of size x size 0/1 matrices with two ones in every row and column."""
 
     def with_cycles(lengths: tuple[int, ...]) -> int:
         alike = prod(map(factorial, Counter(lengths).values()))
@@ -35,5 +35,5 @@ def x(size: int) -> int:
 
 
 def y(size: int) -> int:
-    """The same, but for one row and one column that have a single one. From size 2."""
+    """Like `x`, but one row and one column have a single one. `size` must be at least 2."""
     return size**2 * ((2 * size - 1) * x(size - 1) + (size - 1) ** 2 * x(size - 2))

@@ -1,4 +1,4 @@
-"""What becomes of one erasure pattern."""
+"""Explains how one erasure pattern is decoded, and parses patterns from text."""
 
 import re
 from collections.abc import Iterable, Mapping

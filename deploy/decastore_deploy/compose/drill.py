@@ -24,21 +24,24 @@ from decastore_protocol.config.units import format_size
 from decastore_protocol.errors import DecastoreError, SettingsError
 
 FIRST_OBJECT_BYTES = 20_000_000
-"""More stripes than a get reads ahead, so that some are still to come when a cluster dies."""
+"""Larger than a get reads ahead, so that some stripes are still unread when a cluster dies."""
 MAX_PAUSE_S = 10.0
 HEALING_TIMEOUT_S = 300.0
 POLL_S = 0.5
 MAX_READS_PER_CHUNK = 2.8
-"""After a cluster of the default code is replaced. A stripe has then lost 36 chunks, and both this
-code and Reed-Solomon read 100 to rebuild them, provided that they do it in one go."""
+"""The limit for replacing a cluster of the default code. A stripe has then lost 36 chunks, and both
+this code and Reed-Solomon read 100 to rebuild them, if they do so in one pass.
+"""
 
 _SHORT_STRIPES = "--chunk-size=32KiB"
-"""So that objects of many stripes are small, and the drill takes minutes."""
+"""Small chunks give small objects many stripes, which keeps the drill to minutes."""
 _CLUSTER_SCRIPT = "deploy/cluster"
 
 
 async def drill(shape: Shape, tell: Callable[[str], None]) -> list[dict[str, object]]:
-    """Returns the figures of each step. Raises DecastoreError at the first that fails."""
+    """Runs the drill and returns each step's figures. Raises DecastoreError at the first
+    failure.
+    """
     if not Path(_CLUSTER_SCRIPT).exists():
         raise SettingsError("The drill builds an image. Run it from the root of the repository.")
     ports = free_ports(ComposeFile(shape).port_count)
@@ -79,7 +82,7 @@ class _Drill:
     async def run(self) -> list[dict[str, object]]:
         shape = self.shape
         await self._require_safe_etcd()
-        await self._healed()
+        await self._wait_until_healed()
         await self._use_the_client_container()
         await self.load.put(FIRST_OBJECT_BYTES)
         script = partial(self.project.run, _CLUSTER_SCRIPT)
@@ -90,11 +93,11 @@ class _Drill:
                 addresses = await self.project.addresses(cluster)
                 await self._survive(f"cut off {cluster}", partial(self.project.cut_off, cluster))
                 await self.project.reconnect(cluster, addresses)
-                await self._healed()
+                await self._wait_until_healed()
         paused = shape.clusters[1]
         await self._survive(f"pause {paused}", partial(self.project.pause, paused))
         await self.project.unpause(paused)
-        await self._healed()
+        await self._wait_until_healed()
         await self._restart()
         return self.steps
 
@@ -112,9 +115,9 @@ class _Drill:
             raise DecastoreError("The client container got other bytes than it put.")
         await check_host_files(self.project)
 
-    async def _survive(self, title: str, harm: Act) -> None:
+    async def _survive(self, title: str, fault: Act) -> None:
         async with self.load.running():
-            await self.load.across(harm)
+            await self.load.across(fault)
         if (await self.client.status()).health != "degraded":
             raise DecastoreError(f"After the step {title!r}, status does not say degraded.")
         checked, longest_s = await self.load.check_everything(), round(self.load.longest_s, 1)
@@ -129,7 +132,7 @@ class _Drill:
     async def _replace(self, cluster: str) -> None:
         earlier = {report.id for report in await self.client.traffic()}
         await self.project.run(_CLUSTER_SCRIPT, "replace", cluster)
-        await self._healed()
+        await self._wait_until_healed()
         reports = [report for report in await self.client.traffic() if report.id not in earlier]
         read = sum(report.chunks_read for report in reports)
         read_bytes = sum(report.bytes_read for report in reports)
@@ -159,18 +162,18 @@ class _Drill:
 
     async def _restart(self) -> None:
         await self.project.compose("stop")
-        # etcd ends by sending itself the signal again.
+        # etcd is left out: it ends by sending itself the signal again, so its code is never 0.
         codes = (await self.project.exit_codes()).items()
         if unclean := {name: code for name, code in codes if code and not name.startswith("etcd-")}:
             raise DecastoreError(f"These did not stop cleanly on SIGTERM: {unclean}.")
         await self.project.compose("down")
         await self.project.compose("up", "--wait")
-        await self._healed()
+        await self._wait_until_healed()
         checked = await self.load.check_everything()
         self.steps.append({"step": "restart", "bytes_checked": checked})
         self.tell(f"restart: all stopped on SIGTERM, and all {format_size(checked)} read back.")
 
-    async def _healed(self) -> None:
+    async def _wait_until_healed(self) -> None:
         clock = asyncio.get_running_loop().time
         deadline = clock() + HEALING_TIMEOUT_S
         while True:
@@ -186,7 +189,7 @@ class _Drill:
             return " ".join((f"It is {status.health}.", *status.notes))
         if not all(report.finished for report in await self.client.traffic(1)):
             return "A repair has not finished."
-        # A member returns later than its nodes, and to break another before that is to lose two.
+        # An etcd member rejoins later than its nodes. Breaking another first would lose the quorum.
         members = self.shape.etcd_members()
         for member in members:
             if await self.project.etcd_peers(member) < len(members) - 1:

@@ -18,7 +18,7 @@ DEFAULT_PORT = 7400
 WORKER_GRACE = "2m"
 
 _PORT = 7400
-"""Inside every container."""
+"""The port that every decastore server listens on inside its container."""
 _NODE_SECRET = "/secrets/node/node.secret"
 _ADMIN_TOKEN = "/secrets/client/admin.token"
 _COMPLETED = "service_completed_successfully"
@@ -64,7 +64,7 @@ class ComposeFile:
 
     @property
     def host_urls(self) -> list[str]:
-        """Those of the coordinators, as the host reaches them."""
+        """The coordinators' URLs, as the host reaches them."""
         return [f"http://{LOOPBACK}:{self.port + n}" for n in range(len(self.shape.coordinators()))]
 
     def text(self) -> str:
@@ -89,7 +89,9 @@ class ComposeFile:
             services[name] = self._node(name, cluster, next(ports))
         services["s3"] = self._gateway()
         services.update(self._clients())
-        arguments = ["BASE_IMAGE", "WHEELS", "USER_ID", *["ETCD=true"] * self.shape.ha]
+        arguments = ["BASE_IMAGE", "WHEELS", "USER_ID"]
+        if self.shape.ha:
+            arguments.append("ETCD=true")
         build = {"context": self.context, "dockerfile": "deploy/Dockerfile", "args": arguments}
         image = f"${{DECASTORE_IMAGE:-{self._name}:local}}"
         for index, (name, service) in enumerate(services.items()):
@@ -196,15 +198,21 @@ class ComposeFile:
         yield "client", client | on_demand
 
     def _flags(self) -> Iterator[str]:
+        """Yields the flags of `decastore deploy compose` that would write this file."""
         shape, default = self.shape, Shape()
         if shape.clusters != default.clusters:
             yield f" --clusters {','.join(shape.clusters)}"
         if set(shape.nodes) != set(default.nodes):
             counts = shape.nodes[:1] if len(set(shape.nodes)) == 1 else shape.nodes
             yield f" --nodes {','.join(map(str, counts))}"
-        yield f" --code {shape.code}" * (shape.code != default.code)
-        yield " --spread" * shape.spread + " --ha" * shape.ha
-        yield f" --port {self.port}" * (self.port != DEFAULT_PORT)
+        if shape.code != default.code:
+            yield f" --code {shape.code}"
+        if shape.spread:
+            yield " --spread"
+        if shape.ha:
+            yield " --ha"
+        if self.port != DEFAULT_PORT:
+            yield f" --port {self.port}"
 
 
 def _container(**more: object) -> Service:

@@ -1,4 +1,7 @@
-"""The drill's check that the client container serves a user of the host whose id it never heard."""
+"""A step of the drill: the client container must work in a host folder of any owner.
+
+It must read that user's private files, and what it writes must belong to that user.
+"""
 
 import tempfile
 from functools import partial
@@ -12,7 +15,7 @@ _WRITTEN = ("copy", "tree", "tree/private", "backup")
 
 
 async def check_host_files(project: Project) -> None:
-    """The drill need not run as root, so a container makes that user's folder and removes it."""
+    """Runs the check. The drill may not be root, so a container creates and removes the folder."""
     with tempfile.TemporaryDirectory(prefix=project.name) as folder:
         run = partial(project.compose, "run", "--rm", "-T", f"--volume={folder}:/host")
         as_root = partial(run, "--entrypoint=sh", "client", "-ec")

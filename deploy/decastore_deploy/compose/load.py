@@ -19,7 +19,9 @@ Act = Callable[[], Awaitable[object]]
 
 
 class Load:
-    """No put or get may fail: the client must go around whatever is broken."""
+    """Puts and gets objects. None may fail, since the client must work around whatever is
+    broken.
+    """
 
     def __init__(self, client: Client) -> None:
         self._client = client
@@ -30,7 +32,7 @@ class Load:
         self.longest_s = 0.0
 
     async def put(self, size_bytes: int, midway: Act | None = None) -> None:
-        """`midway` is done when half of the object has been handed over."""
+        """Puts a new object, and calls `midway` when half of it has been handed to the client."""
         key = f"drill/{next(self._numbers)}"
         content = _content(key, size_bytes)
 
@@ -43,28 +45,30 @@ class Load:
         await self._client.put(key, halves())
         self._acknowledged[key] = size_bytes
 
-    async def across(self, harm: Act) -> None:
-        """Do `harm` in the middle of a large get, itself in the middle of a large put."""
+    async def across(self, fault: Act) -> None:
+        """Injects `fault` in the middle of a large get, itself in the middle of a large put."""
         key = max(self._acknowledged, key=self._acknowledged.__getitem__)
 
         async def get_across_harm() -> None:
             async with aclosing(self._client.stream(key)) as pieces:
                 received = [await anext(pieces)]
-                await harm()
+                await fault()
                 received += [piece async for piece in pieces]
             self._compare(key, b"".join(received))
 
         await self.put(TWO_STRIPES_BYTES, get_across_harm)
 
     async def check_everything(self) -> int:
-        """Returns the bytes compared."""
+        """Reads back every acknowledged object, and returns the number of bytes compared."""
         for key in list(self._acknowledged):
             await self._check(key)
         return sum(self._acknowledged.values())
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
-        """Puts and gets are under way when the block begins, and some begin and end after it."""
+        """Keeps puts and gets going during the block. Some finish before it starts, and some start
+        and finish after it ends.
+        """
         self.longest_s = 0.0
         stopping = asyncio.Event()
         work = asyncio.ensure_future(together([self._write(stopping), self._read(stopping)]))

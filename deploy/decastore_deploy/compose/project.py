@@ -1,4 +1,4 @@
-"""A running Compose project, and the harm that can be done to it through Docker."""
+"""A running Compose project, and the faults that can be injected into it through Docker."""
 
 import asyncio
 import json
@@ -62,7 +62,7 @@ class Project:
         return dict(line.split() for line in listing.splitlines())
 
     async def addresses(self, cluster: str) -> dict[str, IPv4Address]:
-        """That of each of the cluster's containers, by its service."""
+        """The IP address of each of the cluster's containers, by its service."""
         containers = await self.containers(cluster)
         template = "--format={{range .NetworkSettings.Networks}}{{.IPAddress}}{{end}}"
         found = await self.run("docker", "inspect", template, *containers.values())
@@ -73,10 +73,11 @@ class Project:
             await self.run("docker", "network", "disconnect", f"{self.name}_default", container)
 
     async def reconnect(self, cluster: str, former: Mapping[str, IPv4Address]) -> None:
-        """Docker gives out the lowest free address, so in this order each gets its former one.
+        """Reconnects a cluster so that each container gets its former address back.
 
-        That is how a real partition ends. At a new address, a member of etcd can stay deaf for the
-        five minutes that TCP takes to give up its old connections.
+        Docker gives out the lowest free address, so they are connected in the order of those
+        addresses. That is how a real partition ends. At a new address, an etcd member can stay
+        unreachable for the five minutes that TCP takes to give up its old connections.
         """
         network, containers = f"{self.name}_default", await self.containers(cluster)
         for service in sorted(former, key=former.__getitem__):
@@ -84,7 +85,9 @@ class Project:
             await self.run("docker", "network", "connect", alias, network, containers[service])
 
     async def pause(self, cluster: str) -> None:
-        """The freezer of cgroup v1 sometimes gives up on a busy container, so it is asked again."""
+        """Pauses a cluster. The freezer of cgroup v1 can fail on a busy container, so it
+        retries.
+        """
 
         async def pause_one(container: str) -> None:
             for _ in range(PAUSE_ATTEMPTS - 1):
@@ -99,7 +102,7 @@ class Project:
         await self.run("docker", "unpause", *(await self.containers(cluster)).values())
 
     async def etcd_peers(self, member: str) -> int:
-        """How many others it is connected to; none, unless it can read with a quorum."""
+        """The number of peers that an etcd member is connected to; 0 unless it has a quorum."""
         try:
             metrics = await self.compose("exec", "-T", member, "bash", "-c", _ETCD_METRICS)
         except DecastoreError:

@@ -22,7 +22,7 @@ class Description(_Versioned):
     worker: bool = False
     ports: dict[str, int] = {}
     formatted: set[str] = set()
-    """The nodes that have had their first start, and are never again given --init unasked."""
+    """The nodes that have started once. They get no --init again unless they are wiped."""
 
     @classmethod
     def load(cls, root: Path) -> "Description":

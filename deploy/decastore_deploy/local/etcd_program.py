@@ -30,7 +30,7 @@ def etcd_warnings(shape: Shape) -> list[str]:
 
 
 def _version() -> str:
-    """Empty if the program does not say."""
+    """The version of the etcd on the PATH; empty if it does not report one."""
     with suppress(OSError, subprocess.SubprocessError):
         said = subprocess.check_output(["etcd", "--version"], timeout=VERSION_TIMEOUT_S, text=True)
         if found := re.search(r"etcd Version: (\S+)", said):

@@ -1,7 +1,7 @@
-"""Processes that outlive the command that started them, and are found again by later ones.
+"""Processes that outlive the command that started them, and are found again by later commands.
 
-Each holds a lock on the file with its id. An id is signalled only while that lock is held, so one
-that the system has since given to another process never is.
+Each process inherits a lock on its pid file, and so holds it until it ends. A pid is signalled only
+while that lock is held, which keeps a stale file from hitting a process that has reused the pid.
 """
 
 import asyncio
@@ -31,7 +31,7 @@ class Process:
 
     @property
     def pid(self) -> int | None:
-        """None unless it is running."""
+        """The process id, or None if it is not running."""
         if self._child:
             self._child.poll()
         with suppress(FileNotFoundError), self._pid_file.open() as file:
@@ -58,8 +58,8 @@ class Process:
             )
             pid_file.write(str(self._child.pid))
 
-    def last_words(self) -> str:
-        """For one that has ended as it started."""
+    def failure_message(self) -> str:
+        """The error message for a process that exited during its start, with the end of its log."""
         with self.log_file.open("rb") as log:
             log.seek(max(self._log_start, self.log_file.stat().st_size - _LOG_TAIL_BYTES))
             tail = log.read().decode(errors="replace").strip()
@@ -68,10 +68,12 @@ class Process:
     def send(self, number: signal.Signals) -> None:
         if pid := self.pid:
             with suppress(ProcessLookupError):
-                os.killpg(pid, number)  # It leads its group, which has what a wrapper started.
+                os.killpg(pid, number)  # The whole group, in case the program is a wrapper.
 
     async def end(self, number: signal.Signals) -> None:
-        """Returns when it is gone. One that takes too long over SIGTERM is killed."""
+        """Sends the signal and waits for the process to end. If that takes too long, it
+        is killed.
+        """
         for attempt in (number, signal.SIGKILL):
             self.send(attempt)
             self.send(signal.SIGCONT)

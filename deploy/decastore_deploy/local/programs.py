@@ -29,12 +29,14 @@ class LocalProcess:
     name: str
     role: Literal["etcd", "coordinator", "node", "gateway", "worker"]
     cluster: str | None
-    """The cluster that takes it down with it."""
+    """The cluster that it belongs to, if any. Killing that cluster kills this process too."""
     arguments: tuple[str, ...]
 
 
 def port_owners(description: Description) -> dict[str, str]:
-    """For each port that must stay put, the program that listens on it. Nodes take any."""
+    """Maps the name of each fixed port to the program that listens on it. Nodes use any
+    free port.
+    """
     members = description.shape.etcd_members()
     names = [*description.shape.coordinators(), *members, "s3"]
     return {name: name for name in names} | {f"{name}.peer": name for name in members}

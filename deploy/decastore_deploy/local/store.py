@@ -39,10 +39,10 @@ class LocalStore:
         self._processes: dict[str, Process] = {}
 
     @classmethod
-    def prepare(cls, root: Path, wishes: Mapping[str, Any]) -> Self:
-        """Open the store in `root`, or describe a new one. `wishes` are fields of its Shape."""
+    def prepare(cls, root: Path, requested: Mapping[str, Any]) -> Self:
+        """Open the store in `root`, or describe a new one. `requested` are fields of its Shape."""
         if not (root / DESCRIPTION_FILE).exists():
-            description = Description(DESCRIPTION_FORMAT, Shape(**wishes))
+            description = Description(DESCRIPTION_FORMAT, Shape(**requested))
             require_etcd(description.shape)
             if root.exists() and set(os.listdir(root)) - {"lost+found"}:
                 raise SettingsError(
@@ -51,7 +51,7 @@ class LocalStore:
             root.mkdir(parents=True, exist_ok=True)
             description.save(root)
         store = cls(root)
-        store._reshape(wishes)
+        store._reshape(requested)
         require_etcd(store.description.shape)
         return store
 
@@ -67,8 +67,8 @@ class LocalStore:
             ("cluster", clusters, self.description.shape.clusters),
             ("node", names, known),
         ):
-            if strangers := [name for name in given if name not in valid]:
-                raise NotFound(f"There is no {noun} {strangers[0]!r}, only {listed(valid)}.")
+            if unknown := [name for name in given if name not in valid]:
+                raise NotFound(f"There is no {noun} {unknown[0]!r}, only {listed(valid)}.")
         return [p for p in known.values() if p.cluster in clusters or p.name in names]
 
     def running(self) -> dict[str, int]:
@@ -77,24 +77,25 @@ class LocalStore:
         return {name: pid for name in names if (pid := self._process(name).pid)}
 
     async def up(self, *, worker: bool | None = None) -> list[str]:
-        """Start whatever is not running, and return when the nodes have registered.
+        """Starts whatever is not running, and returns when the nodes have registered.
 
-        A store can do without some of its nodes, so one that ran before and now refuses to start
-        holds nothing up. Returns what those said, after a warning if etcd's version is unsafe.
+        A store can do without some of its nodes, so a node that ran before and now fails to start
+        is not an error. Returns warnings: one if etcd's version is unsafe, and one for each such
+        node.
         """
-        with self._alone():
+        with self._exclusive():
             if worker is not None:
                 self.description.worker = worker
             if not self.description.worker:
                 await self._end(["worker"], signal.SIGTERM)
-            await self._settle_ports()
+            await self._assign_ports()
             self._write_files()
             everything = list(programs.programs(self.description))
             refusals = await self._start(everything, frozenset(self.description.formatted))
             return [*etcd_warnings(self.description.shape), *refusals]
 
     async def down(self) -> list[str]:
-        """Returns the names of what was running."""
+        """Stops every process, and returns the names of those that were running."""
         names = list(self.running())
         await self._end(names, signal.SIGTERM)
         return names
@@ -111,12 +112,12 @@ class LocalStore:
             self._process(program.name).send(signal.SIGCONT)
 
     async def start(self, chosen: Sequence[LocalProcess]) -> None:
-        with self._alone():
+        with self._exclusive():
             await self._start(chosen)
 
     async def wipe(self, chosen: Sequence[LocalProcess]) -> None:
         """Destroy the data of the chosen nodes, and start blank ones under their names."""
-        with self._alone():
+        with self._exclusive():
             self._require_coordinator(chosen)
             await self.kill(chosen)
             nodes = {program.name for program in chosen if program.role == "node"}
@@ -126,17 +127,17 @@ class LocalStore:
                 _empty(self.root / "nodes" / name)
             await self._start(self.select(names=[program.name for program in chosen]))
 
-    def _reshape(self, wishes: Mapping[str, Any]) -> None:
-        """A store can gain nodes, and that is all."""
+    def _reshape(self, requested: Mapping[str, Any]) -> None:
+        """Applies a requested shape to an existing store. Only adding nodes is allowed."""
         shape = self.description.shape
-        for name, wish in wishes.items():
-            if name != "nodes" and wish != (stored := getattr(shape, name)):
+        for name, value in requested.items():
+            if name != "nodes" and value != (stored := getattr(shape, name)):
                 shown = ",".join(stored) if isinstance(stored, tuple) else stored
                 raise SettingsError(
                     f"The store in {self.root} was made with {name} {shown}, which cannot change. "
                     f"Leave --{name} out, or give another folder."
                 )
-        grown = replace(shape, **wishes)
+        grown = replace(shape, **requested)
         if any(new < old for new, old in zip(grown.nodes, shape.nodes, strict=True)):
             raise SettingsError(
                 f"The store in {self.root} has {','.join(map(str, shape.nodes))} nodes. Leave "
@@ -144,8 +145,10 @@ class LocalStore:
             )
         self.description.shape = grown
 
-    async def _settle_ports(self) -> None:
-        """Keep each port unless another program has taken it. All must hear of a new one."""
+    async def _assign_ports(self) -> None:
+        """Keeps each port unless another program has taken it. If one changes, everything is
+        stopped, so that all programs restart with the new address.
+        """
         known, running = self.description.ports, self.running()
         for name, owner in programs.port_owners(self.description).items():
             if name not in known or not (owner in running or ports.is_free(known[name])):
@@ -173,7 +176,10 @@ class LocalStore:
     async def _start(
         self, chosen: Sequence[LocalProcess], dispensable: Collection[str] = ()
     ) -> list[str]:
-        """If one that is needed does not start, those that this call started are stopped again."""
+        """Starts programs and waits until they serve. Returns the errors of those in `dispensable`.
+
+        If any other fails to start, all that this call started are stopped again.
+        """
         self._require_coordinator(chosen)
         await self.resume(chosen)
         stopped = [program for program in chosen if not self._process(program.name).pid]
@@ -185,7 +191,9 @@ class LocalStore:
             deadline = time.monotonic() + timeout_s
             while True:
                 failed = {
-                    process.name: process.last_words() for process in processes if not process.pid
+                    process.name: process.failure_message()
+                    for process in processes
+                    if not process.pid
                 }
                 for name in failed.keys() - set(dispensable):
                     raise DecastoreError(failed[name])
@@ -227,8 +235,8 @@ class LocalStore:
         return self._processes.setdefault(name, Process(self.root, name))
 
     @contextmanager
-    def _alone(self) -> Iterator[None]:
-        """Wait for any other command that is starting programs here, and take in what it did."""
+    def _exclusive(self) -> Iterator[None]:
+        """Locks out other commands that start programs here, and reloads what they have saved."""
         descriptor = os.open(self.root, os.O_RDONLY)
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX)
@@ -248,7 +256,9 @@ async def _has_heard(client: Client, nodes: set[str]) -> bool:
 
 
 def _empty(folder: Path) -> None:
-    """The folder itself stays, since it may be a mount point or a link to one."""
+    """Deletes a folder's contents. The folder stays, since it may be a mount point or a link to
+    one.
+    """
     for path in folder.glob("*"):
         if path.is_dir() and not path.is_symlink():
             shutil.rmtree(path)

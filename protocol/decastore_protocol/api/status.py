@@ -80,7 +80,7 @@ class WorkerStatus(Record, frozen=True):
     """The name of the machine that it runs on."""
     state: WorkerState
     """`running` if it was heard from recently, and otherwise `silent`. It is `unknown` if it was
-    not heard from but may be reporting to a coordinator that could not be asked.
+    not heard from, but a coordinator could not be asked or has only just started.
     """
     started_at: float
     """When it started, in seconds since the epoch."""

@@ -154,7 +154,7 @@ def test_nothing_moves_without_a_reason(table):
     assert reassign(CODE, colors_of(), table, clusters(0, 3, 3, 3), False, balance=True) == table
 
 
-def test_heirs_come_before_other_blank_nodes(table):
+def test_replacements_come_before_other_blank_nodes(table):
     nodes = clusters(6, 3, 3, 3, without={"0-0", "0-1"})
     for replacement, other in (("0-0", "0-1"), ("0-1", "0-0")):
         moved = reassign(
