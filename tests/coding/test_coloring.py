@@ -163,7 +163,7 @@ def test_a_flat_list_is_refused():
 
 def test_describing_a_coloring_does_not_load_numpy():
     script = (
-        "import sys, decastore_coding.coloring, decastore_coding.feasibility;"
+        "import sys, decastore_coding.coloring, decastore_coding.search.feasibility;"
         "print('numpy' in sys.modules)"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "False\n"

@@ -52,7 +52,8 @@ def test_the_fast_kernel_is_in_use(unloaded):
 
 
 def test_importing_loads_neither_numpy_nor_pyeclib():
-    script = "import sys, decastore_coding.plan, decastore_coding.tolerance; print(*sys.modules)"
+    modules = "decastore_coding.decoding.plan, decastore_coding.tolerance"
+    script = f"import sys, {modules}; print(*sys.modules)"
     assert not {"numpy", "pyeclib"} & set(python(script).split())
 
 
@@ -94,7 +95,7 @@ def test_fixed_vector(either_kernel):
 def test_other_users_of_reedsolo_are_kept_apart():
     script = """
 import reedsolo
-from decastore_coding.field import recovery_matrix
+from decastore_coding.kernels.field import recovery_matrix
 reedsolo.init_tables(0x187)
 theirs = bytes(reedsolo.gf_exp)
 print(recovery_matrix(12, tuple(range(10)), (10, 11))[::10].hex(), theirs == reedsolo.gf_exp)
