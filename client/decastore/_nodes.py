@@ -48,13 +48,17 @@ class Nodes:
 
     async def write(
         self, node: NodeAddress, grant: str, header: ShardHeader, chunks: Sequence[Bytes]
-    ) -> int:
-        """Store the header's positions from `chunks`, a whole stripe. Returns the bytes sent."""
+    ) -> tuple[int, tuple[int, ...]]:
+        """Store the header's positions from `chunks`, which is a whole stripe.
+
+        Returns the bytes sent, and all the positions that the node's shard now has. Chunks that it
+        had before are absent from those if it found them damaged.
+        """
         head = encode_head(header)
         shard = [head, *(chunks[position] for position in header.positions)]
         async with self._post(node, grant, node_api.WRITE_PATH, shard) as body:
-            decode(await body.whole(MAX_REQUEST_BYTES), node_api.Held)
-        return len(head) + header.chunks_bytes
+            held = decode(await body.whole(MAX_REQUEST_BYTES), node_api.Held)
+        return len(head) + header.chunks_bytes, held.positions
 
     @asynccontextmanager
     async def read(

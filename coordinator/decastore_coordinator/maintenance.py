@@ -5,6 +5,7 @@ import logging
 from collections.abc import Awaitable, Callable
 
 from decastore_coordinator.recovery.job import RecoveryJob
+from decastore_coordinator.recovery.replacements import record_rebuilt_nodes
 from decastore_coordinator.state import Current, State
 from decastore_protocol.errors import DecastoreError
 from decastore_protocol.runtime.tasks import together
@@ -16,7 +17,7 @@ TICK_S = 1.0
 
 async def maintain(current: Current) -> None:
     """Run until cancelled. Each duty has a loop of its own, so a slow one holds up no other."""
-    duties = (_watch_nodes, _share_registry, RecoveryJob().step)
+    duties = (_watch_nodes, _share_registry, record_rebuilt_nodes, RecoveryJob().step)
     await together(_repeat(current, duty) for duty in duties)
 
 

@@ -1,7 +1,7 @@
 """The state that all of a coordinator's handlers share."""
 
 import asyncio
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from decastore_coordinator.auth.signer import Signer
 from decastore_coordinator.bootstrap import mark_lost, open_store
@@ -9,6 +9,7 @@ from decastore_coordinator.catalog.schema import STORE, Store
 from decastore_coordinator.catalog.tables import Catalog
 from decastore_coordinator.nodes.calls import NodeCalls
 from decastore_coordinator.nodes.membership import Membership
+from decastore_coordinator.objects.fresh_uploads import FreshUploads
 from decastore_coordinator.placement.layouts import Layouts
 from decastore_coordinator.recovery.registry import RegistrySync
 from decastore_coordinator.settings import CoordinatorSettings
@@ -47,6 +48,7 @@ class State:
     clock: LeaseClock
     registry: RegistrySync
     monitor: Monitor
+    fresh_uploads: FreshUploads = field(default_factory=FreshUploads)
 
     @property
     def shape(self) -> Charter:

@@ -27,7 +27,7 @@ STABLE_CODING_NAMES = {
     "stopping.patterns": "explain",
     "channels.rates": "Channel simulate exact_for_whole_colors",
     "channels.bounds": "union_bound union_bound_by_color best_rate best_epsilon",
-    "planning.durability": "Layout",
+    "planning.durability": "Site",
     "planning.ranking": "advise",
 }
 

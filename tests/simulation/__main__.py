@@ -2,13 +2,16 @@
 
 Every number in that line is a total, so the lines of several runs can be added up:
 python -m tests.simulation --sum FILE...
+On SIGTERM a run ends after its present seed, and prints the totals so far.
 """
 
 import argparse
 import gc
 import json
 import logging
+import signal
 import sys
+import threading
 import time
 import traceback
 from collections import Counter
@@ -19,15 +22,19 @@ from tests.simulation.scenario import simulate
 
 def run(first, count=1):
     totals, failed, digest, began_at = Counter(), [], None, time.process_time()
-    for seed in range(first, first + count):
+    stopping = threading.Event()
+    signal.signal(signal.SIGTERM, lambda *_: stopping.set())
+    seed = first
+    while seed < first + count and not stopping.is_set():
         try:
             counts, digest = simulate(seed)
             totals += counts
         except Exception:
             failed.append(seed)
             traceback.print_exc()
+        seed += 1
     return {
-        "seeds": count,
+        "seeds": seed - first,
         "failed": failed,
         "processor_s": round(time.process_time() - began_at, 1),
         "counts": dict(sorted(totals.items())),

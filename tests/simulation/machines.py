@@ -4,7 +4,6 @@ import asyncio
 from pathlib import Path
 
 from decastore import Client, Unreachable
-from decastore._session import Session
 from decastore_coordinator.auth.tokens import Tokens
 from decastore_coordinator.catalog.engine import Change
 from decastore_coordinator.catalog.sqlite import SqliteEngine
@@ -159,6 +158,4 @@ class CoordinatorMachine(Host):
 
 
 def client_on(host, token=TOKEN):
-    client = Client.__new__(Client)
-    client._session = Session(host, [COORDINATOR_URL], token, external=False)
-    return client
+    return Client(COORDINATOR_URL, token, transport=host)

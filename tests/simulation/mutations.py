@@ -96,7 +96,7 @@ MUTATIONS = {
     "a commit is judged against the nodes as they are": Mutation(
         (
             Edit(SegmentWriter.finish, "await self._gather(stripes)", "pass"),
-            Edit(commit_check.judge, "roster.out_of_reach(placement)", "frozenset()"),
+            Edit(commit_check.judge, "node_map.out_of_reach(placement)", "frozenset()"),
         ),
         "was acknowledged and cannot be decoded",
         first_seed=30,

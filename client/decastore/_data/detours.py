@@ -1,6 +1,7 @@
 """A writer's view of where one segment goes, which changes when nodes fail in the middle of it."""
 
 import asyncio
+from collections import Counter
 from collections.abc import Collection
 
 from msgspec.structs import replace
@@ -11,6 +12,8 @@ from decastore_protocol.errors import NoSpace, UnknownRoute, Unreachable
 from decastore_protocol.limits import GRANT_LIFETIME_S
 
 GRANT_RENEWAL_S = GRANT_LIFETIME_S / 4
+MAX_NODE_RETRIES = 3
+"""How often, in one segment, a node that has failed can become a substitute again."""
 RETRY_NODE_AFTER_S = 0.5
 """A node that failed, and has no substitute, gets another chance once this much time has passed."""
 
@@ -24,6 +27,7 @@ class Route:
         self._clock = asyncio.get_running_loop().time
         self._asking = asyncio.Lock()
         self._avoided: set[str] = set()
+        self._retries: Counter[str] = Counter()
         self._failed_at: dict[str, float] = {}
         self._addresses = {node.id: node for node in layout.nodes}
         self._grant, self._granted_at = "", 0.0
@@ -53,6 +57,8 @@ class Route:
                 if not self._avoided.issuperset(node_ids):
                     self._avoided.update(node_ids)
                     await self._follow()
+                    if not set(node_ids).isdisjoint(self.layout.placement.nodes):
+                        await self._try_earlier_nodes(keep_avoiding={*node_ids})
 
     async def refresh(self) -> bool:
         """Go around the nodes that have died or been replaced. False if no coordinator can tell."""
@@ -65,6 +71,17 @@ class Route:
             if self._clock() - self._granted_at > GRANT_RENEWAL_S:
                 await self._ask()
         return self._grant
+
+    async def _try_earlier_nodes(self, keep_avoiding: set[str]) -> None:
+        """With no substitute left, a node that failed earlier in the segment may be back."""
+        keep_avoiding |= self.lately_failed()
+        earlier = {n for n in self._avoided - keep_avoiding if self._retries[n] < MAX_NODE_RETRIES}
+        if earlier:
+            self._retries.update(earlier)
+            self._avoided -= earlier
+            for node_id in earlier:
+                self.failures.pop(node_id, None)
+            await self._follow()
 
     async def _follow(self) -> bool:
         if (layout := await self._ask()) is None:

@@ -6,6 +6,9 @@ are taken from the open descriptor, so a rename, or a new file under the same na
 A writer can set the modification time back, but not the inode's change time. That one also moves
 for a harmless chmod or rename, so when it alone has moved, the file is read a second time and
 compared by checksum.
+
+A write through a memory mapping moves neither time while its page is still waiting to be written
+back. So a file that was written shortly before the put is always read a second time.
 """
 
 import io
@@ -18,7 +21,11 @@ import xxhash
 
 from decastore._data.files import read_into
 from decastore_protocol.limits import MIB
+from decastore_protocol.runtime import wall_clock
 from decastore_protocol.runtime.tasks import in_own_thread
+
+WRITEBACK_S = 60.0
+"""Linux writes a changed page back to its disk within about half of this."""
 
 _REREAD_BYTES = 1 * MIB
 
@@ -33,6 +40,7 @@ class WatchedFile:
         is_plain = isinstance(getattr(file, "raw", file), io.FileIO)
         self._can_reread = is_plain and before.st_blocks > 0
         self._start = file.tell() if is_plain else 0
+        self._recently_written = wall_clock.now() - before.st_ctime < WRITEBACK_S
         self._read_bytes = 0
         self._checksum = xxhash.xxh3_128()
         self.expected_bytes = max(0, before.st_size - self._start) if is_plain else None
@@ -43,7 +51,7 @@ class WatchedFile:
         """None unless there is a regular file behind `file`."""
         with suppress(OSError, AttributeError):
             if stat.S_ISREG(os.fstat(file.fileno()).st_mode):
-                if isinstance(file, io.BufferedRandom):
+                if getattr(file, "writable", bool)():
                     file.flush()  # Or the caller's earlier writes would look like a change.
                 return cls(file, os.fstat(file.fileno()))
         return None
@@ -64,7 +72,8 @@ class WatchedFile:
                 raise self._changed()
 
     def _was_rewritten(self) -> bool:
-        if os.fstat(self._descriptor).st_ctime_ns == self._before.st_ctime_ns:
+        untouched = os.fstat(self._descriptor).st_ctime_ns == self._before.st_ctime_ns
+        if untouched and not self._recently_written:
             return False
         again, end = xxhash.xxh3_128(), self._start + self._read_bytes
         for offset in range(self._start, end, _REREAD_BYTES):

@@ -12,6 +12,7 @@ frees the copies that a detour made useless.
 import asyncio
 from collections.abc import Collection
 from dataclasses import dataclass
+from functools import partial
 
 from decastore._data.buffers import STRIPES_IN_FLIGHT, chunks_in, compute
 from decastore._data.detours import Route
@@ -80,6 +81,8 @@ class SegmentWriter:
         self._stripes: dict[int, _Stripe] = {}
         self._clock = asyncio.get_running_loop().time
         self._began_at = self._clock()
+        self._chunks_dropped = 0
+        """Counts chunks that a node had acknowledged, and then found damaged at a later write."""
         self.stored_bytes = 0
         """What the nodes have acknowledged, shard headers included."""
 
@@ -124,16 +127,19 @@ class SegmentWriter:
         if not await route.refresh() and not route.changed:
             return
         for _ in range(MAX_DETOURS):
-            layout = route.layout
+            before = (route.layout.placement, self._chunks_dropped)
             await for_each(stripes, self._move, STRIPES_IN_FLIGHT)
-            await route.avoid(route.failures.keys())
-            if route.layout.placement == layout.placement:
-                return
+            await route.avoid(tuple(route.failures))
+            if (route.layout.placement, self._chunks_dropped) == before:
+                break
+        # Doubtful nodes were skipped, but it may turn out that some stripes need them.
+        lacking = [each for each in stripes if not self._enough(each.missing_at(route.layout))]
+        await for_each(lacking, partial(self._move, last_resort=True), STRIPES_IN_FLIGHT)
 
-    async def _move(self, stripe: _Stripe) -> None:
+    async def _move(self, stripe: _Stripe, *, last_resort: bool = False) -> None:
         route, header = self._route, stripe.header
         layout, hung = route.layout, self._session.nodes.hung_targets.current()
-        skipped = down_nodes(layout) | hung | route.lately_failed()
+        skipped = down_nodes(layout) | (set() if last_resort else hung | route.lately_failed())
         wanted = frozenset(
             p for p in stripe.missing_at(layout) if layout.placement.nodes[p] not in skipped
         )
@@ -151,11 +157,10 @@ class SegmentWriter:
                 f"Cannot store {quoted(header.key)}: too many of the nodes that took stripe "
                 f"{header.name.stripe} have been lost or replaced since, and the rest would not "
                 f"decode.\n{who_is(layout, lacking, 'without that stripe')}\n"
-                "Nothing was committed, "
-                "and any earlier version stays. See what is wrong with `decastore status`, then "
-                "put the object again."
+                "Nothing was committed, and any earlier version stays. See what is wrong with "
+                "`decastore status`, then put the object again."
             ) from error
-        await self._send(stripe, chunks, layout, grant, skipped)
+        await self._send(stripe, chunks, layout, grant, skipped, last_resort=last_resort)
         self._session.buffers.give_back(buffer)
 
     async def _send(
@@ -183,13 +188,17 @@ class SegmentWriter:
         async def send(node: NodeAddress) -> None:
             shard = ShardHeader(stripe.header, shares[node.id])
             try:
-                sent_bytes = await nodes.write(node, grant, shard, chunks)
+                sent_bytes, held = await nodes.write(node, grant, shard, chunks)
             except DecastoreError as error:
                 refused.add(node.id)
                 self._route.note_failure(node, str(error))
             else:
                 self.stored_bytes += sent_bytes
                 stripe.holders.update(dict.fromkeys(shard.positions, node.id))
+                for position, holder in list(stripe.holders.items()):
+                    if holder == node.id and position not in held:
+                        del stripe.holders[position]
+                        self._chunks_dropped += 1
 
         enough = self._enough if last_resort else code_of(layout.profile).decodes
         late = await wait_for_nodes(

@@ -90,7 +90,8 @@ class _Run:
         self._repairer = repairer
         self._progress = progress
         self._changes = 0
-        self._busy = 0
+        self._busy: set[api.Holding] = set()
+        """The holdings in which this pass met a segment that another repairer has claimed."""
         self._clock = asyncio.get_running_loop().time
 
     async def passes(self, survey: api.Survey) -> tuple[str, ...]:
@@ -98,14 +99,15 @@ class _Run:
         repairer, passes = self._repairer, 0
         while holdings := self._due(survey):
             before = (self._changes, repairer.damage_found, len(repairer.failed_targets))
-            self._busy = 0
+            self._busy.clear()
             repairer.meter.expect(survey.stripes)
             completed = await self._one_pass(holdings)
             if self._interrupted:
                 break
             stuck = before == (self._changes, repairer.damage_found, len(repairer.failed_targets))
+            if stuck:
+                self._setbacks.holdings.failed(set(holdings) - self._busy)
             if self._scope.dry_run or (stuck and not self._busy):
-                self._setbacks.holdings.failed(holdings)
                 break
             if self._busy:  # Another repairer will finish, or its lease will run out.
                 await asyncio.sleep(BUSY_PAUSE_S)
@@ -168,7 +170,8 @@ class _Run:
             shift = replace(shift, segments=shift.segments[done:])
 
     async def _do(self, work: api.Work, holding: api.Holding) -> None:
-        self._busy += work.busy
+        if work.busy:
+            self._busy.add(holding)
         if self._scope.dry_run:
             self._count_dry_run(work, holding)
         elif work.tasks:

@@ -3,13 +3,13 @@
 from dataclasses import dataclass, field
 
 from decastore._data.buffers import chunks_in
-from decastore._data.stored_stripe import StoredStripe, down_nodes, undecodable
+from decastore._data.stored_stripe import StoredStripe, down_nodes, positions_on, undecodable
 from decastore._data.stripe_reader import StripeFetch
 from decastore._repair.traffic_meter import TrafficMeter
 from decastore._session import Session
 from decastore_coding.decoding.elimination import unsolvable
 from decastore_coding.decoding.plan import plan_ml_decode
-from decastore_protocol.api.coordinator import NodeAddress
+from decastore_protocol.api.coordinator import REPORT_DAMAGE, Damage, NodeAddress
 from decastore_protocol.api.node import CHECK, CheckShard
 from decastore_protocol.api.repair import RepairTask
 from decastore_protocol.api.reports import Unrecoverable
@@ -99,13 +99,14 @@ class StripeRepairer:
         nodes, grant = self.session.nodes, stripe.location.grant
         try:
             await self.meter.admit(shard.chunks_bytes)
-            sent_bytes = await nodes.write(node, grant, shard, chunks)
+            sent_bytes, _ = await nodes.write(node, grant, shard, chunks)
             self.meter.count_write(shard.chunks_bytes, sent_bytes - shard.chunks_bytes)
             checked = await nodes.call(node, grant, CHECK, CheckShard(stripe.name))
         except DecastoreError as error:
             reason = str(error)
         else:
-            if checked.intact_under(stripe.entry.digest).issuperset(shard.positions):
+            if (intact := checked.intact_under(stripe.entry.digest)).issuperset(shard.positions):
+                await self._report_absent(stripe, positions_on(stripe.layout, [node.id]) - intact)
                 self.working_targets.add(node.id)
                 return shard.positions
             reason = "It acknowledged them, and then could not read them back."
@@ -114,6 +115,14 @@ class StripeRepairer:
             "Mend or replace it, then run: decastore repair"
         )
         return ()
+
+    async def _report_absent(self, stripe: StoredStripe, absent: frozenset[int]) -> None:
+        """A write drops a target's own chunks if it cannot read them, so they need repair too."""
+        if news := absent.difference(stripe.entry.missing):
+            segment = stripe.location.segment
+            damage = Damage(segment.name, segment.placement, stripe.index, tuple(sorted(news)))
+            await self.session.coordinators.call(REPORT_DAMAGE, damage)
+            self.damage_found += len(news)
 
     def _require_decodable(
         self, task: RepairTask, stripe: StoredStripe, stored: frozenset[int]

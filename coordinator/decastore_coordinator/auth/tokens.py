@@ -52,16 +52,20 @@ class Tokens:
         if state.signer.is_ticket(token):
             return Permission.VIEW
         if token.isascii() and len(token) <= _MAX_TOKEN_CHARACTERS:
-            stored = await state.catalog.get(TOKENS, token.rpartition(".")[0])
-            if stored and hmac.compare_digest(
-                stored.digest, hashlib.sha256(token.encode()).digest()
-            ):
-                await require_current_credentials(state)
+            if not state.registry.vouched_for and await _stored_token(state, token):
+                await require_current_credentials(state)  # This may find the token revoked.
+            if stored := await _stored_token(state, token):
                 return _PERMISSIONS[stored.role]
         raise AccessDenied(
             "The coordinator does not know this token, or it was revoked. Check the token, or a "
             "node's secret file."
         )
+
+
+async def _stored_token(state: State, token: str) -> Token | None:
+    stored = await state.catalog.get(TOKENS, token.rpartition(".")[0])
+    digest = hashlib.sha256(token.encode()).digest()
+    return stored if stored and hmac.compare_digest(stored.digest, digest) else None
 
 
 async def create(state: State, request: api.CreateToken) -> Nothing:
@@ -79,14 +83,15 @@ async def create(state: State, request: api.CreateToken) -> Nothing:
 
 
 async def revoke(state: State, request: api.TokenName) -> Nothing:
-    async def attempt(transaction: Transaction) -> None:
+    async def attempt(transaction: Transaction) -> str:
         if (token := await transaction.get(TOKENS, request.name)) is None:
             raise NotFound(f"There is no token {request.name!r}. See: decastore token list")
         transaction.delete(TOKENS, request.name)
-        await revocations.record(transaction, revocations.token_fingerprint(token.digest))
+        fingerprint = revocations.token_fingerprint(token.digest)
+        await revocations.record(transaction, fingerprint)
+        return fingerprint
 
-    await state.catalog.transact(attempt)
-    await state.registry.exchange()
+    await state.registry.publish_revocation(await state.catalog.transact(attempt))
     return Nothing()
 
 

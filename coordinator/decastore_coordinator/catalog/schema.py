@@ -228,6 +228,10 @@ class Hint(Record, frozen=True):
     """The id of that placement. None means that the hint is closed, and the data stays put."""
 
 
+class UnsealedOverwrite(Record, frozen=True):
+    """Marks a version that has replaced another, and whose seals may not have been sent yet."""
+
+
 class Revocations(Record, frozen=True):
     """The tokens and access keys that were revoked, so that a restore cannot bring them back."""
 
@@ -259,7 +263,9 @@ class Scan(Record, frozen=True):
     dropped: tuple[str, ...] = ()
     """The ids of the nodes that were asked too, but failed at some point."""
     blank: tuple[str, ...] = ()
-    """The ids of witnesses that have replaced another node and hold nothing."""
+    """The ids of witnesses that have replaced another node, and were not yet refilled."""
+    doubtful: bool = False
+    """Some versions were settled while too few nodes had been read to be certain of them."""
     began_at: float = 0.0
     files_read: int = 0
     found: RebuildReport = NOTHING_FOUND
@@ -284,6 +290,10 @@ class Recovery(Record, frozen=True):
     """The report of the latest scan that finished."""
     discarded: bool = False
     """The latest scan was asked to discard versions without a seal, and was able to."""
+    ended_at: float = 0.0
+    """When the latest scan ended. A gc sweep that began before then has seen only part of it."""
+    failure: str = ""
+    """Why the latest scan was abandoned, if it was."""
 
 
 FORMAT = Table("format", Format)
@@ -338,6 +348,7 @@ WORKERS = Table("worker", Worker)
 """The workers that are running or have gone silent, by the worker's id."""
 MANUAL_RUNS = Table("manual-run", ManualRun)
 """The latest run by hand of each chore, by the chore's name."""
+UNSEALED = Table("unsealed", UnsealedOverwrite)  # by version
 MEMBER_ENTRIES = Table("member-entry", MemberEntry)
 """Each member as it appears in the registry, which the nodes also keep, by node id."""
 REVOCATIONS = Table("revocations", Revocations)

@@ -11,6 +11,7 @@ from decastore_coordinator.catalog.tables import Transaction
 from decastore_coordinator.endpoints import Endpoint, Endpoints
 from decastore_coordinator.garbage.verdicts import frees_nothing, is_due, sweep_that_frees_nothing
 from decastore_coordinator.nodes.node_map import Node, NodeMap
+from decastore_coordinator.objects.commit_records import seal_interrupted_overwrites
 from decastore_coordinator.objects.committed import close_upload, end_version, tidy_after
 from decastore_coordinator.objects.uploads import lease_length_s
 from decastore_coordinator.recovery.progress import holds_back_gc
@@ -48,6 +49,7 @@ async def begin(state: State, request: api.BeginSweep) -> api.SweepBegun:
             if is_abandoned(state, claim):
                 await _drop_claim(state, key)
         sweep = replace(sweep, began_at=state.clock.now())
+        await seal_interrupted_overwrites(state)
     nodes = tuple(node.address for node in node_map if _swept(node))
     return api.SweepBegun(sweep, nodes, state.signer.grant(Operation.LIST, ANY_VERSION))
 
@@ -59,7 +61,7 @@ async def in_force(state: State, sweep: api.Sweep) -> api.Sweep:
     set back since the sweep began. Every call of a sweep checks this again. The client needs to
     know nothing about it, so it holds back the gc of every release.
     """
-    if await holds_back_gc(state) or state.clock.in_future(sweep.began_at):
+    if await holds_back_gc(state, sweep.began_at) or state.clock.in_future(sweep.began_at):
         return sweep_that_frees_nothing(dry_run=sweep.dry_run)
     return sweep
 

@@ -22,8 +22,6 @@ from decastore_protocol.formats.records import Placement
 from decastore_protocol.limits import HEARTBEAT_INTERVAL_S
 from decastore_protocol.phrases import named_are, quoted
 
-FRESH_UPLOAD_S = 0.25
-"""For an upload younger than this, a node's acknowledgement is taken as proof that it is up."""
 OVERDUE_HEARTBEAT_S = 1.5 * HEARTBEAT_INTERVAL_S
 
 _Pattern = tuple[Placement, tuple[int, ...]]
@@ -46,17 +44,14 @@ class Verdict:
         reason = "a full put was required" if self.decodes else "the rest would not decode"
         raise WriteRefused(
             f"Cannot store {quoted(key)}: {self.lost_chunks} chunks of a stripe are out of reach, "
-            f"and {reason}.\n{named_are('Node', self.lacking_nodes)} down, replaced since the put "
-            "began, or without the data.\nNothing was committed, and any earlier version stays. "
-            "See what is wrong with `decastore status`, then put the object again."
+            f"and {reason}.\n{named_are('Node', self.lacking_nodes)} down, replaced or drained "
+            "since the put began, or without the data.\nNothing was committed, and any earlier "
+            "version stays. See what is wrong with `decastore status`, then put the object again."
         )
 
 
-async def judge(state: State, request: CommitUpload, age_s: float) -> Verdict:
-    """Works out what the upload's stripes lack now, and whether they all decode.
-
-    `age_s` is the time since the upload began or was last renewed.
-    """
+async def judge(state: State, request: CommitUpload, *, fresh: bool) -> Verdict:
+    """Say what the upload has lost. If it is `fresh`, only nodes that are in doubt are asked."""
     last = request.last_segment
     one_segment = last is not None and [p.coded_bytes for p in request.parts] == [last.size_bytes]
     patterns = await _patterns(state, request, one_segment=one_segment)
@@ -65,12 +60,13 @@ async def judge(state: State, request: CommitUpload, age_s: float) -> Verdict:
         for placement, missing in patterns
         for position in set(range(len(placement.nodes))).difference(missing)
     }
-    node_map = await _probe_holders(
-        state, holders, everyone=not one_segment or abs(age_s) > FRESH_UPLOAD_S
-    )
+    node_map = await _probe_holders(state, holders, everyone=not (one_segment and fresh))
     decodes, lost_chunks, lacking = True, 0, set[str]()
+    # A drained node may be stopped at any moment, since it was found to hold nothing.
+    drained = {node.member.id for node in node_map if node.member.role == "drained"}
     for placement, missing in patterns:
-        if lost := node_map.out_of_reach(placement).union(missing):
+        retired = (position for position, node in enumerate(placement.nodes) if node in drained)
+        if lost := node_map.out_of_reach(placement).union(missing, retired):
             code = code_of(await state.layouts.profile(placement.profile))
             decodes = decodes and not unsolvable(code, lost)
             lost_chunks = max(lost_chunks, len(lost))

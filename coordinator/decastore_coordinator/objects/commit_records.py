@@ -26,7 +26,7 @@ import asyncio
 from collections.abc import Collection
 from contextlib import suppress
 
-from decastore_coordinator.catalog.schema import MANIFESTS, SEGMENTS, Member
+from decastore_coordinator.catalog.schema import MANIFESTS, SEGMENTS, UNSEALED, Member
 from decastore_coordinator.endpoints import Endpoint, Endpoints
 from decastore_coordinator.nodes.calls import STALL_S
 from decastore_coordinator.nodes.node_map import NodeMap
@@ -37,7 +37,7 @@ from decastore_protocol.api.coordinator import Damage
 from decastore_protocol.api.maintenance import CHECK_SEALS, CheckSeals, SealFindings
 from decastore_protocol.api.node import PUT_SEAL, READ_SEAL, PutSeal, SealName
 from decastore_protocol.api.reports import Finding, Flaw
-from decastore_protocol.errors import Unreachable
+from decastore_protocol.errors import NoSpace, Unreachable
 from decastore_protocol.formats.records import Manifest, Profile, Seal, Segment, SegmentName
 from decastore_protocol.runtime.tasks import for_each, together
 
@@ -79,6 +79,25 @@ async def announce_commit(state: State, manifest: Manifest) -> tuple[str, ...]:
     return tuple(
         node_map.nodes[keepers[p]].member.name for p in missed if keepers[p] in node_map.nodes
     )
+
+
+async def note_sealed(state: State, version: str) -> None:
+    """Remove an overwrite's mark. If that fails, gc sends its seals once more and tries again."""
+    with suppress(Unreachable, NoSpace):
+        await state.catalog.delete(UNSEALED, version)
+
+
+async def seal_interrupted_overwrites(state: State) -> None:
+    """Send the seals of overwrites whose coordinator died between the commit and the nodes.
+
+    gc does this before it touches the versions that they replaced. Otherwise a loss of the catalog
+    would find the old version buried and the new one unsealed, and the key would have neither.
+    """
+    async for version, _ in state.catalog.walk(UNSEALED):
+        with suppress(Unreachable):  # With every disk full, gc must still be able to make room.
+            if manifest := await state.catalog.get(MANIFESTS, version):
+                await announce_commit(state, manifest)
+            await note_sealed(state, version)
 
 
 async def announce_delete(state: State, manifest: Manifest) -> None:

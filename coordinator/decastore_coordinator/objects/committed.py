@@ -28,7 +28,7 @@ def object_key(bucket: str, key: str) -> str:
 
 
 async def open_object(state: State, request: api.OpenObject) -> api.OpenedObject:
-    await _require_catalog_confirmed(state)
+    await state.registry.require_vouched_for()
     manifest = await _current_manifest(state, request.bucket, request.key)
     profiles = {part.profile: await state.layouts.profile(part.profile) for part in manifest.parts}
     location = None
@@ -55,7 +55,7 @@ async def locate(state: State, name: SegmentName) -> api.Location:
 
 
 async def list_objects(state: State, request: api.ListObjects) -> api.ObjectPage:
-    await _require_catalog_confirmed(state)
+    await state.registry.require_vouched_for()
     page = await list_keys(state.catalog, schema.OBJECTS, request)
     if not page:
         await _require_joined(state)
@@ -134,20 +134,6 @@ async def _current_manifest(state: State, bucket: str, key: str) -> Manifest:
         if manifest := await state.catalog.get(schema.MANIFESTS, current.version):
             return manifest
     raise CorruptData(f"The catalog has no manifest for {quoted(key)}. Restore a backup.")
-
-
-async def _require_catalog_confirmed(state: State) -> None:
-    """Raises Unreachable unless a node has confirmed that the catalog is not an old copy.
-
-    Only the nodes can tell, since they remember the latest checkpoint.
-    """
-    if not state.registry.has_heard_any:
-        await state.registry.exchange(retry_now=True)
-    if state.registry.outdated or not state.registry.has_heard_any:
-        raise Unreachable(
-            "No node has answered since this coordinator started, so it cannot tell whether its "
-            "catalog is current. Start the nodes."
-        )
 
 
 async def _require_joined(state: State) -> None:

@@ -51,6 +51,7 @@ async def begin(state: State, request: api.BeginUpload) -> api.Upload:
     record = schema.OpenUpload(request.bucket, request.key, expires_at, request.existing_bucket)
     # The condition keeps a write that timed out from landing later and reopening a finished upload.
     await state.catalog.create(schema.UPLOADS, upload.version, record, unless_in=schema.STAGES)
+    state.fresh_uploads.add(upload.version)
     return upload
 
 
@@ -82,7 +83,9 @@ async def find_detour(state: State, request: api.FindDetour) -> api.Detour:
     await state.membership.forget_members()
     node_map = await state.membership.node_map()
     node_map = await state.membership.probe(n for n in node_map if n.up and n.member.id in unasked)
-    leaving = frozenset(request.avoid).union(n for n in unasked if not node_map.is_up(n))
+    # A drain sees only recorded segments, so it may have finished without moving this one.
+    staying = {node.member.id for node in node_map if node.up and node.active}
+    leaving = frozenset(request.avoid).union(unasked - staying)
     grant = state.signer.grant(Operation.READ | Operation.WRITE, request.version)
     return api.Detour(await state.layouts.around(placement, leaving, node_map), grant)
 
@@ -114,8 +117,7 @@ async def commit(
         await record_segment(state, transaction, version, request.last_segment)
         await _require_whole(state, request)
         if verdict is None:
-            age_s = wall_clock.now() - (upload.expires_at - lease_length_s(state, upload))
-            verdict = await commit_check.judge(state, request, age_s)
+            verdict = await commit_check.judge(state, request, fresh=version in state.fresh_uploads)
         verdict.require_safe(upload.key, require_full=require_full)
         await _require_conditions(transaction, upload, request.condition)
         close_upload(transaction, version, upload)
@@ -129,7 +131,9 @@ async def commit(
             metadata=request.metadata,
             attributes=request.attributes,
         )
-        return manifest, await publish(transaction, manifest)
+        if overwritten := await publish(transaction, manifest):
+            transaction.put(schema.UNSEALED, version, schema.UnsealedOverwrite())
+        return manifest, overwritten
 
     outcome, overwritten = await state.catalog.transact(attempt)
     await tidy_after(state, overwritten)
@@ -138,8 +142,10 @@ async def commit(
     if not isinstance(outcome, Manifest):  # A repeat, and the version has ended since.
         return api.Committed(outcome)
     unsealed = await commit_records.announce_commit(state, outcome)
+    if overwritten:
+        await commit_records.note_sealed(state, version)
     if verdict is None:  # A repeat is never refused, but it too names the nodes that lack chunks.
-        verdict = await commit_check.judge(state, request, age_s=0.0)
+        verdict = await commit_check.judge(state, request, fresh=True)
     return api.Committed(outcome.committed_at, tuple(sorted({*unsealed, *verdict.lacking_nodes})))
 
 

@@ -171,6 +171,17 @@ def homeward(detour: Placement, home: Placement, node_map: NodeMap, scope: Scope
     return Placement(detour.profile, tuple(usual if usual in fit else now for now, usual in pairs))
 
 
+def remaining_home(home: Placement, before: Placement, after: Placement) -> Placement:
+    """`home` without the nodes that a repair has given up, in moving from `before` to `after`.
+
+    Their chunks stay where the repair puts them, or a flapping node would draw them back each time.
+    """
+    triples = zip(home.nodes, before.nodes, after.nodes, strict=True)
+    return Placement(
+        home.profile, tuple(new if old == usual else usual for usual, old, new in triples)
+    )
+
+
 def inherited(placement: Placement, node_map: NodeMap) -> Placement:
     """`placement` with each replaced node exchanged for the one that took its name."""
     replacements = {

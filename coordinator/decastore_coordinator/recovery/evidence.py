@@ -91,10 +91,6 @@ class Witnesses:
                 return found.seal.manifest
         return None
 
-    async def holds_nothing(self, node: Member) -> bool:
-        first = node_api.ListFiles(limit=1, after_version="")
-        return not any([(await self.page(node, first, shards=kind))[0] for kind in (False, True)])
-
     async def page(self, node: Member, question: node_api.ListFiles, *, shards: bool) -> _Page:
         """A page of the node's shards or seals. It is empty if the node does not answer."""
         page: node_api.ShardPage | node_api.SealPage | None = None

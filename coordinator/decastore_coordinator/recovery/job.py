@@ -20,8 +20,9 @@ from decastore_coordinator.nodes.node_map import NodeMap
 from decastore_coordinator.recovery.evidence import Evidence, Witnesses
 from decastore_coordinator.recovery.quorum import awaited, is_certain
 from decastore_coordinator.recovery.rebuild import Merge, transact_unless_replaced
+from decastore_coordinator.recovery.replacements import unfilled_replacements
 from decastore_coordinator.state import State
-from decastore_protocol.errors import Conflict, DecastoreError
+from decastore_protocol.errors import Conflict, DecastoreError, NoSpace
 from decastore_protocol.limits import HEARTBEAT_INTERVAL_S
 from decastore_protocol.runtime import ids, wall_clock
 from decastore_protocol.runtime.tasks import for_each, repeating
@@ -106,10 +107,20 @@ class _ScanRun:
         self._state = state
         self._runner = runner
         self._witnesses = Witnesses(state, ())
+        self._catching_up = False
         self._saving = asyncio.Lock()
 
     async def carry_out(self, recovery: schema.Recovery) -> None:
         await self._claim(recovery)
+        self._catching_up = recovery.catching_up
+        try:
+            await self._scan(recovery)
+        except NoSpace as error:
+            if recovery.catching_up:
+                raise
+            await self._abandon(str(error))
+
+    async def _scan(self, recovery: schema.Recovery) -> None:
         await self._recall_witnesses()
         async with repeating(self._show_life, SAVE_EVERY_S):
             if self.scan.stage == "due":
@@ -122,7 +133,8 @@ class _ScanRun:
             await self._merge_all()
             node_map = await self._state.membership.node_map()
             read = set(self.scan.witnesses).union(recovery.read if self._serving else ())
-            catching_up = recovery.catching_up and bool(awaited(node_map, read))
+            unfinished = bool(awaited(node_map, read)) or (self.scan.doubtful and not self._serving)
+            catching_up = recovery.catching_up and unfinished
             if not catching_up:  # Until then, a later scan needs what this one has noted.
                 await self._state.catalog.clear(schema.LATEST, "")
         await self._finish(node_map, read, catching_up)
@@ -148,9 +160,9 @@ class _ScanRun:
         node_map = await self._wait_for_members()
         up = [node.member for node in node_map if node.up]
         members = [member for member in up if state.registry.has_heard(member.id)]
-        self._witnesses = witnesses = Witnesses(state, members)
-        successors = set(node_map.replacements().values())
-        blank = [m.id for m in members if m.id in successors and await witnesses.holds_nothing(m)]
+        self._witnesses = Witnesses(state, members)
+        unfilled = await unfilled_replacements(state, node_map)
+        blank = [member.id for member in members if member.id in unfilled]
         log.info("Rebuilding the catalog from %d nodes", len(members))
         await self._save(
             stage="seals",
@@ -196,23 +208,41 @@ class _ScanRun:
         await self._save()
 
     async def _new_merge(self) -> Merge:
-        state, scan, whole = self._state, self.scan, self._witnesses.whole
+        """Also notes if this batch must leave undone what the scan as a whole is meant to do."""
+        state, whole = self._state, self._witnesses.whole
+        if not self._catching_up:  # A sound catalog keeps its last room for deletes.
+            await state.catalog.engine.require_room()
         node_map = await state.membership.node_map()
         everyone_heard = not awaited(node_map, whole)
+        certain = is_certain(state.shape.clusters, node_map, whole, self.scan.blank)
+        if (self.scan.discard_unsealed and not everyone_heard) or not (
+            certain or self.scan.doubtful
+        ):
+            discard_unsealed = self.scan.discard_unsealed and everyone_heard
+            await self._save(
+                discard_unsealed=discard_unsealed, doubtful=self.scan.doubtful or not certain
+            )
         return Merge(
             state,
             self._witnesses,
-            began_at=scan.began_at,
-            certain=is_certain(state.shape.clusters, node_map, whole, scan.blank),
+            began_at=self.scan.began_at,
+            certain=certain,
             everyone_heard=everyone_heard,
-            discard_unsealed=scan.discard_unsealed and everyone_heard,
+            discard_unsealed=self.scan.discard_unsealed,
         )
+
+    async def _abandon(self, failure: str) -> None:
+        """End a scan of a sound catalog that cannot go on, so that gc is no longer held back."""
+        await self._state.catalog.clear(schema.LATEST, "")
+        await self._change(lambda _: schema.Recovery(ended_at=wall_clock.now(), failure=failure))
 
     async def _finish(self, node_map: NodeMap, read: set[str], catching_up: bool) -> None:
         state, scan = self._state, self.scan
         certain = is_certain(state.shape.clusters, node_map, read, scan.blank)
         latecomers = awaited(node_map, {*read, *scan.dropped})
-        again = catching_up and any(node.up for node in latecomers)
+        # Retiring a node halfway through makes the rest of a scan certain, but not its first half.
+        redo = certain and scan.doubtful and not self._serving
+        again = redo or (catching_up and any(node.up for node in latecomers))
 
         async def attempt(transaction: Transaction) -> None:
             recovery = await self._own_record(transaction)
@@ -227,9 +257,10 @@ class _ScanRun:
                     versions_ended=recovery.found.versions_ended + scan.found.versions_ended,
                 ),
                 discarded=scan.discard_unsealed and not awaited(node_map, scan.witnesses),
+                ended_at=wall_clock.now(),
             )
             transaction.put(schema.RECOVERY, "", finished)
-            if certain and not self._serving:
+            if certain and not redo and not self._serving:
                 install(transaction, state.shape, "serving")
 
         await transact_unless_replaced(state, attempt)

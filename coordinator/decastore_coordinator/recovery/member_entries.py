@@ -15,7 +15,7 @@ from decastore_protocol.formats.registry import MemberEntry, outranks
 
 
 def describes(entry: MemberEntry | None, member: Member) -> bool:
-    return entry is not None and entry == _entry_for(member, entry.revision)
+    return entry is not None and replace(entry, rebuilt=False) == _entry_for(member, entry.revision)
 
 
 async def record_change(transaction: Transaction, node_id: str, *, catalog_sound: bool) -> None:

@@ -12,7 +12,7 @@ from decastore_coordinator.recovery.quorum import awaited
 from decastore_coordinator.state import State
 from decastore_protocol.api import recovery as api
 from decastore_protocol.api.catalog import REBUILD, RebuildProgress, RebuildStep
-from decastore_protocol.errors import Conflict
+from decastore_protocol.errors import Conflict, NoSpace
 from decastore_protocol.net.transport import Nothing
 from decastore_protocol.phrases import named_are
 
@@ -33,6 +33,8 @@ async def rebuild(state: State, request: RebuildStep) -> RebuildProgress:
         return ask_again
     if state.obstacle:
         raise await refusal(state)
+    if recovery.failure:
+        raise NoSpace(f"The rebuild was given up. {recovery.failure}")
     if discard and not recovery.discarded:
         node_map = await state.membership.probe()
         unread = [n for n in awaited(node_map, ()) if not n.up or n.member.id not in recovery.read]

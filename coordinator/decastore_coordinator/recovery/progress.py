@@ -36,10 +36,14 @@ async def recovery_progress(state: State) -> RecoveryProgress | None:
     return RecoveryProgress("waiting", 1.0, names, serving, _waiting_note(names, serving))
 
 
-async def holds_back_gc(state: State) -> bool:
-    """Nothing is freed or forgotten while the catalog may be missing something."""
-    recovery = await state.catalog.get(schema.RECOVERY, "")
-    return recovery is not None and (recovery.catching_up or recovery.scan is not None)
+async def holds_back_gc(state: State, sweep_began_at: float) -> bool:
+    """Nothing is freed or forgotten while the catalog may be missing something.
+
+    A sweep that was held back for part of its run stays so, or it would forget what it had spared.
+    """
+    recovery = await state.catalog.get(schema.RECOVERY, "") or schema.Recovery()
+    overlapped = sweep_began_at < recovery.ended_at <= state.clock.now()
+    return recovery.catching_up or recovery.scan is not None or overlapped
 
 
 async def refusal(state: State) -> DecastoreError:
@@ -52,7 +56,9 @@ async def refusal(state: State) -> DecastoreError:
 
 
 async def require_current_credentials(state: State) -> None:
-    """Refuse a token from a backup until the nodes have told which ones were revoked since."""
+    """Refuse a stored token or key until the nodes have told which ones have been revoked."""
+    if state.store.phase == "serving":
+        await state.registry.require_vouched_for()
     if state.store.phase == "restoring":
         raise await refusal(state)
     if state.store.phase == "lost":

@@ -30,3 +30,14 @@ def is_certain(
     heard -= {node.member.cluster for node in missing}
     heard -= {node.member.cluster for node in node_map if node.member.id in blank}
     return len(heard) >= max(2, len(clusters) / 2)
+
+
+def can_vouch(clusters: Sequence[str], node_map: NodeMap, heard: Collection[str]) -> bool:
+    """Whether these nodes are enough to tell that a catalog which seems current really is.
+
+    Checkpoints go to every node that is up. A few nodes may have been away and missed the latest,
+    but hardly most of them, or all those of half the clusters.
+    """
+    unheard = awaited(node_map, heard)
+    is_majority = 2 * len(unheard) < len(awaited(node_map, ()))
+    return is_majority or 2 * len({node.member.cluster for node in unheard}) <= len(clusters)

@@ -16,7 +16,7 @@ from typing import TypeVar
 
 from decastore_coding.decoding.elimination import unsolvable
 from decastore_coordinator.catalog import schema
-from decastore_coordinator.catalog.tables import Transaction
+from decastore_coordinator.catalog.tables import Reader, Transaction
 from decastore_coordinator.objects.commit_records import keeper_positions
 from decastore_coordinator.objects.committed import (
     close_upload,
@@ -153,10 +153,22 @@ class Merge:
             self._counts["objects"] += 1
         if in_catalog:
             await self._place_all(manifest, seen, evidence)
-        elif decodes or not self._everyone_heard:
+        elif (decodes or not self._everyone_heard) and await self._make_way_for(manifest):
             # The rest may be on the nodes that are awaited. Until then a get must fail as it does
             # for any object with too many nodes down, and not say that there is no such key.
             await self._restore(manifest, seen, evidence)
+
+    async def _make_way_for(self, manifest: Manifest) -> bool:
+        """False if a version must wait for a later scan, since it might be ended wrongly now.
+
+        An old catalog can have a version with a higher sequence number of which no seal is left,
+        because it was deleted long ago. That one must not end the version that the nodes have.
+        """
+        current = await _current(self._catalog, object_key(manifest.bucket, manifest.key))
+        if self._serving or current is None or current.sequence < manifest.sequence:
+            return True
+        await self._settle_traceless(current)
+        return self._certain
 
     async def _settle_unsealed(self, evidence: Evidence) -> None:
         if not (evidence.seals or evidence.shards):
@@ -305,6 +317,6 @@ def _improves(seen: Sighting, old: Segment, known: Placement, placement: Placeme
     return after < before or any(unsolvable(code, frozenset(s.missing)) for s in old.stripes)
 
 
-async def _current(transaction: Transaction, key: str) -> Manifest | None:
-    current = await transaction.get(schema.OBJECTS, key)
-    return await transaction.get(schema.MANIFESTS, current.version) if current else None
+async def _current(reader: Reader, key: str) -> Manifest | None:
+    current = await reader.get(schema.OBJECTS, key)
+    return await reader.get(schema.MANIFESTS, current.version) if current else None

@@ -21,11 +21,19 @@ from decastore_coordinator.catalog.tables import Catalog, Transaction
 from decastore_coordinator.nodes.calls import NodeCalls
 from decastore_coordinator.nodes.membership import Membership
 from decastore_coordinator.nodes.node_map import NodeMap
-from decastore_coordinator.recovery import member_entries
-from decastore_protocol.errors import DecastoreError, NoAnswer, NoSpace, UnknownRoute, Unreachable
+from decastore_coordinator.recovery import member_entries, quorum
+from decastore_protocol.errors import (
+    Conflict,
+    DecastoreError,
+    NoAnswer,
+    NoSpace,
+    UnknownRoute,
+    Unreachable,
+)
 from decastore_protocol.formats.registry import MERGE_REGISTRY, READ_REGISTRY, MemberEntry, Registry
 from decastore_protocol.grants import ANY_VERSION
 from decastore_protocol.net.transport import Nothing
+from decastore_protocol.phrases import listed
 from decastore_protocol.runtime.tasks import for_each
 
 log = logging.getLogger(__name__)
@@ -55,6 +63,8 @@ class _Contact:
     heard: bool
     """The catalog has learned all that the node's copy has, or the node keeps none."""
     keeps_registry: bool
+    stored: bool = False
+    """The node has what was sent on its disk."""
 
 
 class RegistrySync:
@@ -74,10 +84,12 @@ class RegistrySync:
         self._contacts: dict[str, _Contact] = {}
         self._members: list[schema.Member] | None = None
         """As they were at the latest exchange; None if there has been a checkpoint since."""
+        self._latest = Registry(store.charter.id)
         self._changed = False
         self._checkpoint_at = -math.inf
-        self.has_heard_any = False
-        """Whether any node has answered since this was made."""
+        self._highest_checkpoint = 0
+        """The highest that this catalog has been seen to hold."""
+        self._vouched_for = False
         self.outdated = False
         """The catalog has turned out to be old, or has been replaced since this was made."""
 
@@ -85,6 +97,39 @@ class RegistrySync:
     def kept_by_nodes(self) -> bool:
         """False if every node that has answered is of the first release, which keeps none."""
         return any(contact.keeps_registry for contact in self._contacts.values())
+
+    @property
+    def vouched_for(self) -> bool:
+        """Whether the catalog serves, and enough nodes have confirmed that it is current."""
+        return self._vouched_for and self._store.phase == "serving" and not self.outdated
+
+    async def require_vouched_for(self) -> None:
+        """Raises Unreachable until enough nodes have had their chance to show the catalog old."""
+        if not await self._is_vouched_for():
+            await self.exchange(retry_now=True)
+        if self.outdated:
+            raise Unreachable("The catalog has just been replaced.")
+        if not await self._is_vouched_for():
+            node_map = await self._membership.node_map()
+            names = [n.member.name for n in quorum.awaited(node_map, self._heard())]
+            raise Unreachable(
+                "Too few nodes have answered since this coordinator started for it to tell that "
+                f"its catalog is current. Start {listed(names)}, or give up those that are gone "
+                f"for good with the first admin token: decastore retire {names[0]}"
+            )
+
+    async def publish_revocation(self, fingerprint: str) -> None:
+        """Raises Conflict unless a node has stored it, or the nodes keep no registry."""
+        await self.exchange(retry_now=True)
+        told = any(
+            each.stored and fingerprint in each.sent.revoked for each in self._contacts.values()
+        )
+        first_release = self._heard() and not self.kept_by_nodes
+        if self._members and not told and not first_release:
+            raise Conflict(
+                "It is revoked, but no node could be told so. Start the nodes: until one has "
+                "heard, restoring a backup of the catalog would bring it back."
+            )
 
     def has_heard(self, node_id: str) -> bool:
         return node_id in self._contacts and self._contacts[node_id].heard
@@ -104,20 +149,54 @@ class RegistrySync:
     async def keep_up(self) -> None:
         """Make a checkpoint and an exchange if they are due. Called about once a second."""
         await self._checkpoint_if_due()
-        node_map, now = await self._membership.node_map(), self._clock()
-        contacts = (self._contacts.get(node.member.id) for node in node_map if node.up)
-        contact_due = any(contact is None or contact.repeat_at <= now for contact in contacts)
-        if contact_due or _members_of(node_map) != self._members:
+        await self._notice_setback()
+        await self._is_vouched_for()
+        node_map = await self._membership.node_map()
+        if self._due(node_map) or _members_of(node_map) != self._members:
             await self.exchange()
 
     async def _checkpoint_if_due(self) -> bool:
+        """An old copy must make none, since it would reach the number that should give it away."""
         if not self._changed or self._clock() - self._checkpoint_at < CHECKPOINT_EVERY_S:
+            return False
+        if not await self._is_vouched_for() or await self._notice_setback():
             return False
         self._checkpoint_at = self._clock()
         with suppress(NoSpace):
-            await self._catalog.transact(self._advance_checkpoint)
+            number = await self._catalog.transact(self._advance_checkpoint)
+            self._highest_checkpoint = max(self._highest_checkpoint, number)
         self._changed, self._members = False, None
         return True
+
+    async def _notice_setback(self) -> bool:
+        """Start a recovery if the catalog has gone back under this running coordinator."""
+        highest = self._highest_checkpoint
+
+        async def attempt(transaction: Transaction) -> bool:
+            stored = await transaction.get(schema.CHECKPOINT, "") or schema.Checkpoint()
+            self._highest_checkpoint = max(self._highest_checkpoint, stored.number)
+            if stored.number >= highest:
+                return False
+            await self._require_same_catalog(transaction)
+            transaction.put(schema.CHECKPOINT, "", schema.Checkpoint(highest))
+            begin_catching_up(transaction, self._store.charter, credentials_current=False)
+            return True
+
+        if self._store.phase == "serving" and await self._catalog.transact(attempt):
+            log.warning("The catalog has been set back, and will catch up with the nodes")
+            self.outdated = True
+        return self.outdated
+
+    async def _is_vouched_for(self) -> bool:
+        if self._vouched_for:
+            return True
+        node_map, heard = await self._membership.node_map(), self._heard()
+        enough = quorum.can_vouch(self._store.charter.clusters, node_map, heard)
+        self._vouched_for = enough and bool(heard)
+        return enough
+
+    def _heard(self) -> set[str]:
+        return {node_id for node_id, contact in self._contacts.items() if contact.heard}
 
     async def greet_new_nodes(self) -> None:
         """Make an exchange if a node is up that has had none yet."""
@@ -141,7 +220,7 @@ class RegistrySync:
     async def _round(self) -> bool:
         """Returns whether the catalog learned anything."""
         node_map = await self._settle_names()
-        ours, now = await self._load(node_map), self._clock()
+        ours = self._latest = await self._load(node_map)
         learning, learned = asyncio.Lock(), ours
 
         async def exchange_with(member: schema.Member) -> None:
@@ -152,15 +231,22 @@ class RegistrySync:
                     await self._learn(member.id, theirs, learned)
                     learned = learned.merged(theirs)
             self._contacts[member.id] = contact
-            self.has_heard_any |= contact.heard
 
-        def is_due(contact: _Contact | None) -> bool:
-            return contact is None or contact.sent != ours or contact.repeat_at <= now
-
-        due = [n.member for n in node_map if n.up and is_due(self._contacts.get(n.member.id))]
+        due = self._due(node_map)
         await for_each(due, exchange_with, min(len(due), NODES_AT_ONCE))
         self._members = _members_of(node_map)
         return learned != ours
+
+    def _due(self, node_map: NodeMap) -> list[schema.Member]:
+        """The members that are up and have not been sent the latest registry, or not lately."""
+        now = self._clock()
+        return [
+            node.member
+            for node in node_map
+            for contact in [self._contacts.get(node.member.id)]
+            if node.up
+            and not (contact and contact.sent == self._latest and contact.repeat_at > now)
+        ]
 
     async def _send(
         self, member: schema.Member, ours: Registry
@@ -170,7 +256,7 @@ class RegistrySync:
         try:
             try:
                 theirs = await self._nodes.call(member, MERGE_REGISTRY, ours, ANY_VERSION, STALL_S)
-                return _Contact(ours, self._clock() + RESEND_EVERY_S, True, True), theirs
+                return _Contact(ours, self._clock() + RESEND_EVERY_S, True, True, True), theirs
             except (NoAnswer, UnknownRoute):
                 raise
             except DecastoreError:  # Its disk takes no writes, and may still be read.
@@ -228,8 +314,9 @@ class RegistrySync:
             return False
         transaction.put(schema.CHECKPOINT, "", schema.Checkpoint(theirs.checkpoint))
         recovery = await transaction.get(schema.RECOVERY, "") or schema.Recovery()
-        to_be_read = recovery.catching_up and node_id not in recovery.read
-        if self._store.phase != "serving" or to_be_read:
+        recovering = recovery.catching_up or self._store.phase != "serving"
+        read = (*recovery.read, *(recovery.scan.witnesses if recovery.scan else ()))
+        if recovering and node_id not in read:  # A scan will read this node anyway.
             return False
         begin_catching_up(transaction, self._store.charter, credentials_current=False)
         return True
@@ -245,10 +332,11 @@ class RegistrySync:
         await self._require_same_catalog(transaction)
         await member_entries.adopt(transaction, node_id, entry, node_map)
 
-    async def _advance_checkpoint(self, transaction: Transaction) -> None:
+    async def _advance_checkpoint(self, transaction: Transaction) -> int:
         await self._require_same_catalog(transaction)
         checkpoint = await transaction.get(schema.CHECKPOINT, "") or schema.Checkpoint()
         transaction.put(schema.CHECKPOINT, "", schema.Checkpoint(checkpoint.number + 1))
+        return checkpoint.number + 1
 
     async def _require_same_catalog(self, transaction: Transaction) -> None:
         if await transaction.get(schema.STORE, "") != self._store:

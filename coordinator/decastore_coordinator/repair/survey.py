@@ -88,6 +88,8 @@ async def target_for(
         if home is None:
             await handoff.close_hint(state.catalog, placement, target)
         elif not scope.balance:
+            home = placing.remaining_home(home, start, target)
+            await state.layouts.keep(home)
             await handoff.leave_hint(state.catalog, target, home)
     return target
 

@@ -34,6 +34,8 @@ class MemberEntry(Record, frozen=True):
     external_url: Url
     role: Literal["active", "draining", "drained"]
     replaced: bool
+    rebuilt: bool = False
+    """It was replaced, and repair has since stored all its chunks on other nodes."""
 
 
 class Registry(Record, frozen=True):

@@ -58,7 +58,7 @@ def report_failing(grid, monkeypatch, name, failing_s):
         nodes[node_id] = replace(nodes[node_id], disk_fault="read-only", failing_s=failing_s[0])
         return NodeMap(nodes)
 
-    monkeypatch.setattr(grid.state.membership, "roster", node_map)
+    monkeypatch.setattr(grid.state.membership, "node_map", node_map)
     grid.nodes[name].intercept(node_api.WRITE_PATH, refuse)
 
 

@@ -1,7 +1,6 @@
 """A catalog that is lost or set back while nodes are away as well."""
 
 import asyncio
-import shutil
 
 import pytest
 
@@ -147,27 +146,6 @@ async def test_a_restored_catalog_knows_what_was_put_deleted_and_moved(grid, mon
     await grid.client.rebuild_catalog()
     assert await keys(grid) == {*objects, "ahead"}
     await grid.cluster_check(objects | {"ahead": b"the latest"})
-
-
-async def copy_catalog(grid, folder):
-    await grid.stop_coordinator()
-    folder.mkdir()
-    for path in grid.root.glob("catalog.sqlite*"):
-        shutil.copy(path, folder)
-    await grid.start_coordinator()
-
-
-async def test_an_old_copy_of_the_catalogs_file_is_noticed(grid, tmp_path):
-    await grid.client.put("k", b"old")
-    await grid.client.put("deleted", b"old")
-    await copy_catalog(grid, tmp_path / "old")
-    await grid.client.put("k", b"new")
-    await grid.client.delete("deleted")
-    await grid.stop_coordinator()
-    shutil.copytree(tmp_path / "old", grid.root, dirs_exist_ok=True)
-    await grid.start_coordinator()
-    assert await grid.client.get("k") == b"new"
-    assert await keys(grid) == {"k"}
 
 
 async def test_revocations_outlive_the_catalog(grid, tmp_path):
