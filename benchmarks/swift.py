@@ -97,7 +97,7 @@ class Swift:
             f"[DEFAULT]\nbind_ip = {LOOPBACK}\nbind_port = {port}\nworkers = 0\n"
             f"swift_dir = {self.root}\ndevices = {folder}\nmount_check = false\n"
             f"user = {getpass.getuser()}\nlog_level = CRITICAL\n"
-            f"[pipeline:main]\npipeline = {'cache ' * (kind == 'proxy')}{kind}-server\n"
+            f"[pipeline:main]\npipeline = {'cache ' if kind == 'proxy' else ''}{kind}-server\n"
             f"[app:{kind}-server]\nuse = egg:swift#{kind}\naccount_autocreate = true\n"
             "node_timeout = 60\nconn_timeout = 10\n"
             "[filter:cache]\nuse = egg:swift#memcache\nmemcache_servers "

@@ -16,7 +16,7 @@ T = TypeVar("T")
 
 AT_ONCE = 8
 LARGE_BYTES = 4 * MIB
-"""Larger objects go one at a time. Each fills the pipeline, and its buffers, by itself."""
+"""Larger objects are transferred one at a time, since one is enough to fill the pipeline."""
 MAX_NAMED_FAILURES = 1000
 
 
@@ -31,7 +31,10 @@ class Batch:
     async def run(
         self, items: AsyncIterator[tuple[str, int, T]], act: Callable[[str, T], Awaitable[int]]
     ) -> None:
-        """Items are a key, a size and a detail. `act` returns the bytes that it dealt with."""
+        """Calls `act` for each item, several at a time.
+
+        An item is a key, a size in bytes and a value for `act`, which returns the bytes it handled.
+        """
         taking, large = asyncio.Lock(), asyncio.Lock()
 
         async def work() -> None:

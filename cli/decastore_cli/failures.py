@@ -31,7 +31,7 @@ _REMEDIES = {
 
 
 def describe(error: BaseException) -> tuple[int, str, str]:
-    """The exit code, the name for JSON and the message. Anything unforeseen is raised again."""
+    """Returns an error's exit code, JSON name and message. An unexpected error is raised again."""
     match error:
         case errors.DecastoreError():
             codes = (code for kind, code in _EXIT_CODES if isinstance(error, kind))
@@ -55,12 +55,13 @@ def describe(error: BaseException) -> tuple[int, str, str]:
 
 
 def report(error: BaseException) -> int:
+    """Prints an error, and returns the exit code for it."""
     if isinstance(error, SystemExit) and isinstance(error.__context__, BrokenPipeError):
         error = error.__context__  # This is how rich reports a closed pipe.
     if isinstance(error, click.exceptions.NoArgsIsHelpError) and not output.mode.json:
         error.show()
         return USAGE
-    if isinstance(error, BrokenPipeError):  # Whoever was reading has seen enough.
+    if isinstance(error, BrokenPipeError):  # The reader, such as `head`, has closed the pipe.
         exit_code = 128 + signal.SIGPIPE
     else:
         exit_code, name, message = describe(error)

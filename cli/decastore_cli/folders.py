@@ -1,4 +1,6 @@
-"""Between keys and the files of a folder. A key is any text, so it is never trusted as a path."""
+"""Maps keys to the files of a folder and back. A key is any text, so it is not trusted as a
+path.
+"""
 
 import errno
 import os
@@ -13,7 +15,7 @@ _LEADS_NOWHERE = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP)
 
 
 def folder_prefix(prefix: str) -> str:
-    """`photos` means `photos/`, and so leaves `photos-old/` alone."""
+    """Adds a trailing slash, so that `photos` matches `photos/a` and not `photos-old/a`."""
     return prefix if not prefix or prefix.endswith("/") else prefix + "/"
 
 

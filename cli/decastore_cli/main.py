@@ -59,9 +59,10 @@ def decastore(config: str | None) -> None:
 
 def main() -> None:
     streams.replace_closed()
-    # No command has use for BLAS's threads, and starting them slows numpy's import.
+    # No command uses BLAS's threads, and starting them slows numpy's import.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    gc.set_threshold(20_000)  # Or the collector walks all that is imported, many times over.
+    # At the default threshold, Python's garbage collector runs many times during the imports.
+    gc.set_threshold(20_000)
     output.prepare(json="--json" in takewhile(lambda word: word != "--", sys.argv))
     try:
         exit_code = _invoke()
@@ -70,12 +71,14 @@ def main() -> None:
         from decastore_cli.failures import report
 
         exit_code = report(error)
-    gc.freeze()  # Or the interpreter takes all that apart, piece by piece, as it ends.
+    gc.freeze()  # Speeds up the exit, by sparing the interpreter a last full collection.
     sys.exit(exit_code)
 
 
 def _invoke() -> int:
-    """Not through click's own `main`, which has its own ideas about Ctrl-C and closed pipes."""
+    """Runs the command. It bypasses click's `main`, which would handle Ctrl-C and closed pipes
+    itself.
+    """
     try:
         with decastore.make_context("decastore", sys.argv[1:]) as context:
             return decastore.invoke(context) or 0

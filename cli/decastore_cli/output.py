@@ -1,4 +1,4 @@
-"""Where words go. Results go to stdout, for people or as one JSON document; the rest to stderr."""
+"""Prints results on stdout, as text or as one JSON document, and everything else on stderr."""
 
 import io
 import sys
@@ -21,7 +21,9 @@ mode = _Mode()
 json_option = click.option(
     "--json", is_flag=True, expose_value=False, help="Print one JSON document on stdout."
 )
-"""Only declares the flag. `main` looks for it, so that even a usage error is told in JSON."""
+"""Only declares the flag. `main` finds it in argv, so that even a usage error is printed as
+JSON.
+"""
 
 
 def prepare(*, json: bool) -> None:
@@ -32,7 +34,9 @@ def prepare(*, json: bool) -> None:
 
 
 def result(document: object, for_people: str | Callable[[], object]) -> None:
-    """Print a command's result, which for people is a text or a function that prints."""
+    """Prints `document` with --json. Otherwise it prints `for_people`, or calls it to do the
+    printing.
+    """
     if mode.json:
         mode.document_begun = True
         print(as_json(document, indent=2), flush=True)
@@ -43,7 +47,7 @@ def result(document: object, for_people: str | Callable[[], object]) -> None:
 
 
 def say(text: str) -> None:
-    """For people, and so on stderr when stdout is kept for JSON."""
+    """Prints text for people: on stdout, or on stderr when stdout is reserved for JSON."""
     print(_safe(text), file=sys.stderr if mode.json else sys.stdout, flush=True)
 
 
@@ -58,7 +62,7 @@ def as_json(document: object, indent: int | None = None) -> str:
 
 
 def fields(record: object) -> dict[str, object]:
-    """Every field of a dataclass or a record, also those that the wire leaves out."""
+    """Returns every field of a dataclass or a record, including those that encoding would omit."""
     names = getattr(record, "__struct_fields__", None) or getattr(
         record, "__dataclass_fields__", ()
     )

@@ -1,4 +1,4 @@
-"""Lets the parsers of settings check the values of options too."""
+"""Types for command-line options, which reuse the parsers of the settings files."""
 
 from collections.abc import Callable
 

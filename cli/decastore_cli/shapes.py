@@ -43,6 +43,6 @@ def shape_options(command: F) -> F:
     return command
 
 
-def wishes(options: dict[str, Any]) -> dict[str, Any]:
-    """The fields of a Shape that were asked for."""
+def given_options(options: dict[str, Any]) -> dict[str, Any]:
+    """Returns the shape options that the user gave, as keyword arguments for Shape."""
     return {name: value for name, value in options.items() if value}

@@ -25,7 +25,11 @@ def replace_closed() -> None:
 
 
 def require_open(name: str) -> None:
-    """For an object's bytes, where the null device would store nothing or lose everything."""
+    """Raises if the stream was closed at the start.
+
+    Commands call this before they pass an object through it. The null device that stands in for the
+    stream would give a put no bytes, and discard those of a get.
+    """
     if name in _closed_at_start:
         raise OSError(errno.EBADF, f"Cannot use -, since {name} is closed. Give a FILE")
 

@@ -1,4 +1,4 @@
-"""The client's methods that are about the store as a whole."""
+"""The client's methods that inspect, repair and administer the store as a whole."""
 
 import hashlib
 from collections.abc import Iterable, Sequence
@@ -41,19 +41,21 @@ DEFAULT_SCRUB_RATE = 100_000_000
 
 
 class Administration:
-    """Durations are in seconds, and rates in bytes a second."""
+    """A mixin of Client. Durations are in seconds, and rates in bytes a second."""
 
     _session: Session
 
     async def status(self) -> Status:
-        """Ask every node, and work out what the store survives now.
+        """Probes every node, and reports what the store holds and which losses it would survive.
 
-        The figures that a coordinator of the first release does not have are None.
+        Figures that a coordinator of the first release does not report are None.
         """
         return await fetch_status(self._session)
 
     async def dashboard_link(self) -> str:
-        """A URL that opens the dashboard for a day. It can read no object and change nothing."""
+        """Returns a URL that opens the dashboard for a day, with no right to read or change
+        objects.
+        """
         ticket = await self._session.coordinators.call(api.GET_TICKET, Nothing())
         return f"{self._session.coordinators.url}/?token={ticket.token}"
 
@@ -66,10 +68,10 @@ class Administration:
         rate: int | None = None,
         progress: RepairProgress | None = None,
     ) -> RepairReport:
-        """Rebuild what is missing or on a dead node, for the named nodes and clusters or all.
+        """Rebuilds the chunks that are missing or on a dead node, and returns a report.
 
-        `rate` caps the bytes read plus written each second. What cannot be repaired is in the
-        report, and raises nothing.
+        `nodes` and `clusters` limit the repair to those named. `rate` caps the bytes read plus
+        written each second. What cannot be repaired is listed in the report, and raises no error.
         """
         scope = repair_api.Scope(_names(nodes), _names(clusters), dry_run=dry_run)
         return await repair(self._session, scope, rate=_checked(rate), progress=progress)
@@ -86,11 +88,12 @@ class Administration:
         gc_every: float = DEFAULT_GC_EVERY_S,
         gc_grace: float = DEFAULT_GC_GRACE_S,
     ) -> None:
-        """Be a repair worker until cancelled, logging to the `decastore` logger.
+        """Runs a repair worker until cancelled, logging to the `decastore` logger.
 
-        A node that has been down for less than `grace` seconds keeps its chunks. Holes on live
-        nodes, and the chunks of a node that was replaced, are rebuilt at once. It also scrubs and
-        collects garbage when those are due; a period of 0 is never.
+        The chunks of a node that is down are rebuilt elsewhere only after `grace` seconds. Chunks
+        missing from live nodes, and those of a node that was replaced, are rebuilt at once. The
+        worker also scrubs every `scrub_every` seconds and collects garbage every `gc_every`
+        seconds; 0 turns either off.
         """
         _require_durations(grace, scrub_every, gc_every, gc_grace)
         scope = repair_api.Scope(_names(nodes), _names(clusters), grace, skip_hopeless=True)
@@ -105,14 +108,17 @@ class Administration:
             )
 
     async def traffic(self, limit: int = 100) -> Sequence[RepairReport]:
-        """The reports of past repairs, the latest first."""
+        """Returns the reports of up to `limit` past repairs, the latest first."""
         request = repair_api.ListRepairs(max(1, min(limit, MAX_PAGE_ITEMS)))
         return (await self._session.coordinators.call(repair_api.LIST_REPAIRS, request)).repairs
 
     async def scrub(
         self, *, dry_run: bool = False, rate: int | None = None, progress: Progress | None = None
     ) -> ScrubReport:
-        """Have the nodes check every chunk, then repair what is bad. No node is given up."""
+        """Has the nodes verify every chunk, then repairs those that are corrupt or missing.
+
+        The chunks of a node that is down are left where they are. A dry run only reports.
+        """
         scrub = Scrub(self._session, dry_run=dry_run, rate=_checked(rate), progress=progress)
         await scrub.run()
         if dry_run:
@@ -122,7 +128,7 @@ class Administration:
         return scrub.report(await repair(self._session, scope, rate=rate, progress=None))
 
     async def gc(self, *, grace: float = DEFAULT_GC_GRACE_S, dry_run: bool = False) -> GcReport:
-        """Free the space of what was overwritten, deleted or moved at least `grace` ago."""
+        """Frees the space of data that was overwritten, deleted or moved at least `grace` ago."""
         _require_durations(grace)
         report = await collect_garbage(self._session, grace, dry_run=dry_run)
         if not dry_run:
@@ -136,24 +142,27 @@ class Administration:
         rate: int | None = None,
         progress: RepairProgress | None = None,
     ) -> RepairReport:
-        """Spread data onto new nodes, and restore the tolerance of stripes that were crowded."""
+        """Spreads data onto new nodes, and spreads out stripes that are crowded onto too few."""
         scope = repair_api.Scope(grace_s=repair_api.ENDLESS_GRACE_S, dry_run=dry_run, balance=True)
         return await repair(self._session, scope, rate=_checked(rate), progress=progress)
 
     async def drain(
         self, node: str, *, rate: int | None = None, progress: RepairProgress | None = None
     ) -> RepairReport:
-        """Move all off a node and retire it. Raises Conflict if its cluster has no other."""
+        """Moves all chunks off a node, and marks it as drained.
+
+        Raises Conflict if its cluster has no other node to take them.
+        """
         name = canonical_name(node)
         return await drain(self._session, name, rate=_checked(rate), progress=progress)
 
     async def undrain(self, node: str) -> None:
-        """Let a draining or drained node take data again."""
+        """Lets a draining or drained node take data again."""
         request = maintenance_api.SetRole(canonical_name(node), "active")
         await self._session.coordinators.call(maintenance_api.SET_ROLE, request)
 
     async def create_token(self, name: str, role: Role) -> str:
-        """Returns the token. The store keeps only its hash, so it cannot be shown again."""
+        """Creates a token and returns it. The store keeps only a hash, so it is shown only once."""
         name = canonical_name(name)
         if role not in get_args(Role) or not name.isascii():
             raise InvalidRequest("Give an ASCII name, and admin, read-write or read-only as role.")
@@ -163,23 +172,32 @@ class Administration:
         return token
 
     async def revoke_token(self, name: str) -> None:
+        """Revokes the token with this name. Its grants for nodes expire within ten minutes."""
         request = maintenance_api.TokenName(canonical_name(name))
         await self._session.coordinators.call(maintenance_api.REVOKE_TOKEN, request)
 
     async def create_access_key(
         self, *, read_only: bool = False, bucket: str | None = None
     ) -> AccessKeyInfo:
-        """A key for S3 clients, with its secret."""
+        """Creates an access key for S3 clients, and returns it with its secret.
+
+        With `bucket`, the key can use only that bucket.
+        """
         request = bucket_api.CreateKey(f"DECA{ids.random_hex(8).upper()}", read_only, bucket)
         return await self._session.coordinators.call(bucket_api.CREATE_KEY, request)
 
     async def revoke_access_key(self, key_id: str) -> None:
+        """Revokes an S3 access key, and with it the URLs that it has presigned."""
         await self._session.coordinators.call(bucket_api.REVOKE_KEY, bucket_api.KeyId(key_id[:128]))
 
     async def access_keys(self) -> Sequence[AccessKeyInfo]:
+        """Lists the S3 access keys that `create_access_key` has made."""
         return (await self._session.coordinators.call(bucket_api.LIST_KEYS, Nothing())).keys
 
     async def tokens(self) -> Sequence[TokenInfo]:
+        """Lists the tokens that `create_token` has made. The first admin token is not among
+        them.
+        """
         return (
             await self._session.coordinators.call(maintenance_api.LIST_TOKENS, Nothing())
         ).tokens

@@ -48,7 +48,10 @@ def _iterating(
 
 
 class BlockingClient:
-    """Client's methods as plain calls, run on a thread of its own. Threads may share one."""
+    """Offers Client's methods as blocking calls. Several threads may share one.
+
+    The calls run on an event loop in a background thread, which `close` stops.
+    """
 
     def __init__(
         self,
@@ -59,7 +62,9 @@ class BlockingClient:
         external: bool = False,
         transport: Transport | None = None,
     ) -> None:
-        """Takes the same arguments as Client. A transport is used and closed on the thread."""
+        """Takes the same arguments as Client. A transport is used and closed on the client's
+        loop.
+        """
         self._client = Client(
             coordinators, token, ca_file=ca_file, external=external, transport=transport
         )
@@ -70,7 +75,7 @@ class BlockingClient:
 
     @classmethod
     def from_config(cls, path: StrPath | None = None) -> Self:
-        """The client for a settings file; by default, the one that DECASTORE_CONFIG names."""
+        """Makes a client from a settings file, as `Client.from_config` does."""
         settings = load_client_settings(path)
         return cls(
             settings.coordinators,
@@ -109,6 +114,7 @@ class BlockingClient:
     tokens = _blocking(Client.tokens)
 
     def close(self) -> None:
+        """Ends unfinished iterations, closes the transport and stops the background thread."""
         if not self._loop.is_closed():
             for items in list(self._iterations):
                 self._end(items)
@@ -125,7 +131,11 @@ class BlockingClient:
         self.close()
 
     def _end(self, items: AsyncGenerator[Any, None]) -> None:
-        """From the outside in. Left to the loop, it and those under it would be closed at once."""
+        """Closes an unfinished generator, which in turn closes the generators that it reads from.
+
+        Left to the loop's shutdown, they would all be closed at the same time, and an outer one
+        would try to close an inner one that is already closing.
+        """
 
         async def close() -> None:
             if not items.ag_running:  # type: ignore[attr-defined]

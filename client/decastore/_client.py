@@ -60,7 +60,10 @@ class Client(Administration, CatalogMethods):
 
     @classmethod
     def from_config(cls, path: StrPath | None = None) -> Self:
-        """The client for a settings file; by default, the one that DECASTORE_CONFIG names."""
+        """Makes a client from a settings file, by default the one that DECASTORE_CONFIG names.
+
+        With no file, the settings come from variables such as DECASTORE_COORDINATORS.
+        """
         settings = load_client_settings(path)
         return cls(
             settings.coordinators,
@@ -70,6 +73,7 @@ class Client(Administration, CatalogMethods):
         )
 
     async def close(self) -> None:
+        """Closes the client's transport and its connections. `async with` does this for you."""
         await self._session.transport.close()
 
     async def __aenter__(self) -> Self:
@@ -88,11 +92,12 @@ class Client(Administration, CatalogMethods):
         require_full: bool = False,
         progress: Progress | None = None,
     ) -> PutResult:
-        """Store bytes, a binary file or an async iterable of bytes, replacing what `key` had.
+        """Stores bytes, a binary file or an async iterable of bytes, replacing what `key` had.
 
-        Returns once the object is durable. With nodes down it succeeds as long as what was
-        stored decodes, unless `require_full` is set; otherwise it raises WriteRefused.
-        If a regular file changes while it is read, it raises OSError and commits nothing.
+        Returns once the object is durable. With nodes down, it succeeds if the chunks that were
+        stored are enough to decode the object, or with `require_full` only if every chunk was
+        stored. Otherwise it raises WriteRefused. If a regular file changes while it is read, it
+        raises OSError and commits nothing.
         """
         return await put_object(
             self._session,
@@ -113,7 +118,7 @@ class Client(Administration, CatalogMethods):
         require_full: bool = False,
         progress: Progress | None = None,
     ) -> PutResult:
-        """As `put`, for the file at `path`."""
+        """Stores the file at `path`. In all else it is like `put`."""
         async with self._session.file_slots:
             with open(path, "rb", buffering=0) as file:
                 return await self.put(
@@ -128,14 +133,21 @@ class Client(Administration, CatalogMethods):
     async def get(
         self, key: str, *, bucket: str = DEFAULT_BUCKET, offset: int = 0, length: int | None = None
     ) -> bytes:
-        """The object, or `length` bytes from `offset`. A negative offset counts from the end."""
+        """Returns the object's bytes, or at most `length` of them from `offset`.
+
+        A negative offset counts from the end. Raises NotFound if there is no such object,
+        InvalidRange if the offset is past its end, and DataUnavailable if too many chunks are out
+        of reach.
+        """
         pieces = self.stream(key, bucket=bucket, offset=offset, length=length)
         return b"".join([piece async for piece in pieces])
 
     async def stream(
         self, key: str, *, bucket: str = DEFAULT_BUCKET, offset: int = 0, length: int | None = None
     ) -> AsyncGenerator[bytes, None]:
-        """As `get`, piece by piece in bounded memory. Every piece has passed its checksum."""
+        """Yields what `get` returns, piece by piece in bounded memory, each after its checksum has
+        passed.
+        """
         reader = await ObjectReader.open(self._session, bucket, key, offset)
         async with aclosing(reader.pieces(reader.select(offset, length))) as pieces:
             async for piece in pieces:
@@ -151,7 +163,10 @@ class Client(Administration, CatalogMethods):
         length: int | None = None,
         progress: Progress | None = None,
     ) -> ObjectInfo:
-        """As `get`, into a path or an open binary file. A path is untouched if the get fails."""
+        """Writes what `get` returns to a path or an open binary file, and describes the object.
+
+        If the get fails, a regular file at the path is left as it was.
+        """
         reader = await ObjectReader.open(self._session, bucket, key, offset)
         selected, done_bytes = reader.select(offset, length), 0
         async with AsyncExitStack() as stack:
@@ -167,12 +182,15 @@ class Client(Administration, CatalogMethods):
         return reader.info
 
     async def stat(self, key: str, *, bucket: str = DEFAULT_BUCKET) -> ObjectInfo:
+        """Describes an object without reading its data. Raises NotFound if there is none."""
         return (await ObjectReader.open(self._session, bucket, key)).info
 
     async def list(
         self, prefix: str = "", *, bucket: str = DEFAULT_BUCKET, after: str = ""
     ) -> AsyncGenerator[ObjectSummary, None]:
-        """The objects whose keys have `prefix` and follow `after`, in the order of their UTF-8."""
+        """Yields the objects whose keys begin with `prefix` and sort after `after`, in UTF-8 byte
+        order.
+        """
         check_bucket(bucket)
         check_prefix(prefix)
         check_prefix(after)
@@ -186,5 +204,5 @@ class Client(Administration, CatalogMethods):
             after = page.objects[-1].key
 
     async def delete(self, key: str, *, bucket: str = DEFAULT_BUCKET) -> None:
-        """Raises NotFound if there is no such object."""
+        """Deletes an object, or raises NotFound. A later `gc` frees its space."""
         await delete_object(self._session, bucket, key)

@@ -1,4 +1,9 @@
-"""Calls to the store's coordinators, repeated and moved to another when one does not serve."""
+"""Calls to the store's coordinators, with retries and failover.
+
+A call goes first to the coordinator that answered last, and then to each of the others in turn,
+until one answers or the time allowed for retries is over. Sending a request again is safe because
+every route is made to be repeated.
+"""
 
 import asyncio
 from collections.abc import AsyncIterator, Sequence
@@ -19,10 +24,14 @@ STALL_S = 20.0
 DOWNLOAD_STALL_S = 300.0
 PATIENCE_S = 20.0
 FIRST_CONTACT_PATIENCE_S = 1.0
-"""A store that has never answered is more likely misnamed or stopped than restarting."""
+"""Replaces PATIENCE_S until a coordinator has answered once. Before that, a wrong URL or a stopped
+store is more likely than a restart, so the caller should hear of it soon.
+"""
 RETRY_PAUSE_S = 0.25
 DOUBT_AFTER_S = 1.5
-"""With several coordinators, one that is this slow is pinged, and left if that is as slow."""
+"""With several coordinators, one that has not answered after this long is pinged. If the ping gets
+no answer in the same time, the call moves on to the next coordinator.
+"""
 
 _URGENT_PATHS = (EXTEND_UPLOAD.path, RENEW.path, TAKE_CHORE.path)
 """The calls that renew a lease, which would run out if they waited behind many others."""
@@ -42,7 +51,7 @@ class Coordinators:
 
     @property
     def url(self) -> str:
-        """Of the one that answered last."""
+        """The URL of the coordinator that answered last."""
         return self._urls[self._preferred]
 
     async def call(self, call: Call[Q, A, Permission], question: Q) -> A:
@@ -75,6 +84,7 @@ class Coordinators:
 
     @asynccontextmanager
     async def download(self, path: str) -> AsyncIterator[Body]:
+        """Streams a long reply. It is not retried, so a ping first finds a live coordinator."""
         await self.call(PING, Nothing())
         async with self._transport.post(
             self.url + path, self._headers, [], DOWNLOAD_STALL_S

@@ -1,4 +1,4 @@
-"""Walks all the segments of a store."""
+"""Lists all the segments of a store, a page at a time."""
 
 from collections.abc import AsyncIterator
 

@@ -1,4 +1,4 @@
-"""Calls to storage nodes, and the memory of which ones have lately let this client down."""
+"""Calls to storage nodes, and a record of which nodes have recently failed this client."""
 
 import asyncio
 from collections.abc import AsyncIterator, Sequence
@@ -18,7 +18,7 @@ SUSPICION_S = 10.0
 
 
 class Suspects:
-    """Nodes to go around for a while, where that is possible."""
+    """A set of node ids, each of which is forgotten SUSPICION_S seconds after it was added."""
 
     def __init__(self) -> None:
         self._until: dict[str, float] = {}
@@ -36,7 +36,8 @@ class Nodes:
     def __init__(self, transport: Transport, *, external: bool) -> None:
         self._transport = transport
         self._external = external
-        # Kept apart since a write that skips a node leaves a hole, and a read loses nothing.
+        # Reads and writes keep separate sets: skipping a node costs a read nothing, but leaves a
+        # write with missing chunks.
         self.poor_sources = Suspects()
         self.hung_targets = Suspects()
 

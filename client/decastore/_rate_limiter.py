@@ -1,4 +1,4 @@
-"""Holds background work to a rate."""
+"""Limits the bytes a second that a repair or a scrub transfers."""
 
 import asyncio
 
@@ -10,7 +10,9 @@ class RateLimiter:
         self._paid_until = 0.0
 
     async def admit(self, size_bytes: int) -> None:
-        """Wait until this many more bytes keep within the rate. Idle time earns nothing."""
+        """Waits as long as this many bytes take at the rate. Idle time is not saved up for
+        bursts.
+        """
         if self._rate is not None:
             now = asyncio.get_running_loop().time()
             self._paid_until = max(self._paid_until, now) + size_bytes / self._rate

@@ -1,4 +1,4 @@
-"""What the client tells about one object. The fields are also the `--json` output."""
+"""The results of calls on one object. Their fields are also the command's `--json` output."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -12,21 +12,32 @@ Progress = Callable[[int, int | None], None]
 
 @dataclass(frozen=True, kw_only=True)
 class ObjectInfo:
+    """Describes one version of an object. `stat` and `get_file` return it."""
+
     bucket: str
+    """The bucket that the object is in."""
     key: str
+    """The object's name within its bucket."""
     size: int
+    """The object's length in bytes."""
     version: str
+    """The id of this version. Every put makes a new one, and the ids have no order."""
     modified: float
     """When the version was committed, in seconds since the epoch."""
     metadata: Mapping[str, str]
+    """The names and values that the put gave as `metadata`."""
     profile: str
-    """The code that the object is stored with: `12,10x12,10` or `4 copies`."""
+    """The code that the object is stored with, such as `12,10x12,10` or `4 copies`. If its parts
+    use different codes, they are joined with ` and `.
+    """
     stored_bytes: int
-    """Data, parity and padding with every chunk in place. Shard headers come on top."""
+    """The bytes of data, parity and padding when no chunk is missing, without shard headers."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class PutResult:
+    """Describes the version that a put has committed, and how completely it was stored."""
+
     bucket: str
     """The bucket that the object is in."""
     key: str
@@ -36,12 +47,12 @@ class PutResult:
     version: str
     """The id of the version that this put made."""
     stored_bytes: int
-    """What the nodes acknowledged, shard headers included."""
+    """The bytes that the nodes acknowledged, with parity, padding and shard headers."""
     degraded: bool
-    """Some chunks found no node in their cluster, or were on one that was lost before the commit.
+    """True if some chunks found no node in their cluster, or their node was lost before the commit.
 
-    The object decodes, and repair fills them in. A put that went around a node and stored every
-    chunk on the others is not degraded.
+    The object can still be read, and a repair fills in those chunks. A put that avoided a failed
+    node and stored every chunk on the others is not degraded.
     """
     missing_nodes: tuple[str, ...]
     """The names of the nodes that lack their part of a degraded put."""

@@ -1,4 +1,4 @@
-"""What every operation of one client works with."""
+"""The state that all operations of one client share: connections, buffers and node health."""
 
 import asyncio
 from collections.abc import Sequence
@@ -21,4 +21,4 @@ class Session:
         self.slow_sources = SlowSources()
         self.buffers = BufferPool()
         self.file_slots = asyncio.Semaphore(max(1, open_file_limit() // 4))
-        """Held while a caller's path is open, so that files leave room for connections."""
+        """Limits how many of the caller's files are open, to leave descriptors for connections."""

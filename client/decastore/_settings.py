@@ -33,7 +33,7 @@ class ClientSettings:
 
 
 def load_client_settings(path: str | os.PathLike[str] | None) -> ClientSettings:
-    """From a file if one is named, and else from a variable for each setting."""
+    """Reads the file that `path` or DECASTORE_CONFIG names, or else the DECASTORE_* variables."""
     if path := path or os.environ.get(CONFIG_VARIABLE):
         return load_settings(ClientSettings, Path(path).expanduser())
     names = (field.name for field in fields(ClientSettings))

@@ -1,1 +1,1 @@
-"""S3, on top of the client. It keeps no state, and streams every object."""
+"""An S3 gateway on top of `decastore.backend`. It keeps no state, and streams every object."""

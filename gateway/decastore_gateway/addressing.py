@@ -1,4 +1,4 @@
-"""Which bucket, key and parameters a request names. A key is never treated as a path."""
+"""Parses a request's bucket, key and query. A key is never normalized as a path would be."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

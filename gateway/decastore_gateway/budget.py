@@ -18,6 +18,11 @@ class Budget:
 
     @asynccontextmanager
     async def reserve(self, size_bytes: int | None, pipelines: int = 1) -> AsyncIterator[None]:
+        """Waits for memory for a transfer of this size, or of unknown size, and holds it in the
+        block.
+
+        A copy both reads and writes, and so has two pipelines.
+        """
         needed_bytes = pipelines * (
             PIPELINE_BYTES if size_bytes is None else min(PIPELINE_BYTES, 2 * size_bytes)
         )

@@ -1,4 +1,4 @@
-"""S3's checksums: of a stream, and of an object from those of its parts."""
+"""S3's checksums: computed over a stream, or combined from those of a multipart upload's parts."""
 
 import hashlib
 from base64 import b64decode, b64encode
@@ -52,7 +52,7 @@ def algorithm_named(name: str) -> str:
 
 
 def among(headers: Mapping[str, str]) -> dict[str, str]:
-    """The checksums in headers or attributes, by algorithm."""
+    """Returns the checksums found in HTTP headers or in a manifest's attributes, by algorithm."""
     found = {name: headers.get(HEADER_PREFIX + name) for name in ALGORITHMS}
     return {name: value for name, value in found.items() if value is not None}
 
@@ -66,16 +66,21 @@ def element_name(algorithm: str) -> str:
 
 
 def multipart_type(algorithm: str, asked: str | None) -> str:
-    """Only a CRC can be had for the whole from its parts, and CRC64NVME is had in no other way."""
+    """Returns the checksum type of a multipart upload, after checking the one that was asked for.
+
+    A FULL_OBJECT checksum can be combined from those of the parts only for a CRC. S3 allows no
+    other type for CRC64NVME.
+    """
     allowed = [FULL_OBJECT] if algorithm == "crc64nvme" else [COMPOSITE]
-    allowed += [FULL_OBJECT] * algorithm.startswith("crc32")
+    if algorithm.startswith("crc32"):
+        allowed.append(FULL_OBJECT)
     if asked and asked.upper() not in allowed:
         raise S3Error("InvalidRequest", f"The checksum type {asked} does not go with {algorithm}.")
     return (asked or allowed[0]).upper()
 
 
 def of_parts(algorithm: str, kind: str, parts: Sequence[tuple[str, int]]) -> str:
-    """From the checksum and the size of each."""
+    """Returns an object's checksum, given the checksum and the size of each of its parts."""
     total = ALGORITHMS[algorithm]()
     if kind == FULL_OBJECT and isinstance(total, _Crc):
         for text, size_bytes in parts:

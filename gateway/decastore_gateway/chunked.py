@@ -20,7 +20,11 @@ _TRAILER_SIGNATURE = "x-amz-trailer-signature"
 async def unframed(
     body: Body, chain: Chain | None, trailers: dict[str, str]
 ) -> AsyncIterator[memoryview]:
-    """Fills in `trailers` at the end. Bytes are passed on first, and checked after."""
+    """Yields the body's data, and fills in `trailers` at the end.
+
+    A chunk's bytes are yielded before its signature is checked, so the caller must commit nothing
+    until the iteration has ended.
+    """
     while True:
         head = _CHUNK_HEAD.fullmatch(await body.line(MAX_LINE_BYTES) or b"")
         if head is None:

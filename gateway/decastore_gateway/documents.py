@@ -1,4 +1,4 @@
-"""The XML that S3 speaks: written from nested tuples, and read with entities and DTDs refused."""
+"""S3's XML documents: written from nested tuples, and parsed with entities and DTDs refused."""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -11,7 +11,7 @@ from defusedxml.ElementTree import fromstring
 from decastore_gateway.errors import S3Error
 
 Field = tuple[str, "str | int | bool | Sequence[Field] | None"]
-"""An element's name and its content. With None, it is left out."""
+"""An element's name and its content. An element whose content is None is left out."""
 
 OWNER: list[Field] = [("ID", "decastore"), ("DisplayName", "decastore")]
 
@@ -34,12 +34,12 @@ def document(
 
 
 def timestamp(seconds_since_epoch: float) -> str:
-    """In whole seconds, to agree with Last-Modified."""
+    """Formats a time for XML, in whole seconds so that it agrees with the Last-Modified header."""
     return datetime.fromtimestamp(int(seconds_since_epoch), UTC).strftime("%Y-%m-%dT%H:%M:%S.000Z")
 
 
 def parse(data: bytes, root: str) -> Element:
-    """With the namespaces taken off all names."""
+    """Parses a request's XML document, and strips the namespaces from all element names."""
     try:
         parsed: Element = fromstring(data, forbid_dtd=True)
     except (ParseError, ValueError, LookupError):

@@ -1,4 +1,4 @@
-"""S3's errors, and the one place where the store's own become them."""
+"""S3's errors, and the translation of the store's errors into them."""
 
 from collections.abc import Mapping
 
@@ -22,7 +22,7 @@ _STATUS = {
     "ServiceUnavailable": 503,
     "InsufficientStorage": 507,
 }
-"""Every other code has 400."""
+"""The HTTP status of each error code. Every other code has status 400."""
 
 _CODES = (
     (errors.NoSuchBucket, "NoSuchBucket"),

@@ -1,4 +1,4 @@
-"""Between HTTP headers and what a manifest keeps; and the conditions that headers set."""
+"""Converts between HTTP headers and a manifest's fields, and evaluates conditional headers."""
 
 import re
 from base64 import b64encode
@@ -56,7 +56,10 @@ def validators(manifest: Manifest) -> dict[str, str]:
 
 
 def describing(manifest: Manifest, overrides: Mapping[str, str]) -> dict[str, str]:
-    """The headers of a get. Metadata from the command line may be unfit for them as it is."""
+    """Returns the headers of a GET or HEAD reply.
+
+    Metadata that was not stored through S3 may have characters that a header cannot carry as is.
+    """
     stored = {"content-type": "binary/octet-stream"} | manifest.attributes
     values = {name: overrides.get(f"response-{name}", stored.get(name)) for name in CONTENT_HEADERS}
     headers = {
@@ -80,7 +83,9 @@ def write_condition(headers: Headers) -> Condition:
 
 
 def require_conditions(headers: Headers, manifest: Manifest, prefix: str = "") -> None:
-    """As in RFC 9110: a test of the tag, if there is one, takes the place of a test of the date."""
+    """Raises unless the conditional headers hold. As in RFC 9110, an ETag test overrides a date
+    test.
+    """
     own, modified = {"*", etag_of(manifest)}, int(manifest.committed_at)
     match, none_match = (
         _tags(headers.get(f"{prefix}if-{name}")) for name in ("match", "none-match")
@@ -114,7 +119,7 @@ def _tags(header: str | None) -> tuple[str, ...]:
 
 
 def _time(header: str | None) -> float | None:
-    """A date that cannot be read is no condition."""
+    """Parses an HTTP date. Returns None for an invalid one, so that its condition is ignored."""
     with suppress(ValueError, OverflowError):
         return parsedate_to_datetime(header).timestamp() if header else None
     return None

@@ -1,7 +1,7 @@
-"""A request's body as plain bytes, summed on the way.
+"""Decodes a request's body into plain bytes, and computes its checksums as it streams.
 
-Whatever was promised about it is checked before the stream ends. A put commits only after that, so
-a body that is cut short or has a wrong sum stores nothing.
+The declared length and every checksum are verified before the stream ends. A put commits only after
+that, so a body that is truncated or has a wrong checksum stores nothing.
 """
 
 import asyncio
@@ -35,7 +35,7 @@ _CHUNKED = (*_SIGNED_CHUNKS, "STREAMING-UNSIGNED-PAYLOAD-TRAILER")
 
 
 class Summed:
-    """Passes a stream on, and takes its MD5 and other sums in a thread as it goes."""
+    """Passes a stream through, and computes its MD5 and other checksums in a thread."""
 
     def __init__(self, pieces: AsyncIterator[Bytes], algorithms: Iterable[str]) -> None:
         self._pieces = pieces
@@ -68,16 +68,18 @@ class Summed:
         self._finished()
 
     def _add(self, batch: list[Bytes]) -> None:
-        joined = b"".join(batch)  # One long call lets go of the interpreter's lock only once.
+        joined = b"".join(batch)  # One large update releases and retakes the GIL only once.
         self._md5.update(joined)
         for each in self._sums.values():
             each.update(joined)
 
     def _finished(self) -> None:
-        pass
+        """Called after the last byte, so that a subclass can verify the checksums."""
 
 
 class Payload(Summed):
+    """A request's body, which raises at its end if it does not match what the request declared."""
+
     def __init__(
         self,
         http: web.BaseRequest,
@@ -87,7 +89,9 @@ class Payload(Summed):
         also: str | None = None,
         checksum_headers: bool = True,
     ) -> None:
-        """`also` is an algorithm to sum with, even if the request gives no such checksum."""
+        """`protection` is the signed x-amz-content-sha256. `also` names an algorithm to compute
+        even if the request gives no such checksum.
+        """
         self._http, self._protection = http, protection
         self._trailers: dict[str, str] = {}
         self._given = checksums.among(http.headers) if checksum_headers else {}
@@ -107,10 +111,11 @@ class Payload(Summed):
         if not (self._hashed or protection in (UNSIGNED_PAYLOAD, *_CHUNKED)):
             raise unsupported(f"an x-amz-content-sha256 of {protection[:80]}")
         self.declared_bytes = _declared_bytes(http, chunked=protection in _CHUNKED)
-        super().__init__(self._decoded(chain), self.algorithms + ["sha256"] * self._hashed)
+        computed = [*self.algorithms, "sha256"] if self._hashed else self.algorithms
+        super().__init__(self._decoded(chain), computed)
 
     async def whole(self) -> bytes:
-        """For a document, and not for an object."""
+        """Reads the whole body into memory. This is for XML documents, and has a size limit."""
         data = bytearray()
         async for piece in self:
             data += piece

@@ -47,6 +47,7 @@ class S3Request:
         await self.call(GET_BUCKET, BucketName(bucket or self.bucket))
 
     async def open(self, bucket: str, key: str, first_byte: int | None = None) -> ObjectHandle:
+        """Opens an object, or raises S3's error for a missing bucket or a missing key."""
         try:
             return await self.backend.open(bucket, key, first_byte)
         except NotFound:
@@ -54,6 +55,7 @@ class S3Request:
             raise S3Error("NoSuchKey", "There is no such key.") from None
 
     def number(self, name: str, default: int, least: int = 0, most: int = 2**31 - 1) -> int:
+        """Returns a query parameter as an integer, after checking its range."""
         text = self.query.get(name, str(default))
         if not (re.fullmatch("[0-9]{1,10}", text) and least <= int(text) <= most):
             raise S3Error(

@@ -1,4 +1,4 @@
-"""Which operation a request means. What no entry here fully understands gets a 501.
+"""Maps a request to its S3 operation. A request that no entry fully understands gets a 501.
 
 So an unknown sub-resource is never taken for a plain put, and a header that asks for something,
 such as encryption or a lock, is never silently dropped.
@@ -28,11 +28,12 @@ from decastore_gateway.request import S3Request
 @dataclass(frozen=True)
 class S3Operation:
     run: Callable[[S3Request], Awaitable[web.StreamResponse]]
-    marks: str = ""
-    """The parameters that tell it from others."""
-    takes: str = ""
-    """Those that it may have besides."""
+    required: str = ""
+    """The query parameters that select this operation, separated by spaces."""
+    optional: str = ""
+    """The other query parameters that it accepts, separated by spaces."""
     copies: bool = False
+    """Whether it is the operation for requests with an x-amz-copy-source header."""
 
 
 _KEYS = "prefix delimiter encoding-type"
@@ -139,8 +140,8 @@ def operation_for(method: str, address: Address, headers: Mapping[str, str]) -> 
     level = "object" if address.key else "bucket" if address.bucket else "service"
     given = {name for name, _ in address.parameters} - _ALWAYS_ALLOWED
     for operation in _OPERATIONS.get((method, level), ()):
-        marks = set(operation.marks.split())
-        fits = marks <= given <= marks.union(operation.takes.split())
+        required = set(operation.required.split())
+        fits = required <= given <= required.union(operation.optional.split())
         if fits and operation.copies == (writing.COPY_SOURCE in headers):
             _require_understood(headers)
             return operation

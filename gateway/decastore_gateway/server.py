@@ -1,4 +1,4 @@
-"""Takes a request from the socket to its operation: address, signature, access, and errors."""
+"""The gateway's HTTP server. It authenticates a request, runs its operation and renders errors."""
 
 import asyncio
 import logging
@@ -28,7 +28,7 @@ from decastore_protocol.runtime import ids, wall_clock
 log = logging.getLogger(__name__)
 
 LIVENESS_PATH = "/_livez"
-"""No bucket's name begins with an underscore."""
+"""This cannot be mistaken for a bucket, since no bucket's name begins with an underscore."""
 
 
 async def serve_gateway(settings: GatewaySettings) -> None:
@@ -63,16 +63,16 @@ class Gateway:
             response = _refusal(S3Error("ServiceUnavailable", str(error.strerror)), request_id)
         if not response.prepared:
             response.headers["x-amz-request-id"] = request_id
-            if not http.content.at_eof():  # What is left of the body must not pass for a request.
+            if not http.content.at_eof():  # An unread body must not be parsed as a request.
                 response.force_close()
         return response
 
     async def _serve(self, http: web.BaseRequest, request_id: str) -> web.StreamResponse:
         address = Address.parse(http.headers.get("Host", ""), http.raw_path, self._domains)
         operation = operation_for(http.method, address, http.headers)
-        claim = SignedFields.of(address, http.headers, wall_clock.now())
-        caller = await self._key(claim.key_id)
-        chain = claim.verify(http.method, address, http.headers, caller.secret or "")
+        signed = SignedFields.of(address, http.headers, wall_clock.now())
+        caller = await self._key(signed.key_id)
+        chain = signed.verify(http.method, address, http.headers, caller.secret or "")
         require_access(caller, address.bucket, writing=http.method not in ("GET", "HEAD"))
         query = dict(address.parameters)
         require_null_version(query.get("versionId"))
@@ -88,7 +88,7 @@ class Gateway:
             key=address.key,
             query=query,
             caller=caller,
-            protection=claim.payload,
+            protection=signed.payload,
             chain=chain,
             backend=self._backend,
             budget=self._budget,

@@ -1,4 +1,9 @@
-"""Signature Version 4, in a header or in a presigned URL. No I/O."""
+"""Verifies AWS Signature Version 4, in a header or in a presigned URL. It does no I/O.
+
+The gateway rebuilds the canonical request, signs it with a key derived from the caller's secret,
+and compares the signatures. The host and the x-amz- headers must be signed, so that none can be
+added on the way, and the signed time limits how long a request can be replayed.
+"""
 
 import hashlib
 import hmac
@@ -49,7 +54,7 @@ class Chain:
 
 @dataclass(frozen=True)
 class SignedFields:
-    """Who a request says that it is from."""
+    """The fields of a request's signature. They are not to be trusted until `verify` has passed."""
 
     key_id: str
     scope: str
@@ -121,7 +126,9 @@ class SignedFields:
         raise _mismatch()
 
     def _canonical_requests(self, method: str, address: Address, headers: Headers) -> Iterator[str]:
-        """Clients differ on whether they sign the path as they send it, or as S3 would write it."""
+        """Yields two canonical forms, since clients sign either the re-encoded path or the raw
+        one.
+        """
         pairs = (
             (quote(n, ""), quote(v, "")) for n, v in address.parameters if n != "X-Amz-Signature"
         )

@@ -18,7 +18,7 @@ from decastore_gateway.server import Gateway
 from decastore_protocol.config.settings import ServerSettings
 from decastore_protocol.grants import first_access_key
 from decastore_protocol.net.http_server import listening
-from decastore_protocol.runtime import wall_clock
+from tests.support.clocks import TestClock
 from tests.support.grid import TOKEN, eventually, payload, running_grid
 
 KEY_ID, SECRET = first_access_key(TOKEN)
@@ -174,10 +174,10 @@ async def test_an_abandoned_upload_expires_and_is_freed(caller, monkeypatch):
         (await caller.send("POST", "/bucket/k?uploads="))[1].split(b"<UploadId>")[1][:32].decode()
     )
     assert (await caller.send("PUT", f"/bucket/k?partNumber=1&uploadId={upload}", DATA))[0] == 200
-    real = wall_clock.now
+    clock = TestClock(monkeypatch)
     for days, kept in ((6, True), (8, False)):
-        with monkeypatch.context() as patch:
-            patch.setattr(wall_clock, "now", lambda days=days: real() + days * 86400)
-            await caller.grid.client.gc()
+        clock.pass_time(days * 86400)
+        await caller.grid.client.gc()
+        clock.pass_time(-days * 86400)  # Requests are signed with the real time.
         assert bool(caller.grid.files()) == kept
         assert (upload.encode() in (await caller.send("GET", "/bucket?uploads="))[1]) == kept

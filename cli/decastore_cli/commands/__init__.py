@@ -1,1 +1,1 @@
-"""One module a command. Each has a `command`, and a line in the table in `main`."""
+"""One module for each command. Each defines `command`, and is listed in `main.COMMANDS`."""

@@ -84,7 +84,7 @@ async def rebuild(client: Client, discard_unsealed: bool) -> int:
 
 @contextmanager
 def _recovery_bar(label: str) -> Iterator[Callable[[RecoveryProgress], None]]:
-    """A bar on a terminal. Elsewhere, such as in a log, a line every few seconds."""
+    """Shows progress as a bar on a terminal, and elsewhere as a line every few seconds."""
     logged_at = time.monotonic()
 
     def show(progress: RecoveryProgress) -> None:

@@ -25,7 +25,7 @@ _ACTIONS = {
 @click.option("--node", "names", type=NAME, multiple=True, help="A node or other process.")
 @output.json_option
 def command(action: str, root: Path, clusters: tuple[str, ...], names: tuple[str, ...]) -> None:
-    """Break or mend parts of a local store. Returns when that is done.
+    """Break or restart parts of a local store. Returns when that is done.
 
     \b
     kill    SIGKILL

@@ -14,7 +14,7 @@ from decastore import Client, DecastoreError
 from decastore_cli import output
 from decastore_cli.progress import progress_bar
 from decastore_cli.repairing import stripes_bar
-from decastore_cli.shapes import shape_options, wishes
+from decastore_cli.shapes import given_options, shape_options
 from decastore_cli.views.drawing import draw
 from decastore_cli.views.matrix import show_coloring
 from decastore_cli.views.repair import show_repair
@@ -45,7 +45,7 @@ def command(file: str | None, **shape: Any) -> None:
         if not source.is_file():
             source = Path(scratch, "sample")
             _make_sample(source, file)
-        store = LocalStore.prepare(Path(scratch, "store"), wishes(shape))
+        store = LocalStore.prepare(Path(scratch, "store"), given_options(shape))
         output.result(run(_tell(store, source, Path(scratch, "copy"))), lambda: None)
 
 

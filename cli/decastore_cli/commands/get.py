@@ -19,7 +19,7 @@ from decastore_protocol.phrases import counted, quoted
 
 
 def _parse_range(text: str) -> tuple[int, int | None]:
-    """The offset and the length."""
+    """Parses a byte range into an offset and a length."""
     match = re.fullmatch(r"([0-9]{0,19})-([0-9]{0,19})", text.strip())
     first, last = match.groups() if match else ("", "")
     if first and not last:

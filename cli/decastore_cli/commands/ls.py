@@ -32,7 +32,9 @@ async def command(client: Client, prefix: str, after: str, limit: int | None, bu
 
 
 async def _print_document(objects: AsyncIterator[ObjectSummary]) -> None:
-    """Streamed, so that memory stays flat. A failure on the way still ends the document."""
+    """Prints the JSON as objects arrive, in constant memory. It stays valid if the listing
+    fails.
+    """
     found = await anext(objects, None)
     output.mode.document_begun = True
     print('{"objects": [', end="")

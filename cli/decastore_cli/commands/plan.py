@@ -14,7 +14,7 @@ from decastore_protocol.phrases import counted
 
 
 def _parse_number(text: str) -> float:
-    """`1.5`, `1.5x` or `2%`."""
+    """Parses a number written as `1.5`, `1.5x` or `2%`."""
     try:
         return float(text.strip().rstrip("x%")) / (100 if text.strip().endswith("%") else 1)
     except ValueError:
@@ -53,10 +53,11 @@ def command(**given: Any) -> None:
     advice = advise(site)
     chosen = advice.choice.scheme
     settings = f"clusters: [{', '.join(default_clusters(site.clusters))}]\ncode: {chosen.code}\n"
-    settings += "spread: true\n" * chosen.spread
+    if chosen.spread:
+        settings += "spread: true\n"
     flags = (
         f"--clusters {site.clusters} --nodes {site.nodes} --code "
-        f"{chosen.code}{' --spread' * chosen.spread}"
+        f"{chosen.code}{' --spread' if chosen.spread else ''}"
     )
     document = {
         "candidates": list(map(_describe, advice.candidates)),

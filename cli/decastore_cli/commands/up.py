@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from decastore_cli import output
-from decastore_cli.shapes import dir_option, shape_options, wishes
+from decastore_cli.shapes import dir_option, given_options, shape_options
 from decastore_deploy.local.programs import S3_ENVIRONMENT
 from decastore_deploy.local.store import LocalStore
 from decastore_protocol.phrases import counted
@@ -24,7 +24,7 @@ WATCH_EVERY_S = 0.5
 @output.json_option
 def command(root: Path, worker: bool | None, detach: bool, **shape: Any) -> None:
     """Start a local store of real processes, or resume the one in the folder."""
-    run(_up(LocalStore.prepare(root, wishes(shape)), worker, detach))
+    run(_up(LocalStore.prepare(root, given_options(shape)), worker, detach))
 
 
 async def _up(store: LocalStore, worker: bool | None, detach: bool) -> None:
@@ -63,7 +63,7 @@ async def _announce(store: LocalStore, how_to_stop: str) -> None:
 
 
 async def _until_stopped(store: LocalStore) -> None:
-    """By a signal, or by `down` from elsewhere."""
+    """Waits until a signal, or `decastore down` in another process, stops the store."""
     with suppress(asyncio.CancelledError):
         while store.running():
             await asyncio.sleep(WATCH_EVERY_S)

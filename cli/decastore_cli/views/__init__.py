@@ -1,1 +1,1 @@
-"""Results drawn for people. Only these modules know rich."""
+"""Renders results for people, as tables and colored text."""

@@ -1,4 +1,4 @@
-"""The console, the look of a table, and the letter and paint of each cluster."""
+"""The console, the style of tables, and the letter and color that stand for each cluster."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -23,7 +23,9 @@ class Look:
 
 
 def looks(clusters: Sequence[str]) -> list[Look]:
-    """Letters are initials, unless two clusters share one."""
+    """Gives each cluster a letter and a style. The letters are initials, unless two would be
+    equal.
+    """
     letters = [name[0].upper() for name in clusters]
     if len(set(letters)) < len(letters):
         letters = [chr(ord("A") + n % 26) * (1 + n // 26) for n in range(len(clusters))]
@@ -36,7 +38,7 @@ def looks(clusters: Sequence[str]) -> list[Look]:
 
 
 def draw(*parts: RenderableType) -> None:
-    """Strings are plain text here, never markup."""
+    """Prints to the console. Strings are taken as plain text, never as rich markup."""
     console = Console(stderr=output.mode.json, markup=False, highlight=False, emoji=False)
     if not console.is_terminal:
         console.width = _WIDTH_WHEN_PIPED
@@ -45,7 +47,7 @@ def draw(*parts: RenderableType) -> None:
 
 
 def table(headings: Sequence[str], rows: Iterable[Sequence[str | Text]]) -> Table:
-    """A heading that begins with `>` is that of a right-aligned column."""
+    """Builds a table. A heading that begins with `>` makes its column right-aligned."""
     drawn = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for heading in headings:
         name = heading.removeprefix(">")

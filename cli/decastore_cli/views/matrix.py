@@ -1,4 +1,4 @@
-"""A coloring, with the rootcheck order of each entry."""
+"""Draws a coloring as a matrix, with the rootcheck order of each entry."""
 
 from collections.abc import Sequence
 

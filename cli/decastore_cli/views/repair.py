@@ -1,4 +1,4 @@
-"""The traffic of repairs, against the bound."""
+"""Shows the traffic of repairs, beside the paper's bound on reads for each rebuilt chunk."""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,4 @@
-"""The state of a store."""
+"""Shows the status of a store."""
 
 from collections.abc import Iterator
 

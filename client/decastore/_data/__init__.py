@@ -1,1 +1,1 @@
-"""The data path: stripes on their way to and from the nodes."""
+"""The data path: reading, writing and deleting objects, and the stripes that they consist of."""

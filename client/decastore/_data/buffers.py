@@ -1,4 +1,4 @@
-"""The memory that stripes are coded in. Fresh pages are slow, so large buffers are used again."""
+"""Buffers for encoding and decoding stripes. Large ones are reused, to avoid page faults."""
 
 import asyncio
 import mmap
@@ -16,7 +16,7 @@ T = TypeVar("T")
 
 STRIPES_IN_FLIGHT = 3
 SMALL_STRIPE_BYTES = 4 * MIB
-"""Up to this size a stripe is not worth a pooled buffer, nor a trip to another thread."""
+"""A stripe up to this size gets a fresh buffer and is coded on the event loop, which is cheaper."""
 
 
 class BufferPool:
@@ -24,7 +24,9 @@ class BufferPool:
         self._idle: list[mmap.mmap] = []
 
     def take(self, profile: Profile, data_bytes: int) -> memoryview:
-        """Room for a stripe of at most `data_bytes`, with any content."""
+        """Returns a buffer for a stripe with at most `data_bytes` of data. It may hold old
+        bytes.
+        """
         if (size_bytes := profile.stored_bytes(data_bytes)) <= SMALL_STRIPE_BYTES:
             return memoryview(bytearray(size_bytes))
         while self._idle:
@@ -38,19 +40,27 @@ class BufferPool:
         return memoryview(fresh)
 
     def give_back(self, buffer: memoryview) -> None:
-        """Only after success: a cancelled operation may have left a thread at work in it."""
+        """Returns a buffer to the pool.
+
+        Call it only after success, since a thread of a cancelled operation may still be writing to
+        the buffer.
+        """
         if isinstance(buffer.obj, mmap.mmap) and len(self._idle) <= STRIPES_IN_FLIGHT:
             self._idle.append(buffer.obj)
 
 
 def chunks_in(buffer: memoryview, profile: Profile, data_bytes: int) -> list[memoryview]:
-    """The chunks by position. Data chunks lie first and in order, as the object's own bytes."""
+    """Splits a stripe's buffer into chunks, indexed by position.
+
+    In the buffer the data chunks come first and in order, so that it begins with the object's own
+    bytes and they need no copying.
+    """
     size = profile.chunk_bytes_for(data_bytes)
     return [buffer[slot * size : (slot + 1) * size] for slot in _slots(code_of(profile))]
 
 
 async def compute(work: Callable[[], T], chunks: list[memoryview]) -> T:
-    """Run arithmetic on a stripe; on a large one, without holding up the event loop."""
+    """Runs coding work on a stripe, in a thread if the stripe is large enough to stall the loop."""
     if len(chunks) * len(chunks[0]) <= SMALL_STRIPE_BYTES:
         return work()
     return await asyncio.to_thread(work)
@@ -58,6 +68,7 @@ async def compute(work: Callable[[], T], chunks: list[memoryview]) -> T:
 
 @lru_cache(maxsize=16)
 def _slots(code: Code) -> tuple[int, ...]:
+    """Returns, for each position, the index of its chunk within a stripe's buffer."""
     parity = sorted(set(range(code.length)).difference(code.data_positions))
     slots = {position: slot for slot, position in enumerate([*code.data_positions, *parity])}
     return tuple(slots[position] for position in range(code.length))

@@ -1,4 +1,8 @@
-"""A writer's view of where one segment goes, which changes when nodes fail in the middle of it."""
+"""Tracks the placement of a segment that is being written, which changes when nodes fail.
+
+A detour is the coordinator's answer to a failure: a placement in which other nodes of the same
+cluster substitute for the failed ones.
+"""
 
 import asyncio
 from collections import Counter
@@ -19,7 +23,10 @@ RETRY_NODE_AFTER_S = 0.5
 
 
 class Route:
-    """Shared by the stripes in flight, so that a failure that they all meet costs one question."""
+    """The current layout of one segment, and the nodes that have failed while it was written.
+
+    The stripes in flight share it, so a failure that they all meet costs one coordinator call.
+    """
 
     def __init__(self, session: Session, version: str, layout: Layout) -> None:
         self._session = session
@@ -47,11 +54,11 @@ class Route:
         return {node for node, failed_at in self._failed_at.items() if failed_at > since}
 
     def addresses(self) -> list[NodeAddress]:
-        """Those of every node that has been in this segment's placement."""
+        """Returns the address of every node that has been in this segment's placement."""
         return list(self._addresses.values())
 
     async def avoid(self, node_ids: Collection[str]) -> None:
-        """Change `site` so that it goes around these nodes, as far as their clusters allow."""
+        """Changes `layout` to leave out these nodes, as far as their clusters have substitutes."""
         if node_ids:
             async with self._asking:
                 if not self._avoided.issuperset(node_ids):
@@ -61,12 +68,12 @@ class Route:
                         await self._try_earlier_nodes(keep_avoiding={*node_ids})
 
     async def refresh(self) -> bool:
-        """Go around the nodes that have died or been replaced. False if no coordinator can tell."""
+        """Updates `layout` to leave out dead or replaced nodes. False if no detour was answered."""
         async with self._asking:
             return await self._follow()
 
     async def grant(self) -> str:
-        """A grant to read and write the upload's shards. It exists once a detour was answered."""
+        """Returns a grant to read and write the upload's shards, or "" before the first detour."""
         async with self._asking:
             if self._clock() - self._granted_at > GRANT_RENEWAL_S:
                 await self._ask()

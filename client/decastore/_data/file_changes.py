@@ -48,7 +48,7 @@ class WatchedFile:
 
     @classmethod
     def of(cls, file: IO[bytes]) -> Self | None:
-        """None unless there is a regular file behind `file`."""
+        """Returns a watcher for `file`, or None if it is not backed by a regular file."""
         with suppress(OSError, AttributeError):
             if stat.S_ISREG(os.fstat(file.fileno()).st_mode):
                 if getattr(file, "writable", bool)():

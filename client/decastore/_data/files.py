@@ -64,7 +64,7 @@ def _wait_until_ready(file: IO[bytes], event: int) -> None:
 
 
 def _write_behind(file: IO[bytes]) -> None:
-    """Start a large file on its way to the disk, and free the pages that have arrived there."""
+    """Has the kernel write a large file out and drop its pages, so it does not fill the cache."""
     with suppress(OSError, AttributeError):  # Not every target is a file, nor every system Linux.
         if (end := file.tell()) > _CACHED_BYTES:
             start = max(0, end - 4 * _CACHED_BYTES)
@@ -73,7 +73,7 @@ def _write_behind(file: IO[bytes]) -> None:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[IO[bytes]]:
-    """A file that takes the name `path` only if the block succeeds."""
+    """Opens a temporary file, which is renamed to `path` only if the block succeeds."""
     if path.exists() and not path.is_file():  # A device or a pipe is written to, not replaced.
         with path.open("wb", buffering=0) as device:
             yield device
@@ -112,5 +112,6 @@ def _copy_access(target: Path, old: os.stat_result, draft: int) -> None:
         with suppress(OSError, AttributeError):
             os.setxattr(draft, _ACCESS_LIST, os.getxattr(target, _ACCESS_LIST))
     else:  # The members of another group get only what everyone had.
+        # Clear setgid and the group's bits, then copy the others' bits there: 0o664 -> 0o644.
         mode = mode & ~(stat.S_ISGID | stat.S_IRWXG) | (mode & stat.S_IRWXO) << 3
     os.fchmod(draft, mode)

@@ -16,7 +16,10 @@ MAX_ATTEMPTS = 20
 async def delete_object(
     session: Session, bucket: str, key: str, check: Callable[[Manifest], None] | None = None
 ) -> None:
-    """`check` sees the version that is about to go, and may raise to keep it."""
+    """Deletes the key's current version, and starts over if a put replaces it meanwhile.
+
+    `check` is called with the version that is about to be deleted, and may raise to keep it.
+    """
     for _ in range(MAX_ATTEMPTS):
         manifest = (await ObjectReader.open(session, bucket, key)).manifest
         if check:

@@ -54,7 +54,9 @@ class ObjectReader:
         return cls(session, await session.coordinators.call(api.OPEN_OBJECT, request))
 
     def select(self, offset: int, length: int | None) -> range:
-        """The bytes meant: a negative offset counts from the end, and the length is clipped."""
+        """Returns the offsets to read. A negative offset counts from the end; the length is
+        clipped.
+        """
         size = self.info.size
         if length is not None and length < 0:
             raise InvalidRequest("A length cannot be negative.")
@@ -67,10 +69,9 @@ class ObjectReader:
         return range(start, size if length is None else min(size, start + length))
 
     async def views(self, selected: range) -> AsyncGenerator[memoryview, None]:
-        """The checked bytes, in order. Each view is valid only until the next is asked for."""
-        loads = in_order(
-            self._spans(selected), self._load, STRIPES_IN_FLIGHT + 1
-        )  # And one being used.
+        """Yields the verified bytes in order. A view is valid only until the next is asked for."""
+        # The extra stripe is the one that the caller is using.
+        loads = in_order(self._spans(selected), self._load, STRIPES_IN_FLIGHT + 1)
         async with aclosing(loads):
             async for view in loads:
                 yield view

@@ -1,4 +1,10 @@
-"""Puts an object: takes a lease, stores stripes in a bounded pipeline, and commits."""
+"""Puts an object: takes a lease, stores stripes in a bounded pipeline, and commits.
+
+The coordinator gives the upload a version id, its layouts and a lease, which is renewed in the
+background. Each full segment is recorded in the catalog when it is finished, and the last one is
+sent with the commit. Readers see the version only after the commit, so a put that fails earlier
+leaves the old version in place, and only garbage for gc.
+"""
 
 import asyncio
 from collections.abc import AsyncIterator, Callable, Mapping
@@ -48,7 +54,10 @@ async def put_object(
     attributes: Callable[[], dict[str, str]] = dict,
     condition: api.Condition | None = None,
 ) -> PutResult:
-    """`attributes` is called once all of `source` has been read, so it can tell of its sums."""
+    """Stores `source` as a new version of the key, and aborts the upload if anything fails.
+
+    `attributes` is called after all of `source` has been read, so it can return its checksums.
+    """
     check_bucket(name.bucket)
     check_key(name.key)
     check_metadata(metadata)
@@ -118,6 +127,7 @@ class PartWriter:
         renew_s = min(self._upload.lease_s, GRANT_LIFETIME_S) / RENEWALS_PER_LEASE
         async with repeating(self._renew, renew_s):
             small = await source.shorter_than(self._upload.small_below_bytes)
+            # An empty object is stored as one zero byte, in a part whose size is 0.
             if empty := await source.shorter_than(1):
                 source, self._progress = Source(b"\0"), None
             for index in count():
@@ -189,4 +199,4 @@ class PartWriter:
         except LeaseExpired as error:
             self._expired = error
         except DecastoreError:
-            pass  # There are more tries before the lease ends, and the commit has the last word.
+            pass  # Later renewals may succeed, and the commit fails if the lease has expired.

@@ -18,7 +18,7 @@ class _Avoidance:
 
 
 class SlowSources:
-    """Reads go around these nodes. One that is still slow when tried again is avoided longer."""
+    """The nodes that reads avoid. The period doubles for one that is still slow afterwards."""
 
     def __init__(self) -> None:
         self._avoided: dict[str, _Avoidance] = {}
@@ -28,7 +28,10 @@ class SlowSources:
         return {node_id for node_id, avoidance in self._avoided.items() if avoidance.until > now}
 
     def note(self, read_times_s: Mapping[str, float], given_up: set[str]) -> None:
-        """Learn from reads that were sent together, by node id."""
+        """Avoids the nodes whose reads were abandoned, or far slower than the median of the batch.
+
+        `read_times_s` has the duration of each read of one concurrent batch, by node id.
+        """
         usual_s = statistics.median_low(read_times_s.values()) if read_times_s else 0.0
         for node_id, read_s in read_times_s.items():
             if read_s <= MIN_SLOW_READ_S:

@@ -1,4 +1,4 @@
-"""Whatever a caller puts, seen as one thing that fills buffers."""
+"""Gives bytes, files and async iterables one interface, from which a put fills its buffers."""
 
 import io
 from collections.abc import AsyncIterable, Awaitable, Callable
@@ -17,7 +17,7 @@ class Source:
         self._held = memoryview(b"")
         """Bytes that were taken from the caller and not yet passed on."""
         self._more: Callable[[memoryview], Awaitable[int]] | None = None
-        """Reads on into a buffer; None once the end has been seen."""
+        """Reads more of the caller's data. It is None once the end has been reached."""
         self.expected_bytes: int | None = None
         if isinstance(data, Bytes):
             self._held = memoryview(data).cast("B")
@@ -37,7 +37,9 @@ class Source:
             )
 
     async def shorter_than(self, size_bytes: int) -> bool:
-        """Looks ahead, and consumes nothing. Call it before any `fill`."""
+        """Whether the data has fewer bytes than this. It reads ahead, so call it before any
+        `fill`.
+        """
         if self._more is not None and len(self._held) < size_bytes:
             head = memoryview(bytearray(size_bytes))
             head = head[: await self.fill(head)]
@@ -45,7 +47,7 @@ class Source:
         return len(self._held) < size_bytes
 
     def at_most(self, size_bytes: int) -> int:
-        """`size_bytes`, or less if less is known to be left."""
+        """Returns `size_bytes`, or the number of bytes left if that is known and smaller."""
         return size_bytes if self._more else min(size_bytes, len(self._held))
 
     async def fill(self, target: memoryview) -> int:
@@ -67,6 +69,7 @@ class Source:
         return filled
 
     async def _next_piece(self, target: memoryview) -> int:
+        """Puts the iterable's next piece in `_held` for `fill` to copy, and so always returns 0."""
         async for piece in self._pieces:
             if piece:
                 self._held = memoryview(piece).cast("B")

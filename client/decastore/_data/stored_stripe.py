@@ -1,4 +1,4 @@
-"""A stored stripe as a reader sees it, and the words for one that cannot be used."""
+"""A stored stripe as a reader sees it, and the error messages for one that cannot be used."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from decastore_protocol.phrases import named_are, quoted
 class StoredStripe:
     location: Location
     index: int
-    """Within the segment."""
+    """The stripe's index within its segment."""
 
     @property
     def layout(self) -> Layout:
@@ -42,7 +42,7 @@ class StoredStripe:
 
     @property
     def known_lost(self) -> frozenset[int]:
-        """What the coordinator says cannot be read."""
+        """The positions that the coordinator reports as missing, or on a node that is down."""
         return positions_on(self.layout, down_nodes(self.layout)).union(self.entry.missing)
 
 
@@ -58,7 +58,10 @@ def positions_on(layout: Layout, node_ids: Iterable[str]) -> frozenset[int]:
 
 
 def who_is(layout: Layout, node_ids: Iterable[str], state: str) -> str:
-    """`Clusters red and blue are down.`, naming nodes only where part of a cluster is meant."""
+    """Returns a sentence such as `Clusters red and blue are down.`
+
+    Single nodes are named only where the ids do not cover their whole cluster.
+    """
     chosen = set(node_ids)
     spared = {node.cluster for node in layout.nodes if node.id not in chosen}
     clusters = [name for name in layout.profile.clusters if name not in spared]
@@ -73,6 +76,7 @@ def who_is(layout: Layout, node_ids: Iterable[str], state: str) -> str:
 
 
 def undecodable(key: str, stripe: StoredStripe, lost: frozenset[int], down: set[str]) -> str:
+    """Returns the error message for a stripe that has lost too many chunks."""
     damaged = len(lost - positions_on(stripe.layout, down))
     causes = [
         who_is(stripe.layout, down, "down"),

@@ -12,11 +12,12 @@ async def wait_for_nodes(
     patience_s: float | None,
     dispensable: Callable[[set[str]], bool],
 ) -> set[str]:
-    """Run one request for each node id, and return the ids of those that were given up.
+    """Runs one request for each node id, and returns the ids of those that were abandoned.
 
-    Requests are given up when none has finished for `patience_s` and the caller can do without
-    them. On a slow link all are late together, none is dispensable, and the wait goes on. So it
-    does while a request is waiting for a connection, which is not its node's fault.
+    The pending requests are abandoned when none has finished for `patience_s`, and `dispensable`
+    says that the caller can do without their nodes. On a slow link all are late together, so they
+    are not dispensable and the wait goes on. It also goes on while a request is queued for a
+    connection, which is not its node's fault.
     """
     pending = {asyncio.ensure_future(request): node for node, request in requests.items()}
     try:

@@ -1,4 +1,13 @@
-"""Gets chosen chunks of one stripe into memory, planning around whatever fails on the way."""
+"""Reads chosen chunks of one stripe into memory, and decodes those that cannot be read.
+
+A fetch makes a decoding plan from what is known to be lost, and reads the chunks that the plan
+needs. If a read fails, is late or brings a bad chunk, it plans again, keeping the chunks that it
+has. When no plan is left, the nodes are asked to salvage chunks from damaged files. Damage found on
+the way is reported to the coordinator, so that a repair finds it.
+
+Wrong bytes are never returned. Every chunk, whether read or decoded, must match the stripe's table
+of checksums, and that table must match the digest in the catalog.
+"""
 
 import asyncio
 import logging
@@ -33,7 +42,7 @@ _NEARLY_LOST = (
 
 
 class Meter(Protocol):
-    """Paces and counts the reads of a repair."""
+    """Limits the rate of a repair's reads, and counts them."""
 
     async def admit(self, size_bytes: int) -> None: ...
 
@@ -43,7 +52,7 @@ class Meter(Protocol):
 
 
 class StripeFetch:
-    """No chunk counts as had, whether read or rebuilt, until it matches its checksum."""
+    """One fetch from one stripe into `chunks`. A repair passes a `meter`; other reads do not."""
 
     def __init__(
         self,
@@ -68,7 +77,7 @@ class StripeFetch:
         self._searched: set[int] = set()
         self._salvaged: list[int] = []
         self.damaged: set[int] = set()
-        """Positions that their node answered for, and lacked or gave wrong."""
+        """The positions whose node answered, but lacked the chunk or sent a corrupt one."""
         self.checksums = b""
 
     async def run(self, wanted: frozenset[int]) -> Plan:
@@ -90,7 +99,11 @@ class StripeFetch:
         raise DataUnavailable(undecodable(self._key, self._stripe, self._doubtful(), down))
 
     def _plan(self, wanted: frozenset[int]) -> Plan | None:
-        """Avoid all that is doubtful if possible; failing that, only what has really failed."""
+        """Returns a plan for the wanted chunks, or None if they cannot be decoded.
+
+        It first tries to avoid every suspect node, then only the chunks in `_doubtful`, and at last
+        only those in `_failed`.
+        """
         poor = self._session.nodes.poor_sources.current() | self._slow_sources.current()
         suspects = positions_on(self._stripe.layout, poor)
         doubtful, have = self._doubtful(), frozenset(self._have)
@@ -137,9 +150,13 @@ class StripeFetch:
                         self._salvaged.append(position)
 
     def _failed(self) -> frozenset[int]:
+        """The positions still lacking that this fetch has found damaged, or whose node has
+        failed.
+        """
         return (positions_on(self._stripe.layout, self._failed_nodes) | self.damaged) - self._have
 
     def _doubtful(self) -> frozenset[int]:
+        """As `_failed`, plus the positions that are reported lost or whose node was too slow."""
         slow = positions_on(self._stripe.layout, self._slow_nodes)
         return (self._failed() | self._stripe.known_lost | slow) - self._have
 
@@ -234,5 +251,5 @@ class StripeFetch:
         stripe, segment = self._stripe, self._stripe.location.segment
         if news := self.damaged.difference(stripe.entry.missing):
             damage = Damage(segment.name, segment.placement, stripe.index, tuple(sorted(news)))
-            with suppress(DecastoreError):  # The read stands without it, and scrub will tell.
+            with suppress(DecastoreError):  # If the report is lost, a scrub finds the damage.
                 await self._session.coordinators.call(REPORT_DAMAGE, damage)

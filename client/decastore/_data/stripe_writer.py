@@ -122,7 +122,9 @@ class SegmentWriter:
         return {node.name for node in layout.nodes if node.id in lacking}
 
     async def _gather(self, stripes: list[_Stripe]) -> None:
-        """Fill every hole that a live node can take, following any further detours."""
+        """Sends live nodes the chunks that they lack in the final placement, through any
+        detours.
+        """
         route = self._route
         if not await route.refresh() and not route.changed:
             return
@@ -137,6 +139,7 @@ class SegmentWriter:
         await for_each(lacking, partial(self._move, last_resort=True), STRIPES_IN_FLIGHT)
 
     async def _move(self, stripe: _Stripe, *, last_resort: bool = False) -> None:
+        """Fetches the chunks of a stripe that are not where they now belong, and sends them."""
         route, header = self._route, stripe.header
         layout, hung = route.layout, self._session.nodes.hung_targets.current()
         skipped = down_nodes(layout) | (set() if last_resort else hung | route.lately_failed())
@@ -173,10 +176,11 @@ class SegmentWriter:
         *,
         last_resort: bool = False,
     ) -> set[str]:
-        """Send each node the chunks that it lacks. Returns the ids of those that refused.
+        """Sends each node the chunks that it lacks, and returns the ids of those that refused.
 
-        A node that is late is given up if the stripe decodes without it, for a substitute to take
-        its chunks. As a last resort, it is given up only if the put can do without those chunks.
+        A late node is abandoned if the stripe decodes without it, so that a substitute can take its
+        chunks. With `last_resort` no substitute will follow, so it is abandoned only if the put can
+        succeed without those chunks.
         """
         nodes, missing, refused = self._session.nodes, stripe.missing_at(layout), set[str]()
         shares = {
@@ -213,7 +217,7 @@ class SegmentWriter:
         return refused
 
     def _as_stored(self, stripe: _Stripe, grant: str) -> StoredStripe:
-        """The stripe as a reader must see it, with each chunk on the node that took it."""
+        """Describes the stripe for a reader, with each chunk on the node that acknowledged it."""
         layout = self._route.layout
         table = tuple(stripe.holders.get(p, node) for p, node in enumerate(layout.placement.nodes))
         addresses = tuple(node for node in self._route.addresses() if node.id in table)

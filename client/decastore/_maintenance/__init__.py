@@ -1,1 +1,1 @@
-"""Keeping a store sound over time: scrub, gc, drain, and the worker's chores."""
+"""Maintenance of a store: scrub, gc, drain, status, catalog backups and the worker's schedule."""

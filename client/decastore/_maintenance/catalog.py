@@ -33,7 +33,9 @@ _ENVELOPE = api.BACKUP_ENVELOPE
 
 
 async def backup(session: Session, path: Path) -> BackupInfo:
-    """The file takes its name only once it has been read back whole."""
+    """Downloads a backup, which is renamed to `path` only after it has been read back and
+    checked.
+    """
     _require_regular(path)
     with replacing(path) as file:
         os.fchmod(file.fileno(), 0o600)
@@ -70,7 +72,11 @@ async def restore(
 async def rebuild(
     session: Session, *, discard_unsealed: bool, progress: OnProgress | None
 ) -> RebuildResult:
-    """A coordinator of the first release does the work step by step, and each step has findings."""
+    """Calls REBUILD until no step is left, and adds up the findings of the steps.
+
+    There are several findings to add only with a coordinator of the first release, which does one
+    step of the work for each call.
+    """
     total = RebuildReport(0, 0, 0, 0, 0, (), 0)
     step: api.RebuildStep | None = api.RebuildStep(discard_unsealed=discard_unsealed)
     awaited: tuple[str, ...] = ()
@@ -86,7 +92,9 @@ async def rebuild(
 
 
 async def follow(session: Session, progress: OnProgress | None) -> tuple[str, ...]:
-    """Wait until the catalog has read all the nodes that answer, and name the others."""
+    """Waits until recovery has read every node that answers, and returns the names of the
+    others.
+    """
     while (recovery := await _look(session, progress)) and recovery.stage == "reading":
         await asyncio.sleep(LOOK_EVERY_S)
     return recovery.awaited if recovery else ()
@@ -110,7 +118,7 @@ def _verified(path: Path) -> BackupInfo:
             header, entries, objects = _read(file, api.BackupHeader), 0, 0
             for page in _pages(file):
                 entries += len(page.entries)
-                objects += sum(key.startswith(b"object/") for key, _ in page.entries)
+                objects += sum(1 for key, _ in page.entries if key.startswith(b"object/"))
     except CorruptData as error:
         raise CorruptData(
             f"That is not a whole backup of a catalog, so nothing was changed. {error}"

@@ -1,4 +1,9 @@
-"""The worker's scheduled scrub and gc. Of several workers, one does each when it is due."""
+"""The worker's scheduled jobs, or chores: scrub and gc.
+
+Every worker asks the coordinator for each chore at intervals. When one is due, the coordinator
+leases it to one worker. That worker reports its position as it renews the lease, so that another
+can resume a scrub if it dies.
+"""
 
 import asyncio
 import logging
@@ -35,7 +40,10 @@ class _Chore:
         self.reached: Callable[[], SegmentName | None] = lambda: None
 
     async def keep_doing(self, work: Callable[[SegmentName | None], Awaitable[str]]) -> None:
-        """`work` resumes from where another worker left off, and returns a line for the log."""
+        """Runs `work` whenever this worker is given the chore.
+
+        `work` takes the segment at which an earlier worker stopped, and returns a line for the log.
+        """
         while self._request.every_s:
             try:
                 turn = await self._call(TAKE_CHORE, self._request)
@@ -53,7 +61,7 @@ class _Chore:
 
 
 async def report_finished(session: Session, name: ChoreName) -> None:
-    """Have `status` show a run by hand. The work is done, so a failure here does not fail it."""
+    """Records a manual scrub or gc for `status`. A failure is ignored, since the work is done."""
     with suppress(DecastoreError):
         await session.coordinators.call(CHORE_FINISHED, ChoreFinished(name))
 

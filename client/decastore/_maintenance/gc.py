@@ -1,4 +1,17 @@
-"""gc, the client's half: it lists each node, asks the coordinator, and deletes what may go."""
+"""The client's half of garbage collection. The coordinator decides, and the client carries it out.
+
+One run, called a sweep, has these steps:
+
+- List each node's seals (commit records), and turn into tombstones or drop those that the
+  coordinator names.
+- List each node's shards, and delete those that the coordinator names. If it names witnesses, which
+  are the nodes that should now hold the same chunks, first check that their copies are intact.
+- Drop the tombstones, but only if every node was swept completely. Otherwise a node might still
+  hold the seal of a deleted version, and a rebuild of the catalog would bring the object back.
+
+Each deletion needs a grant from the coordinator, and a node refuses to delete a shard that was
+written after it was listed.
+"""
 
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
@@ -17,11 +30,11 @@ from decastore_protocol.runtime.tasks import for_each
 NODES_AT_ONCE = 8
 DELETES_AT_ONCE = 4
 PAGE_SHARDS = 128
-"""So many fit in a request even when each has half the positions of the longest code."""
+"""This many shards fit in a request, even if each has half the positions of the longest code."""
 
 
 class _NodeFailed(Exception):
-    """Kept apart from the coordinator's errors, which end the whole sweep."""
+    """A node failed, and the sweep goes on without it. A coordinator's error ends the sweep."""
 
 
 async def collect_garbage(session: Session, grace_s: float, *, dry_run: bool) -> GcReport:
@@ -41,7 +54,7 @@ class _Sweep:
         """Nodes with a folder that could not be listed, or a file that could not be changed."""
         self._first_release: set[str] = set()
         self._with_tombstones: set[str] = set()
-        self._spared = False
+        self._deletion_refused = False
         self._shards_freed = self._bytes_freed = self._bytes_waiting = 0
         self._shards_unknown = self._bytes_unknown = 0
 
@@ -51,7 +64,7 @@ class _Sweep:
         if not self._sweep.dry_run:
             if not self._unfinished():
                 await self._on_each_node(self._drop_tombstones)
-            all_swept = not self._unfinished() and not self._spared
+            all_swept = not self._unfinished() and not self._deletion_refused
             after: str | None = ""
             while after is not None:
                 after = (
@@ -68,7 +81,9 @@ class _Sweep:
         )
 
     def _unfinished(self) -> set[str]:
-        """The nodes that may still hold a seal of a deleted version, which a tombstone outranks."""
+        """The nodes not fully swept. They may hold seals of deleted versions, so tombstones must
+        stay.
+        """
         return self._unreachable | self._partly_swept
 
     async def _on_each_node(self, act: Callable[[NodeAddress], Awaitable[None]]) -> None:
@@ -108,20 +123,23 @@ class _Sweep:
             self._bytes_freed += freed_bytes
 
     async def _freed(self, node: NodeAddress, deletion: api.ShardDeletion) -> int | None:
-        """None if the shard was written since it was listed, or cannot be changed now."""
+        """Deletes a shard and returns the bytes freed. None if it was rewritten or cannot be
+        deleted.
+        """
         try:
             freed = await self._session.nodes.call(
                 node, deletion.grant, node_api.DELETE, deletion.order
             )
         except (Conflict, NoSpace):
-            self._spared = True
+            self._deletion_refused = True
             return None
         except DecastoreError as error:
-            self._pass_over(node, error)
+            self._note_refusal(node, error)
             return None
         return freed.size_bytes
 
     async def _witnessed(self, deletion: api.ShardDeletion) -> bool:
+        """Whether every node that should hold these chunks now confirms that it has them intact."""
         with suppress(_NodeFailed):
             for witness in deletion.witnesses:
                 question = node_api.CheckShard(deletion.order.name)
@@ -145,7 +163,7 @@ class _Sweep:
                     freed = await call(node, order.grant, node_api.DROP_SEAL, order.name)
                     self._bytes_freed += freed.size_bytes
             except DecastoreError as error:
-                self._pass_over(node, error)
+                self._note_refusal(node, error)
 
         after: str | None = None if self._sweep.dry_run else ""
         while after is not None:
@@ -160,8 +178,10 @@ class _Sweep:
                 self._with_tombstones.add(node.id)
             await for_each(verdicts.orders, obey, DELETES_AT_ONCE)
 
-    def _pass_over(self, node: NodeAddress, error: DecastoreError) -> None:
-        """Go on after a node has refused one file, but give up on one that does not answer."""
+    def _note_refusal(self, node: NodeAddress, error: DecastoreError) -> None:
+        """Notes that a node refused to change one file, or raises _NodeFailed if it did not
+        answer.
+        """
         if isinstance(error, NoAnswer):
             raise _NodeFailed from error
         self._partly_swept.add(node.name)
@@ -173,7 +193,11 @@ class _Sweep:
         plain: Call[node_api.ListFiles, A, Operation],
         listing: node_api.ListFiles,
     ) -> A:
-        """One page. `scan` answers with the page of `plain` and the folders that it left out."""
+        """Returns one page of a node's files.
+
+        The `scan` route also reports the folders that the node could not read. A node of the first
+        release lacks it, and is asked through `plain`.
+        """
         if node.id not in self._first_release:
             try:
                 answer = await self._session.nodes.call(node, self._grant, scan, listing)

@@ -17,9 +17,9 @@ MAX_HOST_CHARACTERS = 63
 
 @asynccontextmanager
 async def announcing(session: Session) -> AsyncIterator[None]:
-    """Send heartbeats while the block runs. If it is cancelled, say that the stop was meant.
+    """Sends heartbeats while the block runs, and reports a deliberate stop if it is cancelled.
 
-    A worker that ends in an error says nothing, and so is missed.
+    A worker that ends with an error reports nothing, so `status` shows it as missing.
     """
     clock = asyncio.get_running_loop().time
     worker, started_at = ids.random_hex(16), clock()
@@ -27,7 +27,8 @@ async def announcing(session: Session) -> AsyncIterator[None]:
 
     async def announce(*, stopping: bool) -> None:
         beat = maintenance_api.WorkerHeartbeat(worker, host, clock() - started_at, stopping)
-        # The repair loop logs a store that is out of reach, and the first release has no route.
+        # Errors are ignored: the repair loop already logs an unreachable store, and a coordinator
+        # of the first release does not have this route.
         with suppress(DecastoreError):
             await session.coordinators.call(maintenance_api.WORKER_HEARTBEAT, beat)
 

@@ -1,4 +1,4 @@
-"""Has each node read its shards back, and puts down for repair what is bad or absent."""
+"""Has each node verify its shards, and records corrupt or missing chunks for a repair to find."""
 
 import asyncio
 from collections import Counter
@@ -41,7 +41,7 @@ class Scrub:
         self._failing = Suspects()
         self._unreachable: set[str] = set()
         self.reached: SegmentName | None = None
-        """All up to here is done. Set it to resume."""
+        """The last segment that has been scrubbed. Set it before `run` to resume after that one."""
 
     async def run(self) -> None:
         while not await self._while_grants_last():
@@ -59,7 +59,10 @@ class Scrub:
         )
 
     async def _while_grants_last(self) -> bool:
-        """False if it broke off, in a page so slow that its grants were running out."""
+        """Scrubs on from `reached`, and returns True at the end of the store.
+
+        Returns False if a page takes so long that its grants could expire, to have it listed anew.
+        """
         clock = asyncio.get_running_loop().time
         async for page in segment_pages(self._session, self.reached):
             stale_at = clock() + GRANT_LIFETIME_S / 4
@@ -137,7 +140,9 @@ class Scrub:
         }
 
     async def _still_there(self, stripe: StoredStripe) -> bool:
-        """What was moved or deleted since it was listed is not damage."""
+        """Whether the segment is still where it was listed. If not, absent chunks are not
+        damage.
+        """
         listed = stripe.location.segment
         try:
             location = await self._session.coordinators.call(LOCATE, listed.name)

@@ -11,7 +11,7 @@ _SIGNS_OF_NO_QUORUM = (
     "no leader",
     "etcdserver: request timed",
 )
-"""Words by which coordinators of every release say that etcd does not serve them."""
+"""Phrases in the errors of coordinators of any release that mean that etcd is not serving."""
 
 
 async def fetch_status(session: Session) -> Status:

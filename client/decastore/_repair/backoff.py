@@ -41,8 +41,10 @@ class Backoff(Generic[K]):
 
 
 class Setbacks:
+    """The failures that a worker remembers, so that it does not retry them at every survey."""
+
     def __init__(self) -> None:
         self.targets = Backoff[str]()
-        """The ids of nodes that did not take their chunks. Nothing is read on their behalf."""
+        """The ids of nodes that did not take their chunks. No chunk is fetched for a paused one."""
         self.holdings = Backoff[Holding]()
         """Work that a repair tried and could not get done, for whatever reason."""

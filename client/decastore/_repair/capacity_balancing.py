@@ -1,6 +1,8 @@
-"""Evens out how full the nodes of a cluster are, where it has more than a stripe uses.
+"""Evens out how full the nodes are, in a cluster with more nodes than one stripe uses.
 
-Evening out each placement cannot do that: a new node is in none, and none is short of nodes.
+A repair spreads each stripe over enough nodes, but that never fills a new node if every stripe has
+enough already. So this module adds up the bytes on each node, and then moves shares (one node's
+chunks of one segment) from the fullest nodes to the emptiest in the same cluster.
 """
 
 from collections import Counter
@@ -17,11 +19,11 @@ from decastore_protocol.limits import MIB
 
 MIN_GAP_BYTES = 16 * MIB
 MIN_GAP_FRACTION = 0.1
-"""Nodes that differ by less than either are level enough."""
+"""No data moves between two nodes unless they differ by more than both of these limits."""
 
 
 class CapacityBalancer:
-    """The bytes on each node, and the next move that brings them closer. No I/O."""
+    """Tracks the bytes on each node, and chooses moves that even them out. It does no I/O."""
 
     def __init__(self, nodes: Iterable[NodeStatus]) -> None:
         self._nodes = {node.id: node for node in nodes if node.state == "up" and node.total_bytes}
@@ -31,7 +33,9 @@ class CapacityBalancer:
         self._bytes.update(shares_bytes)
 
     def move_one(self, shares_bytes: Mapping[str, int]) -> tuple[str, str] | None:
-        """The source and the target for one of a segment's shares, if moving one helps."""
+        """Picks a source and a target node for one of a segment's shares, or None if no move
+        helps.
+        """
         for source in sorted(
             shares_bytes.keys() & self._nodes.keys(), key=self._order, reverse=True
         ):
@@ -47,6 +51,9 @@ class CapacityBalancer:
         return None
 
     def _helps(self, source: str, target: str, size_bytes: int) -> bool:
+        """Whether the gap is worth closing, and the move would not leave the target the fuller
+        one.
+        """
         scale = self._nodes[source].total_bytes / self._nodes[target].total_bytes
         gap_bytes = self._bytes[source] - self._bytes[target] * scale
         worth_bytes = max(MIN_GAP_BYTES, MIN_GAP_FRACTION * self._bytes[source])
@@ -57,7 +64,7 @@ class CapacityBalancer:
 
 
 async def balancing_shifts(session: Session) -> AsyncIterator[tuple[str, Shift]]:
-    """Shifts, each with the placement of its segments. Do each before asking for the next."""
+    """Yields moves, each with its segments' placement id. Finish each before taking the next."""
     nodes = (await session.coordinators.call(STATUS, GetStatus())).nodes
     failing = await _failing_nodes(session)
     balancer = CapacityBalancer(node for node in nodes if node.id not in failing)
@@ -76,7 +83,7 @@ async def balancing_shifts(session: Session) -> AsyncIterator[tuple[str, Shift]]
 
 
 async def _failing_nodes(session: Session) -> set[str]:
-    """An emptied failing node would otherwise always seem to be the best target."""
+    """Returns the nodes with failing disks, which look like the best targets once emptied."""
     try:
         listed = await session.coordinators.call(LIST_NODES, GetStatus(probe=False))
     except UnknownRoute:  # A coordinator of the first release does not know of failing disks.

@@ -1,4 +1,13 @@
-"""One repair from start to end: survey, claim, mend and commit, until nothing more can be done."""
+"""Runs one repair from start to end.
+
+The repair first asks the coordinator for a survey, a list of the holdings that need work. A holding
+is a group of stripes with the same placement and the same missing chunks. For each holding it
+claims (leases) a batch of segments, rebuilds their stripes onto the target nodes, and reports what
+was stored. It then surveys again, until nothing is left or a pass makes no progress.
+
+The catalog changes only when a segment is reported, after the targets have read their chunks back.
+So a repair can die at any point: its leases expire, and another repair does the work.
+"""
 
 import asyncio
 from collections.abc import Awaitable, Callable
@@ -20,12 +29,14 @@ from decastore_protocol.limits import MAX_CHUNK_BYTES
 from decastore_protocol.runtime.tasks import for_each, repeating, together
 
 MAX_PASSES = 10
-"""A pass can find more damage, or a target that fails, and so call for another."""
+"""Limits the passes of one repair. Each may find more damage or a failing target, and need
+another.
+"""
 BUSY_PAUSE_S = 0.5
 RENEWALS_PER_LEASE = 4
 RECORD_EVERY_S = 1.0
 RESURVEY_EVERY_S = 30.0
-"""A long repair looks up this often, in case something is now nearer to loss than its work."""
+"""A long repair surveys again this often, in case other stripes have become more urgent."""
 SMALL_STRIPES_IN_FLIGHT = 16
 
 RepairProgress = Callable[[RepairReport], None]
@@ -48,9 +59,10 @@ async def repair_surveyed(
     setbacks: Setbacks | None = None,
     must_wait: Callable[[], Awaitable[bool]] | None = None,
 ) -> RepairReport:
-    """A worker passes `setbacks`, which it keeps from one repair to the next, and `must_wait`.
+    """Repairs what `survey` lists, and whatever later surveys find.
 
-    The latter is asked before each claim, and ends the repair early if it answers True.
+    A worker passes `setbacks`, the failures that it remembers from one repair to the next. It also
+    passes `must_wait`, which is called before each claim and ends the repair if it returns True.
     """
     meter = TrafficMeter(
         survey.profile, survey.now, rate, scope.dry_run, named_nodes=bool(scope.nodes)
@@ -63,7 +75,7 @@ async def repair_surveyed(
         finally:
             setbacks.targets.forget(repairer.working_targets.difference(repairer.failed_targets))
             setbacks.targets.failed(repairer.failed_targets)
-        # A dry run cannot level placements that it has only pretended to change.
+        # A dry run cannot balance capacity on top of repairs that it has not really made.
         if scope.balance and not left_undone and not (scope.dry_run and survey.holdings):
             left_undone = await run.balance_capacity()
     report = meter.report(finished=True, left_undone=left_undone)
@@ -95,7 +107,9 @@ class _Run:
         self._clock = asyncio.get_running_loop().time
 
     async def passes(self, survey: api.Survey) -> tuple[str, ...]:
-        """Returns why anything is left undone."""
+        """Repairs and surveys in turn until no more can be done. Returns the reasons for work
+        left.
+        """
         repairer, passes = self._repairer, 0
         while holdings := self._due(survey):
             before = (self._changes, repairer.damage_found, len(repairer.failed_targets))
@@ -111,9 +125,11 @@ class _Run:
                 break
             if self._busy:  # Another repairer will finish, or its lease will run out.
                 await asyncio.sleep(BUSY_PAUSE_S)
-            elif (passes := passes + completed) == MAX_PASSES:
-                self._setbacks.holdings.failed(holdings)
-                return ("New losses kept appearing. Run again: decastore repair",)
+            elif completed:
+                passes += 1
+                if passes == MAX_PASSES:
+                    self._setbacks.holdings.failed(holdings)
+                    return ("New losses kept appearing. Run again: decastore repair",)
             avoid = sorted({*self._scope.avoid, *repairer.failed_targets})
             self._scope = replace(self._scope, avoid=tuple(avoid))
             survey = await self._call(api.SURVEY, self._scope)
@@ -122,7 +138,9 @@ class _Run:
         return (*repairer.failed_targets.values(), *survey.left_undone)
 
     async def balance_capacity(self) -> tuple[str, ...]:
-        """A pass shifts at most one share of each segment."""
+        """Moves data from fuller nodes to emptier ones, at most one share of a segment in each
+        pass.
+        """
         for _ in range(MAX_PASSES):
             changes = self._changes
             async for placement, shift in balancing_shifts(self._session):
@@ -146,7 +164,9 @@ class _Run:
         return [holding for holding in survey.holdings if holding not in paused]
 
     async def _one_pass(self, holdings: list[api.Holding]) -> bool:
-        """False if it broke off, to wait for nodes or because the survey had grown old."""
+        """Works through the holdings. False if it stopped early, to wait for nodes or survey
+        again.
+        """
         stale_at, changes = self._clock() + RESURVEY_EVERY_S, self._changes
         for holding in holdings:
             after: SegmentName | None = None
@@ -212,8 +232,9 @@ class _Run:
         try:
             changed = (await self._call(api.FINISH, request)).changed
         except LeaseExpired:
-            changed = True  # Whoever has it now may have; the next survey will tell.
-        self._changes += changed
+            changed = True  # Another repairer may have changed it, so survey again.
+        if changed:
+            self._changes += 1
 
 
 def _stripes_at_once(work: api.Work) -> int:

@@ -21,7 +21,7 @@ MAX_WAIT_S = 40.0
 MAX_URGENT_WAIT_S = 3.0
 """The limit while a second cluster lacks nodes too, since stripes may then be very near to loss."""
 FLAPPING_S = 600.0
-"""A node that arrives again within this time is not waited on, so it cannot starve the repair."""
+"""A node that arrives again within this time starts no wait, so flapping cannot block repair."""
 POLL_EVERY_S = 1.0
 
 
@@ -32,9 +32,9 @@ class Arrivals:
         self._grace_s = grace_s
         self._nodes: Sequence[NodePresence] | None = None
         self._arrived_at: dict[str, float] = {}
-        """By node id."""
+        """When each node last arrived, by node id."""
         self._expected_until: dict[str, float] = {}
-        """By cluster, until when more of its nodes are expected."""
+        """For each cluster, the time until which more of its nodes are expected."""
         self._waiting_since = math.inf
 
     def see(self, nodes: Sequence[NodePresence], now: float) -> set[str]:

@@ -1,4 +1,4 @@
-"""Mends one stripe: fetch and decode, store, and have the targets read it back."""
+"""Repairs one stripe: fetches and decodes chunks, stores them, and has the targets verify them."""
 
 from dataclasses import dataclass, field
 
@@ -42,7 +42,9 @@ class StripeRepairer:
         return stored
 
     def count_dry_run(self, task: RepairTask, index: int) -> None:
-        """Count what `mend` would move if every node did as the catalog expects."""
+        """Counts what `repair_stripe` would transfer if every node behaved as the catalog
+        expects.
+        """
         stripe, wanted = StoredStripe(task.source, index), frozenset(task.wanted[index])
         code, lost = code_of(stripe.profile), stripe.known_lost
         if wanted and not unsolvable(code, lost) & wanted:
@@ -53,9 +55,11 @@ class StripeRepairer:
         self._require_decodable(task, stripe, frozenset())
 
     def _worth_fetching(self, task: RepairTask, index: int) -> frozenset[int]:
-        """The wanted positions, without those that a failed target has made pointless.
+        """Returns the wanted positions, less those that cannot be stored because a target has
+        failed.
 
-        A segment moves whole or not at all, so one failed target of a move voids all of the move.
+        A segment changes its placement as a whole or not at all. So if the target of one moving
+        chunk has failed, none of the moving chunks is worth fetching.
         """
         sources, targets = task.source.layout.placement.nodes, task.target.placement.nodes
         wanted = frozenset(task.wanted[index])
@@ -112,7 +116,7 @@ class StripeRepairer:
             reason = "It acknowledged them, and then could not read them back."
         self.failed_targets[node.id] = (
             f"Node {node.name} did not take its chunks. {reason} "
-            "Mend or replace it, then run: decastore repair"
+            "Fix or replace it, then run: decastore repair"
         )
         return ()
 

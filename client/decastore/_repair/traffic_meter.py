@@ -1,4 +1,4 @@
-"""The ledger of one repair: it paces transfers, counts them, and writes the report."""
+"""Limits the rate of one repair's transfers, counts them, and builds the repair's report."""
 
 import asyncio
 import math
@@ -50,7 +50,7 @@ class TrafficMeter:
         self.stripes = 0
 
     def expect(self, stripes: int) -> None:
-        """Note how many stripes wait now."""
+        """Records how many stripes still wait for repair, so that reports can show progress."""
         self._expected_stripes = self.stripes + stripes
 
     async def admit(self, size_bytes: int) -> None:
@@ -60,7 +60,11 @@ class TrafficMeter:
     def count_read(
         self, stripe: StoredStripe, plan: Plan, positions: list[int], framing_bytes: int
     ) -> None:
-        """Each chunk is put down to the first step that uses it."""
+        """Counts chunks read, each as a flow to the cluster of the first decoding step that uses
+        it.
+
+        A chunk that no step uses is only being copied, and is counted under iteration 0.
+        """
         self._framing_bytes += framing_bytes
         cluster_of = stripe.profile.cluster_of
         for position in positions:
@@ -77,10 +81,11 @@ class TrafficMeter:
     def count_stripe(
         self, stripe: StoredStripe, plan: Plan, stored: frozenset[int], lost: frozenset[int]
     ) -> None:
-        """Count a stripe that had `lost` out of reach, and now has `stored` in a new place."""
+        """Counts a repaired stripe, which lacked the positions `lost` and had `stored` written."""
         rebuilt = len(stored & plan.rebuilt)
         self.stripes += 1
-        self._ml_stripes += plan.eliminates
+        if plan.eliminates:
+            self._ml_stripes += 1
         self._rebuilt += rebuilt
         self._copied += len(stored) - rebuilt
         self._iterations = max(self._iterations, plan.iterations)
@@ -90,16 +95,18 @@ class TrafficMeter:
     def _reed_solomon_reads(
         self, stripe: StoredStripe, rebuilt: frozenset[int], lost: frozenset[int]
     ) -> float:
-        """The bytes that Reed-Solomon would have read for this step in the repair of a stripe.
+        """Estimates the bytes that a Reed-Solomon store would have read for this step of a repair.
 
-        It reads a stripe's worth of data to rebuild anything in it. A loss of less than one of its
-        shards would, for as many bytes, have touched fewer of its stripes. A cluster's loss may be
-        rebuilt in several steps, even by several workers. So each step is charged the cost of the
-        loss before it less the cost of what it leaves, and the steps add up to one reading.
+        Reed-Solomon reads a whole stripe's worth of data to rebuild any part of it. A loss smaller
+        than one of its shards would have hit only a fraction of its stripes, so it is charged that
+        fraction. A cluster's loss may be rebuilt in several steps, even by several workers. Each
+        step is therefore charged the cost of the loss before it, minus the cost of the loss after
+        it, so that the steps add up to one reading of the stripe.
         """
         profile, shards = stripe.profile, _like_reed_solomon(self._profile)[0]
         colors = {profile.colors[position] for position in rebuilt}
-        left = 0 if self._named_nodes else sum(profile.colors[p] in colors for p in lost - rebuilt)
+        still_lost = [p for p in lost - rebuilt if profile.colors[p] in colors]
+        left = 0 if self._named_nodes else len(still_lost)
 
         def cost(chunks: int) -> float:
             return stripe.data_bytes * min(1.0, shards * chunks / profile.length)
@@ -149,6 +156,10 @@ class TrafficMeter:
 
 
 def _like_reed_solomon(profile: Profile) -> tuple[int, int]:
-    """n and k of the code nearest in overhead, and no costlier, that also survives a cluster."""
+    """Returns n and k of the Reed-Solomon code to compare with.
+
+    It has the nearest overhead that is not above the product code's, unless it needs more parity to
+    survive the loss of a cluster.
+    """
     n = RS_SHARDS_PER_CLUSTER * len(profile.clusters)
     return n, min(math.ceil(n * code_of(profile).rate), n - RS_SHARDS_PER_CLUSTER)

@@ -1,7 +1,7 @@
-"""The repair worker: it keeps looking for work, and keeps nothing that a crash could lose.
+"""The repair worker: it surveys the store every few seconds, and repairs what it finds.
 
-Any number can run. They share segments through leases, and what one leaves is found by the next
-survey of any other.
+Any number of workers can run, since leases keep them off each other's segments. A worker keeps no
+state that matters after a crash: what it leaves undone appears in the next survey of any other.
 """
 
 import asyncio
@@ -29,13 +29,15 @@ class RepairWatch:
         self._session = session
         self._scope = scope
         self._rate = rate
-        self._told: tuple[str, ...] = ()
+        self._logged: tuple[str, ...] = ()
         self._setbacks = Setbacks()
         self._settling = Settling(session, scope.grace_s)
         self._waiting = False
 
     async def run(self) -> None:
-        """Work until cancelled. Raises only for what waiting cannot mend, such as a bad token."""
+        """Works until cancelled. Raises only errors that a retry cannot fix, such as a bad
+        token.
+        """
         log.info("Watching; a silent node is given up after %g s", self._scope.grace_s)
         while True:
             try:
@@ -43,22 +45,22 @@ class RepairWatch:
             except (AccessDenied, InvalidRequest, NotFound):
                 raise
             except DecastoreError as error:
-                self._tell((str(error),))
+                self._log_problems((str(error),))
             await asyncio.sleep(SURVEY_EVERY_S)
 
     async def _look(self) -> None:
         setbacks = self._setbacks
         scope = replace(self._scope, avoid=tuple(sorted(setbacks.targets.paused())))
         survey = await self._session.coordinators.call(api.SURVEY, scope)
-        # After the survey, so that no node that the survey counts on has arrived unnoticed.
+        # Poll after the survey, so that every newly arrived node that the survey uses is noticed.
         arrived = await self._settling.poll()
-        # A node that has arrived may make possible what was not.
+        # Work that failed may succeed now that a node has arrived, so end its backoff.
         setbacks.targets.forget(arrived)
         setbacks.holdings.keep_only(() if arrived else survey.holdings)
         must_wait, was_waiting = await self._settling.must_wait(), self._waiting
         self._waiting = must_wait and bool(survey.holdings)
         if not survey.holdings:
-            self._tell(survey.left_undone)
+            self._log_problems(survey.left_undone)
         elif self._waiting and not was_waiting:
             log.info("Nodes are returning; waiting a moment for the rest of their cluster")
         elif not self._waiting and not setbacks.holdings.paused().issuperset(survey.holdings):
@@ -81,14 +83,14 @@ class RepairWatch:
         if report.stripes:
             log.info("%s", _summary(report))
         lost = (f"{quoted(each.key)} cannot be decoded now." for each in report.unrecoverable)
-        self._tell((*report.left_undone, *lost))
+        self._log_problems((*report.left_undone, *lost))
 
-    def _tell(self, troubles: tuple[str, ...]) -> None:
-        """Log each trouble when it begins, and not at every look."""
-        for trouble in troubles:
-            if trouble not in self._told:
-                log.warning("%s", printable(trouble.replace("\n", " ")))
-        self._told = troubles
+    def _log_problems(self, problems: tuple[str, ...]) -> None:
+        """Logs each problem when it first appears, and not again at every survey."""
+        for problem in problems:
+            if problem not in self._logged:
+                log.warning("%s", printable(problem.replace("\n", " ")))
+        self._logged = problems
 
 
 def _summary(report: RepairReport) -> str:

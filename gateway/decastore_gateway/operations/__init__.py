@@ -1,1 +1,1 @@
-"""The operations of S3, a family to a module. `routing` says which request means which."""
+"""The S3 operations, grouped by subject. `routing` maps each request to one of them."""

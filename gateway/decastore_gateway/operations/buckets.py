@@ -1,4 +1,4 @@
-"""Buckets."""
+"""The operations that create, describe, list and delete buckets."""
 
 import re
 
@@ -18,7 +18,9 @@ _NAME = re.compile(r"(?!.*\.\.)(?![0-9]+(\.[0-9]+){3}\Z)[a-z0-9][a-z0-9.-]{1,61}
 
 
 async def create(request: S3Request) -> web.Response:
-    """As in S3's first region, making one's own bucket again changes nothing."""
+    """Creates a bucket. As in S3's us-east-1, creating one that exists succeeds and changes
+    nothing.
+    """
     if not _NAME.fullmatch(request.bucket):
         raise S3Error(
             "InvalidBucketName", "Use 3 to 63 lower-case letters, digits, dots and dashes."

@@ -1,4 +1,4 @@
-"""CompleteMultipartUpload: a manifest that names parts already stored. No byte is read again."""
+"""CompleteMultipartUpload: commits a manifest of the parts already stored, without reading them."""
 
 import re
 from contextlib import suppress
@@ -144,7 +144,10 @@ def _checksum(
 async def _earlier_commit(
     request: S3Request, name: api.MultipartName, wanted: list[_Wanted]
 ) -> CommitUpload | None:
-    """If this very upload was completed with these parts, the repeat gets the same answer."""
+    """Returns the commit that has already completed this upload with these parts, if there is one.
+
+    A client that retries after a lost reply then gets the same answer again.
+    """
     with suppress(NotFound):
         found = (await request.backend.open(name.bucket, name.key)).manifest
         etag = checksums.multipart_etag(want.etag for want in wanted)

@@ -24,10 +24,10 @@ async def delete(request: S3Request) -> web.Response:
 
 async def delete_many(request: S3Request) -> web.Response:
     order = parse(await request.payload().whole(), "Delete")
-    doomed, quiet = order.findall("Object"), order.findtext("Quiet", "").strip().lower() == "true"
-    if not 0 < len(doomed) <= MAX_PAGE_ITEMS:
+    objects, quiet = order.findall("Object"), order.findtext("Quiet", "").strip().lower() == "true"
+    if not 0 < len(objects) <= MAX_PAGE_ITEMS:
         raise malformed(f"it must name 1 to {MAX_PAGE_ITEMS} objects")
-    if extras := {field.tag for each in doomed for field in each} - {"Key", "VersionId", "ETag"}:
+    if extras := {field.tag for each in objects for field in each} - {"Key", "VersionId", "ETag"}:
         raise unsupported(f"{min(extras)} in a delete")
     await request.require_bucket()
     outcomes: dict[Element, Field] = {}
@@ -46,12 +46,12 @@ async def delete_many(request: S3Request) -> web.Response:
         else:
             outcomes[each] = ("Deleted", None if quiet else named)
 
-    await for_each(doomed, delete_one, AT_ONCE)
-    return document("DeleteResult", [outcomes[each] for each in doomed])
+    await for_each(objects, delete_one, AT_ONCE)
+    return document("DeleteResult", [outcomes[each] for each in objects])
 
 
 async def _delete(request: S3Request, key: str, etag: str | None) -> bool:
-    """Whether there was such an object."""
+    """Deletes the key, provided that it has `etag` if one is given. Returns whether it existed."""
 
     def check(manifest: Manifest) -> None:
         if etag is not None and etag.strip('"') not in ("*", headers.etag_of(manifest)):

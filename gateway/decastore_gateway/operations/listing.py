@@ -1,4 +1,4 @@
-"""The three listings of a bucket's objects, which differ only in their words."""
+"""ListObjects, ListObjectsV2 and ListObjectVersions: one listing, in three XML formats."""
 
 from base64 import urlsafe_b64decode, urlsafe_b64encode
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ from decastore_protocol.limits import MAX_PAGE_ITEMS
 
 @dataclass(frozen=True)
 class Terms:
-    """What every listing of keys is asked."""
+    """The query parameters that all listings of keys have in common."""
 
     bucket: str
     prefix: str
@@ -100,7 +100,7 @@ async def list_versions(request: S3Request) -> web.Response:
 
 
 async def _page(request: S3Request, terms: Terms, after: str) -> tuple[ObjectPage, str | None]:
-    """With the last key or folder, if more follow."""
+    """Returns one page, and its last key or common prefix if more pages follow."""
     page = (
         await request.call(LIST_OBJECTS, terms.question(after))
         if terms.limit
@@ -113,7 +113,10 @@ async def _page(request: S3Request, terms: Terms, after: str) -> tuple[ObjectPag
 
 
 def _common(terms: Terms, page: ObjectPage, prefix: str | None) -> list[Field]:
-    """Clients do not decode the prefix of the first listing, so it is given as it should show."""
+    """Returns the fields that all three listings have.
+
+    The caller encodes `prefix` or not, since clients do not URL-decode it in ListObjects version 1.
+    """
     fields: list[Field] = [("Name", terms.bucket), ("Prefix", prefix), ("MaxKeys", terms.limit)]
     return [*fields, ("IsTruncated", page.more), *terms.echoed(page.folders)]
 

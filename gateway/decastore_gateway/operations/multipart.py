@@ -1,4 +1,4 @@
-"""Multipart uploads: beginning one, storing its parts, listing, and giving up."""
+"""Multipart uploads: creating, listing and aborting them, and storing and listing their parts."""
 
 import re
 from contextlib import aclosing
@@ -72,7 +72,8 @@ async def copy_part(request: S3Request) -> web.Response:
 
 async def abort(request: S3Request) -> web.Response:
     name = name_in(request)
-    await request.call(api.LIST_PARTS, api.ListParts(name, limit=1))  # It must be this key's.
+    # This raises unless the upload belongs to this bucket and key.
+    await request.call(api.LIST_PARTS, api.ListParts(name, limit=1))
     await request.call(ABORT_UPLOAD, AbortUpload(name.version))
     return web.Response(status=204)
 

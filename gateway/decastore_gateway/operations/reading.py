@@ -52,7 +52,7 @@ async def get(request: S3Request) -> web.StreamResponse:
 
 
 async def tagging(request: S3Request) -> web.Response:
-    """No object has a tag, and tools ask before they copy one."""
+    """Returns an empty tag set. Tags are not supported, but tools ask for them before a copy."""
     await request.open(request.bucket, request.key)
     return document("Tagging", [("TagSet", [])])
 
@@ -60,7 +60,11 @@ async def tagging(request: S3Request) -> web.Response:
 async def _send(
     request: S3Request, response: web.StreamResponse, pieces: AsyncGenerator[bytes, None]
 ) -> None:
-    """A failure before the first byte is an error reply. After it, the connection is cut."""
+    """Streams the body.
+
+    A failure before the first byte becomes an error reply. After that the status has been sent, so
+    the connection is aborted to show the client that the body is incomplete.
+    """
     async with aclosing(pieces):
         first = await anext(pieces, b"")
         try:
@@ -76,7 +80,10 @@ async def _send(
 
 
 def _range(request: S3Request, manifest: Manifest) -> range | None:
-    """As in HTTP, a range that cannot be read, or one for another version, means the whole."""
+    """Returns the bytes that the Range header selects, or None for the whole object.
+
+    As HTTP requires, the header is ignored if it is malformed or If-Range names another version.
+    """
     match, size = _RANGE.fullmatch(request.headers.get("Range", "").strip()), manifest.size_bytes
     first, last = match.groups() if match else ("", "")
     current = request.headers.get("If-Range") in (None, *headers.validators(manifest).values())

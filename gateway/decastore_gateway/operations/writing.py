@@ -93,7 +93,7 @@ async def _store(
     metadata: Mapping[str, str],
     content: dict[str, str],
 ) -> dict[str, str]:
-    """Returns the checksum's headers."""
+    """Stores the stream as the request's object, and returns the checksum headers for the reply."""
 
     def sums() -> dict[str, str]:
         found = {checksums.HEADER_PREFIX + name: stream.checksum(name) for name in algorithms}

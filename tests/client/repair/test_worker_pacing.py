@@ -44,7 +44,7 @@ async def looks(grid, count=3):
 async def holders(grid):
     state = grid.state
     placements = [
-        await state.sites.placement(h.placement) async for h in all_holdings(state.catalog)
+        await state.layouts.placement(h.placement) async for h in all_holdings(state.catalog)
     ]
     return {node for placement in placements for node in placement.nodes}
 

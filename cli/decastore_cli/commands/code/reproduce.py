@@ -33,7 +33,7 @@ def command(folder: Path, quick: bool) -> None:
     else:
         output.warn("No figures will be drawn. For those, run: pip install matplotlib")
     output.warn("Running the experiments...")
-    # At Ctrl-C the workers just end, and leave the talking to this process.
+    # At Ctrl-C the workers exit silently, and only this process prints a message.
     with ProcessPoolExecutor(
         initializer=signal.signal, initargs=(signal.SIGINT, signal.SIG_DFL)
     ) as pool:

@@ -110,7 +110,7 @@ def command(
 
 
 def _references(code: ProductCode, channel: Channel, decoder: Decoder) -> dict[str, float]:
-    """Those that can be worked out in reasonable time for this code."""
+    """Returns the exact values and bounds that can be computed in reasonable time for this code."""
     found: dict[str, float] = {}
     with suppress(InvalidCode, OverflowError):
         if channel.coloring and channel.whole_colors:

@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from decastore_cli import output
-from decastore_cli.shapes import shape_options, wishes
+from decastore_cli.shapes import given_options, shape_options
 from decastore_deploy.compose.file import DEFAULT_PORT, ComposeFile
 from decastore_deploy.shape import Shape
 
@@ -18,7 +18,7 @@ from decastore_deploy.shape import Shape
 def command(port: int, path: Path | None, **shape: Any) -> None:
     """Write a Compose file. Run this in the root of the repository, from which it builds."""
     context = os.path.relpath(Path.cwd(), path.parent) if path else "."
-    text = ComposeFile(Shape(**wishes(shape)), port, context).text()
+    text = ComposeFile(Shape(**given_options(shape)), port, context).text()
     if path:
         path.write_text(text)
         output.result({"file": str(path)}, f"Start it with: docker compose -f {path} up")
