@@ -86,6 +86,12 @@ async def find_detour(state: State, request: api.FindDetour) -> api.Detour:
     # A drain sees only recorded segments, so it may have finished without moving this one.
     staying = {node.member.id for node in node_map if node.up and node.active}
     leaving = frozenset(request.avoid).union(unasked - staying)
+    # A substitute may have died as recently as the node that it is to stand in for.
+    short = {node.member.cluster for node in node_map if node.member.id in leaving}
+    asked = leaving | unasked
+    node_map = await state.membership.probe(
+        n for n in node_map if n.up and n.member.cluster in short and n.member.id not in asked
+    )
     grant = state.signer.grant(Operation.READ | Operation.WRITE, request.version)
     return api.Detour(await state.layouts.around(placement, leaving, node_map), grant)
 
