@@ -4,11 +4,12 @@ The built-in contracts cannot say this, because a wildcard there stands for a wh
 is refused. They would need a list of the private modules, which would miss any added later.
 """
 
+from grimp import ImportGraph
 from importlinter import Contract, ContractCheck, output
 
 
 class PrivateModules(Contract):
-    def check(self, graph, verbose):
+    def check(self, graph: ImportGraph, verbose: bool, **_: object) -> ContractCheck:
         violations = [
             f"{importer} -> {module} (l.{details['line_number']})"
             for module in sorted(graph.modules)
@@ -19,7 +20,7 @@ class PrivateModules(Contract):
         ]
         return ContractCheck(kept=not violations, metadata={"violations": violations})
 
-    def render_broken_contract(self, check):
+    def render_broken_contract(self, check: ContractCheck) -> None:
         for violation in check.metadata["violations"]:
             output.print_error(violation, bold=False)
         output.new_line()

@@ -47,7 +47,7 @@ groups:
         for: 5m
         labels: {severity: ticket}
         annotations:
-          summary: Node {{ $labels.node }} cannot write to its disk. Mend or replace the disk.
+          summary: Node {{ $labels.node }} cannot write to its disk. Fix or replace the disk.
 
       - alert: DecastoreNodeSlow
         expr: max by (node, cluster) (decastore_node_state{state="slow"}) == 1

@@ -12,7 +12,7 @@ from decastore._inventory import segment_pages
 from decastore._session import Session
 from decastore_protocol.api.coordinator import STATUS, GetStatus, Layout
 from decastore_protocol.api.repair import LIST_NODES, MAX_CLAIMED_SEGMENTS, Shift
-from decastore_protocol.api.reports import NodeStatus
+from decastore_protocol.api.reports import NodeStatusV1
 from decastore_protocol.errors import UnknownRoute
 from decastore_protocol.formats.records import Segment, SegmentName
 from decastore_protocol.limits import MIB
@@ -25,7 +25,7 @@ MIN_GAP_FRACTION = 0.1
 class CapacityBalancer:
     """Tracks the bytes on each node, and chooses moves that even them out. It does no I/O."""
 
-    def __init__(self, nodes: Iterable[NodeStatus]) -> None:
+    def __init__(self, nodes: Iterable[NodeStatusV1]) -> None:
         self._nodes = {node.id: node for node in nodes if node.state == "up" and node.total_bytes}
         self._bytes: Counter[str] = Counter()
 

@@ -34,7 +34,7 @@ def node_notes(shape: Charter, node_map: NodeMap, *, replaceable: bool) -> Itera
     for node in failing[:MAX_FAULTS_QUOTED]:
         yield (
             f"Node {node.member.name} is failing, and takes no new data: "
-            f"{printable(node.disk_fault).rstrip('.')}. Mend or replace its disk."
+            f"{printable(node.disk_fault).rstrip('.')}. Fix or replace its disk."
         )
     if others := [node.member.name for node in failing[MAX_FAULTS_QUOTED:]]:
         yield f"{named_are('Node', others)} failing too."

@@ -129,7 +129,7 @@ async def _ask_servers(
     return CatalogServers.of(peers, engine, state.shape.clusters, node_map), workers
 
 
-async def _status_v1(state: State, request: GetStatus) -> reports.Status:
+async def _status_v1(state: State, request: GetStatus) -> reports.StatusV1:
     return to_v1(await status(state, request))
 
 

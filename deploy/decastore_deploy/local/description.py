@@ -39,7 +39,7 @@ class Description(_Versioned):
                 )
             return msgspec.json.decode(text, type=cls)
         except msgspec.DecodeError as error:
-            raise SettingsError(f"{path} is damaged ({error}). Restore or mend it.") from None
+            raise SettingsError(f"{path} is damaged ({error}). Restore or fix it.") from None
 
     def save(self, root: Path) -> None:
         text = msgspec.json.format(msgspec.json.encode(self, order="deterministic")).decode()

@@ -8,7 +8,7 @@ from typing import Annotated
 
 from msgspec import Meta, field
 
-from decastore_protocol.api.reports import ObjectSummary, Status
+from decastore_protocol.api.reports import ObjectSummary, StatusV1
 from decastore_protocol.formats.encoding import Record
 from decastore_protocol.formats.records import (
     Charter,
@@ -262,7 +262,7 @@ LOCATE = Call("/v1/segments/locate", SegmentName, Location, Permission.READ)
 """Returns a segment's record, the nodes that hold it, and a grant to read from them."""
 REPORT_DAMAGE = Call("/v1/segments/damage", Damage, Nothing, Permission.READ)
 """Reports chunks that were found missing or corrupt, so that a repair rebuilds them."""
-STATUS = Call("/v1/status", GetStatus, Status, Permission.READ)
+STATUS = Call("/v1/status", GetStatus, StatusV1, Permission.READ)
 """Returns the store's status in the form of the first release. FULL_STATUS has more."""
 GET_TICKET = Call("/v1/dashboard/ticket", Nothing, Ticket, Permission.READ)
 """Returns a short-lived credential that opens the dashboard and nothing else."""

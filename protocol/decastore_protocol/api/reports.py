@@ -38,7 +38,7 @@ class Tolerance(Record, frozen=True):
     """Any this many more nodes can be lost, in whichever clusters."""
 
 
-class NodeStatus(Record, frozen=True):
+class NodeStatusV1(Record, frozen=True):
     """A node as `/v1/status` sends it. Users get `api.status.NodeStatus` instead."""
 
     name: str
@@ -82,7 +82,7 @@ class ProfileStatus(Record, frozen=True):
     """The further failures that the data of this profile survives, given the nodes that are up."""
 
 
-class Status(Record, frozen=True):
+class StatusV1(Record, frozen=True):
     """The wire form of `/v1/status`. Users get the fuller `api.status.Status` instead.
 
     Clients of the first release refuse unknown fields, so this record can never gain one.
@@ -96,7 +96,7 @@ class Status(Record, frozen=True):
     """The further failures that the store survives."""
     clusters: tuple[str, ...]
     """The names of the clusters, in the order of their colors."""
-    nodes: tuple[NodeStatus, ...]
+    nodes: tuple[NodeStatusV1, ...]
     """The store's nodes."""
     profiles: tuple[ProfileStatus, ...]
     """The profiles that objects are stored with."""

@@ -152,21 +152,21 @@ class Status(Record, frozen=True):
         return self.health != "healthy" or bool(self.notes)
 
 
-def from_v1(status: reports.Status) -> Status:
+def from_v1(status: reports.StatusV1) -> Status:
     """Converts the answer of `/v1/status` to a full status, whose other fields are None."""
     nodes = tuple(NodeStatus(**asdict(node)) for node in status.nodes)
     return replace(Status(**asdict(status)), nodes=nodes)
 
 
-def to_v1(status: Status) -> reports.Status:
+def to_v1(status: Status) -> reports.StatusV1:
     """Converts to the answer of `/v1/status`. A failing or slow node becomes `up`; the notes still
     say what is wrong with it.
     """
     nodes = tuple(
-        reports.NodeStatus(**asdict(replace(node, state="up") if node.state in _SICK else node))
+        reports.NodeStatusV1(**asdict(replace(node, state="up") if node.state in _SICK else node))
         for node in status.nodes
     )
-    return reports.Status(
+    return reports.StatusV1(
         store=status.store,
         health=status.health,
         tolerates=status.tolerates,

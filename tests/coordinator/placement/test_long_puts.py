@@ -34,6 +34,9 @@ def stepwise(*events):
 
 
 async def test_a_put_with_two_nodes_down_uses_nodes_that_have_come_back(grid):
+    for node in grid.nodes.values():
+        node.port = int(node.url.rpartition(":")[2])  # As real nodes do, they restart in place.
+
     async def swap(back, away):
         await grid.start(*back)
         await grid.stop(*away)

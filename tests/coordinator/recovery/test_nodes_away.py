@@ -148,7 +148,8 @@ async def test_a_restored_catalog_knows_what_was_put_deleted_and_moved(grid, mon
     await grid.cluster_check(objects | {"ahead": b"the latest"})
 
 
-async def test_revocations_outlive_the_catalog(grid, tmp_path):
+async def test_revocations_outlive_the_catalog(grid, monkeypatch, tmp_path):
+    monkeypatch.setattr(job, "MEMBERS_WAIT_S", 3)  # The backup has red at old addresses.
     await grid.put_all([10])
     revoked, kept = [await grid.client.create_token(name, "admin") for name in ("old", "kept")]
     key = await grid.client.create_access_key()
