@@ -70,7 +70,8 @@ class Store:
         return self.run("get", key, "-", *flags).stdout
 
     def bytes_on_nodes(self):
-        return sum(path.stat().st_size for path in self.root.glob("nodes/**/*") if path.is_file())
+        """In shards, seals and quarantine. A node's other files change by themselves."""
+        return sum(path.stat().st_size for path in self.root.glob("nodes/*/*/*/*"))
 
 
 @contextmanager

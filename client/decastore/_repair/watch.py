@@ -35,9 +35,7 @@ class RepairWatch:
         self._waiting = False
 
     async def run(self) -> None:
-        """Works until cancelled. Raises only errors that a retry cannot fix, such as a bad
-        token.
-        """
+        """Works until cancelled. Raises only what a retry cannot fix, such as a bad token."""
         log.info("Watching; a silent node is given up after %g s", self._scope.grace_s)
         while True:
             try:
