@@ -17,7 +17,7 @@ from decastore_coordinator.recovery import job
 from decastore_node import disk_health, heartbeat
 from decastore_protocol.grants import NodeSecret
 from decastore_protocol.limits import NODE_DOWN_AFTER_S
-from decastore_protocol.runtime import ids
+from decastore_protocol.runtime import ids, wall_clock
 from decastore_protocol.runtime.metrics import ServerMetrics
 from tests.simulation.clock import RUNNING_ON, VirtualLoop
 
@@ -30,8 +30,8 @@ def _whatever_the_ids(rearranged):
     remembered = lru_cache(maxsize=None)(rearranged)
 
     def search(code, colors, table, receivers, spread, orphaned, balance):
-        ids = list(dict.fromkeys(chain(table, *receivers)))
-        number = ids.index
+        node_ids = list(dict.fromkeys(chain(table, *receivers)))
+        number = node_ids.index
         found = remembered(
             code,
             colors,
@@ -41,7 +41,7 @@ def _whatever_the_ids(rearranged):
             frozenset(map(number, orphaned)),
             balance,
         )
-        return tuple(ids[n] for n in found)
+        return tuple(node_ids[n] for n in found)
 
     return search
 
@@ -70,12 +70,12 @@ def sandbox(rng):
             stack.enter_context(patch.object(owner, name, value))
         loop = VirtualLoop(rng)
 
-        def wall_clock():
+        def time_of_day():
             host = RUNNING_ON.get()
             return EPOCH + loop.time() + (host.clock_error_s if host else 0)
 
         for module, name, simulated in (
-            (wall_clock, "now", wall_clock),
+            (wall_clock, "now", time_of_day),
             (ids, "random_hex", lambda size_bytes: rng.randbytes(size_bytes).hex()),
             *((random, name, getattr(rng, name)) for name in random.__all__ if hasattr(rng, name)),
         ):
