@@ -13,7 +13,7 @@ from decastore._data import detours, stripe_writer
 from decastore._data.object_writer import PartWriter
 from decastore._data.sources import Source
 from decastore_coordinator.nodes.node_map import NodeMap
-from decastore_coordinator.objects import commit_check
+from decastore_coordinator.objects import commit_check, fresh_uploads
 from decastore_coordinator.repair.holdings import all_holdings
 from decastore_protocol.api import buckets as bucket_api
 from decastore_protocol.api import coordinator as api
@@ -31,7 +31,7 @@ ONE_OF_EACH = ("red-1", "green-1", "blue-1", "yellow-1")
 @pytest.fixture(autouse=True)
 def no_put_is_short(monkeypatch):
     monkeypatch.setattr(stripe_writer, "FRESH_SEGMENT_S", -1)
-    monkeypatch.setattr(commit_check, "FRESH_UPLOAD_S", -1)
+    monkeypatch.setattr(fresh_uploads, "FRESH_UPLOAD_S", -1)
 
 
 async def placements(grid):
@@ -357,7 +357,7 @@ async def test_a_multipart_upload_is_judged_by_the_parts_that_it_names(grid):
 
 async def test_a_short_healthy_put_asks_nothing_more(grid, monkeypatch):
     monkeypatch.setattr(stripe_writer, "FRESH_SEGMENT_S", 600)
-    monkeypatch.setattr(commit_check, "FRESH_UPLOAD_S", 600)
+    monkeypatch.setattr(fresh_uploads, "FRESH_UPLOAD_S", 600)
     monkeypatch.setattr(commit_check, "OVERDUE_HEARTBEAT_S", 600)
     asked = []
 
