@@ -63,9 +63,8 @@ class Route:
             async with self._asking:
                 if not self._avoided.issuperset(node_ids):
                     self._avoided.update(node_ids)
+                    self._forgive_earlier_failures(node_ids)
                     await self._follow()
-                    if not set(node_ids).isdisjoint(self.layout.placement.nodes):
-                        await self._try_earlier_nodes(keep_avoiding={*node_ids})
 
     async def refresh(self) -> bool:
         """Updates `layout` to leave out dead or replaced nodes. False if no detour was answered."""
@@ -79,16 +78,18 @@ class Route:
                 await self._ask()
         return self._grant
 
-    async def _try_earlier_nodes(self, keep_avoiding: set[str]) -> None:
-        """With no substitute left, a node that failed earlier in the segment may be back."""
-        keep_avoiding |= self.lately_failed()
-        earlier = {n for n in self._avoided - keep_avoiding if self._retries[n] < MAX_NODE_RETRIES}
-        if earlier:
-            self._retries.update(earlier)
-            self._avoided -= earlier
-            for node_id in earlier:
+    def _forgive_earlier_failures(self, node_ids: Collection[str]) -> None:
+        """Lets nodes that failed earlier stand in for these, in case they have come back.
+
+        Otherwise a rolling restart would crowd a cluster's chunks onto its last node.
+        """
+        clusters = {self._addresses[n].cluster for n in node_ids if n in self._addresses}
+        for node_id in self._avoided.difference(node_ids, self.lately_failed()):
+            node = self._addresses.get(node_id)
+            if node and node.cluster in clusters and self._retries[node_id] < MAX_NODE_RETRIES:
+                self._retries[node_id] += 1
+                self._avoided.remove(node_id)
                 self.failures.pop(node_id, None)
-            await self._follow()
 
     async def _follow(self) -> bool:
         if (layout := await self._ask()) is None:
