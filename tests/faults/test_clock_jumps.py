@@ -10,6 +10,7 @@ from decastore_protocol.api import repair as repair_api
 from decastore_protocol.api.maintenance import TakeChore
 from tests.support.clocks import TestClock
 from tests.support.grid import STRIPE_BYTES, held_at, payload, running_grid
+from tests.support.recovery import keys, lose_catalog
 
 DAY_S = 86400
 
@@ -71,3 +72,17 @@ async def test_the_claim_of_a_worker_that_died_while_the_clock_was_ahead_runs_ou
         clock.jump(-DAY_S)
         assert (await asyncio.wait_for(grid.client.repair(), 60)).chunks_rebuilt == 36
         await grid.cluster_check(objects)
+
+
+async def test_what_was_overwritten_while_the_clock_was_ahead_stays_gone(
+    grid, clock, quick_recovery
+):
+    clock.jump(DAY_S)
+    for data in (b"first", b"second"):
+        await grid.client.put("k", data)
+    clock.jump(-DAY_S)
+    await grid.client.delete("k")
+    await grid.client.gc(grace=0)
+    await lose_catalog(grid)
+    await grid.client.rebuild_catalog()
+    assert not await keys(grid)

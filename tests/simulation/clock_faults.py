@@ -1,9 +1,9 @@
 """Jumps of wall clocks, and the check that the workers' schedule goes on after them."""
 
 import asyncio
-from contextlib import suppress
 
 from decastore import Conflict, Unreachable
+from decastore_coordinator.repair.chores import CHORE_LEASE_S
 from decastore_protocol.api.maintenance import TAKE_CHORE, TakeChore
 from decastore_protocol.runtime.clock_jumps import MAX_SKEW_S
 from tests.simulation.machines import SETTLING_S
@@ -20,8 +20,10 @@ async def jump(store):
     rng = store.rng
     if rng.random() < 0.7:
         hosts = [store.coordinator]
-        with suppress(Unreachable, Conflict):  # This dates the schedule by the clock as it was.
-            await _do_chore(store, _WORKER)
+        try:
+            await _do_chore(store, _WORKER)  # This dates the schedule by the clock as it was.
+        except (Unreachable, Conflict):
+            store.tell("chore cut short")
     else:
         hosts = rng.sample(store.nodes, rng.randint(1, len(store.nodes)))
     for host in hosts:
@@ -44,6 +46,10 @@ async def require_schedule_to_go_on(store):
         asyncio.get_running_loop().skip(MAX_SKEW_S + max(LEASE_S, CHORE_EVERY_S))
         await asyncio.sleep(SETTLING_S)
         got_turn = got_turn or await _do_chore(store, _OTHER_WORKER)
+    if not got_turn and store.counts["chore cut short"]:  # Its worker may still hold the lease.
+        asyncio.get_running_loop().skip(MAX_SKEW_S + CHORE_LEASE_S)
+        await asyncio.sleep(SETTLING_S)
+        got_turn = await _do_chore(store, _OTHER_WORKER)
     assert got_turn, "gc is overdue, and no worker gets its turn."
 
 

@@ -229,7 +229,9 @@ class Hint(Record, frozen=True):
 
 
 class UnsealedOverwrite(Record, frozen=True):
-    """Marks a version that has replaced another, and whose seals may not have been sent yet."""
+    """Marks an overwritten version until the seals of the one that replaced it have been sent."""
+
+    successor: str
 
 
 class Revocations(Record, frozen=True):
@@ -348,7 +350,7 @@ WORKERS = Table("worker", Worker)
 """The workers that are running or have gone silent, by the worker's id."""
 MANUAL_RUNS = Table("manual-run", ManualRun)
 """The latest run by hand of each chore, by the chore's name."""
-UNSEALED = Table("unsealed", UnsealedOverwrite)  # by version
+UNSEALED = Table("unsealed", UnsealedOverwrite)  # by the overwritten version
 MEMBER_ENTRIES = Table("member-entry", MemberEntry)
 """Each member as it appears in the registry, which the nodes also keep, by node id."""
 REVOCATIONS = Table("revocations", Revocations)

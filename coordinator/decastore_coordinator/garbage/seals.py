@@ -4,7 +4,7 @@ For each one this gathers the facts from the catalog and has `verdicts.judge_sea
 client does the burying and the dropping.
 """
 
-from decastore_coordinator.catalog.schema import ENDED, MANIFESTS, SEGMENTS
+from decastore_coordinator.catalog.schema import ENDED, MANIFESTS, SEGMENTS, UNSEALED
 from decastore_coordinator.endpoints import Endpoint, Endpoints
 from decastore_coordinator.garbage import verdicts
 from decastore_coordinator.garbage.sweeps import in_force
@@ -25,6 +25,8 @@ async def judge(state: State, request: api.JudgeSeals) -> api.SealVerdicts:
         verdict = verdicts.judge_seal(name, request.node, facts, sweep, all_swept=all_swept)
         if verdict == "drop once resealed":
             verdict = "drop" if live and await commit_records.reseal(state, *live) else "keep"
+        if verdict == "bury" and await state.catalog.get(UNSEALED, name.version):
+            verdict = "keep"  # The version that has just replaced it may have no seals yet.
         if verdict != "keep":
             grant = state.signer.grant(Operation.DELETE, name.version)
             orders.append(api.SealOrder(name, verdict, grant))

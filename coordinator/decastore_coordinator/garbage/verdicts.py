@@ -155,9 +155,7 @@ def judge_seal(
         return "keep"
     if all_swept and is_due(facts, sweep):
         return "drop"
-    # An overwrite during the sweep may have no seals of its own yet, so the old ones must stay.
-    just_overwritten = facts.deletion is None and facts.ended_at > sweep.began_at
-    return "keep" if name.deleted or just_overwritten else "bury"
+    return "keep" if name.deleted else "bury"
 
 
 def awaits_all_nodes(facts: SealFacts, sweep: Sweep, *, all_swept: bool) -> bool:

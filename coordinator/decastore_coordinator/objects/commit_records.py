@@ -81,10 +81,10 @@ async def announce_commit(state: State, manifest: Manifest) -> tuple[str, ...]:
     )
 
 
-async def note_sealed(state: State, version: str) -> None:
+async def note_sealed(state: State, overwritten: str) -> None:
     """Remove an overwrite's mark. If that fails, gc sends its seals once more and tries again."""
     with suppress(Unreachable, NoSpace):
-        await state.catalog.delete(UNSEALED, version)
+        await state.catalog.delete(UNSEALED, overwritten)
 
 
 async def seal_interrupted_overwrites(state: State) -> None:
@@ -93,11 +93,13 @@ async def seal_interrupted_overwrites(state: State) -> None:
     gc does this before it touches the versions that they replaced. Otherwise a loss of the catalog
     would find the old version buried and the new one unsealed, and the key would have neither.
     """
-    async for version, _ in state.catalog.walk(UNSEALED):
-        with suppress(Unreachable):  # With every disk full, gc must still be able to make room.
-            if manifest := await state.catalog.get(MANIFESTS, version):
+    if not any(node.up for node in await state.membership.node_map()):
+        return
+    async for overwritten, mark in state.catalog.walk(UNSEALED):
+        if manifest := await state.catalog.get(MANIFESTS, mark.successor):
+            with suppress(Unreachable):  # With every disk full, gc must still be able to make room.
                 await announce_commit(state, manifest)
-            await note_sealed(state, version)
+        await note_sealed(state, overwritten)
 
 
 async def announce_delete(state: State, manifest: Manifest) -> None:

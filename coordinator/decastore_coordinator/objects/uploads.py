@@ -138,7 +138,7 @@ async def commit(
             attributes=request.attributes,
         )
         if overwritten := await publish(transaction, manifest):
-            transaction.put(schema.UNSEALED, version, schema.UnsealedOverwrite())
+            transaction.put(schema.UNSEALED, overwritten, schema.UnsealedOverwrite(version))
         return manifest, overwritten
 
     outcome, overwritten = await state.catalog.transact(attempt)
@@ -149,7 +149,7 @@ async def commit(
         return api.Committed(outcome)
     unsealed = await commit_records.announce_commit(state, outcome)
     if overwritten:
-        await commit_records.note_sealed(state, version)
+        await commit_records.note_sealed(state, overwritten)
     if verdict is None:  # A repeat is never refused, but it too names the nodes that lack chunks.
         verdict = await commit_check.judge(state, request, fresh=True)
     return api.Committed(outcome.committed_at, tuple(sorted({*unsealed, *verdict.lacking_nodes})))
