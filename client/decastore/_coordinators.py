@@ -57,7 +57,7 @@ class Coordinators:
     async def call(self, call: Call[Q, A, Permission], question: Q) -> A:
         clock = asyncio.get_running_loop().time
         started_at = clock()
-        failures: dict[str, str] = {}
+        failures: dict[str, Unreachable] = {}
         while True:
             first = self._preferred
             for step in range(len(self._urls)):
@@ -70,16 +70,13 @@ class Coordinators:
                     raise Unreachable(error.strerror) from error
                 except Unreachable as error:
                     self._ever_answered |= not isinstance(error, NoAnswer)
-                    failures[url] = str(error)
+                    failures[url] = error
                 else:
                     self._preferred, self._ever_answered = index, True
                     return answer
             patience_s = PATIENCE_S if self._ever_answered else FIRST_CONTACT_PATIENCE_S
             if clock() - started_at >= patience_s:
-                raise Unreachable(
-                    f"The store is unreachable. {' '.join(dict.fromkeys(failures.values()))}\n"
-                    "Check that a coordinator is running, and that the settings name it."
-                )
+                raise _unreachable(list(failures.values()))
             await asyncio.sleep(RETRY_PAUSE_S)
 
     @asynccontextmanager
@@ -109,3 +106,11 @@ class Coordinators:
             return answer.result()
         finally:
             await cancel_all([answer])
+
+
+def _unreachable(failures: list[Unreachable]) -> Unreachable:
+    """A coordinator that answered has given its own reason and remedy, and needs no starting."""
+    message = f"The store is unreachable. {' '.join(dict.fromkeys(map(str, failures)))}"
+    if any(isinstance(failure, NoAnswer) for failure in failures):
+        message += "\nCheck that a coordinator is running, and that the settings name it."
+    return Unreachable(message)

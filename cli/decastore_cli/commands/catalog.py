@@ -49,7 +49,7 @@ async def restore(client: Client, file: Path, replace: bool) -> int:
         f"{'' if info.awaited else ', and caught up with what was put and deleted since'}."
     )
     output.result(info, "\n".join([news, *status.notes]))
-    return failures.FAILED if info.awaited and status.health == "unavailable" else 0
+    return failures.FAILED if status.recovery and not status.recovery.serving else 0
 
 
 @command.command()
