@@ -8,7 +8,9 @@ ARG WHEELS=deploy/wheels
 ARG ETCD=
 COPY ${WHEELS} /packages
 COPY deploy/fetch-etcd /usr/local/bin/fetch-etcd
-RUN set -e; mkdir -p /etcd/usr/bin; \
+# The scripts travel with it, since Docker's classic builder fails on a copy of an empty folder.
+COPY deploy/is-alive deploy/as-folder-owner /etcd/usr/bin/
+RUN set -e; \
     if [ -n "$ETCD" ]; then \
         ls /packages/etcd-server_*.deb >/dev/null 2>&1 || fetch-etcd /packages; \
         for package in /packages/etcd-*.deb; do dpkg-deb --extract "$package" /etcd; done; \
@@ -30,7 +32,6 @@ ARG USER_ID=1000
 # A new volume takes its owner from the folder that it is mounted on.
 RUN useradd --non-unique --uid ${USER_ID} --no-create-home decastore \
     && install -d -o decastore -m 0700 /data /secrets/node /secrets/client
-COPY deploy/is-alive deploy/as-folder-owner /usr/local/bin/
 COPY --from=etcd /etcd/usr/bin/ /usr/local/bin/
 COPY --from=build /opt/decastore /opt/decastore
 ENV PATH=/opt/decastore/bin:$PATH
