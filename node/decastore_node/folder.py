@@ -70,6 +70,7 @@ class DataFolder:
         self._locks = [threading.Lock() for _ in range(_LOCKS)]
         self._making_folder = threading.Lock()
         self._durable_folders = {""}
+        self._stuck_drafts: set[str] = set()
         self.failed_write: FailedWrite | None = None
         """The last write that the disk refused, until a test write like it succeeds."""
         try:
@@ -183,8 +184,7 @@ class DataFolder:
                     before_rename()
                 self.rename(draft, path)
             except OSError:
-                with suppress(OSError):
-                    self.disk.remove(draft)
+                self._discard_draft(draft)
                 raise
             self.disk.sync_folder(folder)
 
@@ -195,6 +195,8 @@ class DataFolder:
         a file in each top folder, and writes and syncs one small block.
         """
         self.require_present()
+        for draft in sorted(self._stuck_drafts):
+            self._discard_draft(draft)
         if failed := self.failed_write:
             path = f"{failed.folder}/{_PROBE}".lstrip("/")
             try:
@@ -255,16 +257,22 @@ class DataFolder:
         log.warning("%s was in the way, and is now %s", self.disk.root / path, aside)
 
     def _clear_drafts(self) -> None:
-        """Removes the drafts that a crash left. One that cannot be removed is harmless,
-        and stays.
-        """
+        """Removes the drafts that a crash left. One that cannot be removed does no harm."""
         with suppress(OSError):
             for draft in self.names(_DRAFTS):
-                try:
-                    self.disk.remove(f"{_DRAFTS}/{draft}")
-                except OSError as error:
+                if error := self._discard_draft(f"{_DRAFTS}/{draft}"):
                     path = self.disk.root / _DRAFTS / draft
                     log.warning("Leaving %s where it is: %s", path, error.strerror)
+
+    def _discard_draft(self, draft: str) -> OSError | None:
+        """If the disk refuses, the error is returned and the next test write tries again."""
+        try:
+            self.disk.remove(draft)
+        except OSError as error:
+            self._stuck_drafts.add(draft)
+            return error
+        self._stuck_drafts.discard(draft)
+        return None
 
     def _format(self, name: str | None, cluster: str | None, init: bool) -> None:
         root = self.disk.root

@@ -8,12 +8,14 @@ acknowledgements are fresher than any heartbeat. A node that is believed to be d
 asked, so that no put is refused on a doubt.
 """
 
+import asyncio
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 
 from decastore_coding.decoding.elimination import unsolvable
 from decastore_coordinator.catalog.schema import SEGMENTS
-from decastore_coordinator.nodes.node_map import NodeMap
+from decastore_coordinator.nodes.node_map import Node, NodeMap
 from decastore_coordinator.state import State
 from decastore_protocol.api.coordinator import CommitUpload
 from decastore_protocol.errors import WriteRefused
@@ -21,7 +23,10 @@ from decastore_protocol.formats.profiles import code_of
 from decastore_protocol.formats.records import Placement
 from decastore_protocol.limits import HEARTBEAT_INTERVAL_S
 from decastore_protocol.phrases import named_are, quoted
+from decastore_protocol.runtime.tasks import together
 
+DOWN_NODE_WAIT_S = 0.5
+"""For a node that is believed to be down, unless the put would be refused without it."""
 OVERDUE_HEARTBEAT_S = 1.5 * HEARTBEAT_INTERVAL_S
 
 _Pattern = tuple[Placement, tuple[int, ...]]
@@ -61,6 +66,14 @@ async def judge(state: State, request: CommitUpload, *, fresh: bool) -> Verdict:
         for position in set(range(len(placement.nodes))).difference(missing)
     }
     node_map = await _probe_holders(state, holders, everyone=not (one_segment and fresh))
+    verdict = await _verdict(state, patterns, node_map)
+    if not verdict.decodes:
+        down = (node for node in node_map if node.member.id in holders and not node.up)
+        verdict = await _verdict(state, patterns, await state.membership.probe(down))
+    return verdict
+
+
+async def _verdict(state: State, patterns: set[_Pattern], node_map: NodeMap) -> Verdict:
     decodes, lost_chunks, lacking = True, 0, set[str]()
     # A drained node may be stopped at any moment, since it was found to hold nothing.
     drained = {node.member.id for node in node_map if node.member.role == "drained"}
@@ -99,13 +112,19 @@ async def _probe_holders(state: State, holders: set[str], *, everyone: bool) -> 
         # Another coordinator may have registered or replaced a node within the last second.
         await state.membership.forget_members()
         node_map = await state.membership.node_map()
-    asked = [
-        node
-        for node in node_map
-        if node.member.id in holders
-        and (everyone or not node.up or node.silent_s > OVERDUE_HEARTBEAT_S)
-    ]
-    return await state.membership.probe(asked) if asked else node_map
+    held = [node for node in node_map if node.member.id in holders]
+    up = [node for node in held if node.up and (everyone or node.silent_s > OVERDUE_HEARTBEAT_S)]
+    down = [node for node in held if not node.up]
+    if not (up or down):
+        return node_map
+    await together([state.membership.probe(up), _probe_briefly(state, down)])
+    return await state.membership.node_map()
+
+
+async def _probe_briefly(state: State, nodes: list[Node]) -> None:
+    with suppress(TimeoutError):
+        async with asyncio.timeout(DOWN_NODE_WAIT_S):
+            await state.membership.probe(nodes)
 
 
 def _names(node_ids: Iterable[str], node_map: NodeMap) -> tuple[str, ...]:

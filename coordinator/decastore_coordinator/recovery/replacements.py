@@ -4,6 +4,7 @@ Until then its replacement lacks seals that the old disk had. A recovery must kn
 would otherwise take the cluster's silence about an object for proof that there is none.
 """
 
+from contextlib import suppress
 from functools import partial
 
 from msgspec.structs import replace
@@ -15,6 +16,7 @@ from decastore_coordinator.recovery.progress import recovery_progress
 from decastore_coordinator.recovery.rebuild import transact_unless_replaced
 from decastore_coordinator.repair.holdings import all_holdings
 from decastore_coordinator.state import State
+from decastore_protocol.errors import NoSpace
 
 
 async def unfilled_replacements(state: State, node_map: NodeMap) -> set[str]:
@@ -24,7 +26,7 @@ async def unfilled_replacements(state: State, node_map: NodeMap) -> set[str]:
 
 
 async def record_rebuilt_nodes(state: State) -> None:
-    """Called about once a second. It reads the holdings only while some replacement is unfilled."""
+    """Cheap to call often: it reads the holdings only while some replacement is unfilled."""
     node_map = await state.membership.node_map()
     pending = await _not_rebuilt(state, node_map)
     if not pending or not state.registry.vouched_for or await recovery_progress(state):
@@ -34,8 +36,9 @@ async def record_rebuilt_nodes(state: State) -> None:
         if not node_map.nodes.keys() >= set(nodes):  # A rebuild found no node for some chunks.
             return
         pending.difference_update(nodes)
-    for node_id in sorted(pending):
-        await transact_unless_replaced(state, partial(_mark_rebuilt, node_id))
+    with suppress(NoSpace):  # A full catalog must not stop a repair. The next call tries again.
+        for node_id in sorted(pending):
+            await transact_unless_replaced(state, partial(_mark_rebuilt, node_id))
     if pending:
         await state.registry.exchange()
 

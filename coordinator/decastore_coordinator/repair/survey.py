@@ -15,6 +15,7 @@ from msgspec.structs import replace
 from decastore_coordinator.endpoints import Endpoint, Endpoints
 from decastore_coordinator.nodes.node_map import NodeMap
 from decastore_coordinator.placement import handoff, placing
+from decastore_coordinator.recovery.replacements import record_rebuilt_nodes
 from decastore_coordinator.repair.holdings import all_holdings, count_stripes
 from decastore_coordinator.repair.triage import HoldingFacts, triage, urgency
 from decastore_coordinator.state import State
@@ -49,6 +50,8 @@ async def survey(state: State, scope: Scope) -> Survey:
             ranked.append((await asyncio.to_thread(urgency, facts.redundancy), holding))
     if not scope.dry_run:
         await handoff.drop_closed_hints(state.catalog, in_use)
+        # A repair ends with a survey, so the nodes know that it is complete before it says so.
+        await record_rebuilt_nodes(state)
     ranked.sort(key=lambda item: item[0])
     holdings = tuple(holding for _, holding in ranked)
     return Survey(

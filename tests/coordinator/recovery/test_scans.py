@@ -8,7 +8,6 @@ from decastore import Conflict, NoSpace
 from decastore_coordinator.garbage import sweeps
 from decastore_coordinator.objects import commit_records
 from decastore_coordinator.recovery import job, rebuild
-from decastore_coordinator.recovery.replacements import record_rebuilt_nodes
 from decastore_protocol.api import maintenance as maintenance_api
 from decastore_protocol.runtime.tasks import cancel_all
 from tests.support.clocks import TestClock
@@ -143,7 +142,6 @@ async def test_a_replacement_vouches_for_its_cluster_only_once_it_is_refilled(gr
     await grid.put_all([100 * 1024])
     if repaired:
         await grid.client.repair()
-        await record_rebuilt_nodes(grid.state)
     await grid.stop(*others)
     await lose_catalog(grid)
     if repaired:
