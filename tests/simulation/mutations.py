@@ -63,7 +63,7 @@ MUTATIONS = {
             ),
         ),
         r" gave \d+ bytes|fails its checksum",
-        first_seed=12,
+        first_seed=35,
     ),
     "a lease expires": Mutation(
         (Edit(uploads._leased, " or state.clock.expired(", " or False and state.clock.expired("),),
@@ -96,7 +96,7 @@ MUTATIONS = {
     "a commit is judged against the nodes as they are": Mutation(
         (
             Edit(SegmentWriter.finish, "await self._gather(stripes)", "pass"),
-            Edit(commit_check.judge, "node_map.out_of_reach(placement)", "frozenset()"),
+            Edit(commit_check._verdict, "node_map.out_of_reach(placement)", "frozenset()"),
         ),
         "was acknowledged and cannot be decoded",
         first_seed=30,
