@@ -23,7 +23,9 @@ async def jump(store):
         try:
             await _do_chore(store, _WORKER)  # This dates the schedule by the clock as it was.
         except (Unreachable, Conflict):
-            store.tell("chore cut short")
+            store.tell("chore may be held")
+        if store.coordinator.flakiness:  # A repeat of the request can arrive after the chore's end.
+            store.tell("chore may be held")
     else:
         hosts = rng.sample(store.nodes, rng.randint(1, len(store.nodes)))
     for host in hosts:
@@ -46,7 +48,7 @@ async def require_schedule_to_go_on(store):
         asyncio.get_running_loop().skip(MAX_SKEW_S + max(LEASE_S, CHORE_EVERY_S))
         await asyncio.sleep(SETTLING_S)
         got_turn = got_turn or await _do_chore(store, _OTHER_WORKER)
-    if not got_turn and store.counts["chore cut short"]:  # Its worker may still hold the lease.
+    if not got_turn and store.counts["chore may be held"]:  # Then its lease has to run out.
         asyncio.get_running_loop().skip(MAX_SKEW_S + CHORE_LEASE_S)
         await asyncio.sleep(SETTLING_S)
         got_turn = await _do_chore(store, _OTHER_WORKER)
