@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 from decastore_protocol.errors import AccessDenied
 
+EXPIRED_MESSAGE = "The grant has expired. Ask a coordinator for a new one."
 ANY_VERSION = "*"
 
 
@@ -38,7 +39,7 @@ class Grant:
 
     def require(self, operation: Operation, *, expired: bool) -> None:
         if expired:
-            raise AccessDenied("The grant has expired. Ask a coordinator for a new one.")
+            raise AccessDenied(EXPIRED_MESSAGE)
         if operation not in self.operations:
             raise AccessDenied(f"The grant does not allow {operation.name}.")
 

@@ -6,8 +6,11 @@ import pytest
 
 from decastore_coordinator.repair import chores
 from decastore_protocol.api import coordinator as coordinator_api
+from decastore_protocol.api import node as node_api
 from decastore_protocol.api import repair as repair_api
 from decastore_protocol.api.maintenance import TakeChore
+from decastore_protocol.errors import AccessDenied
+from decastore_protocol.grants import EXPIRED_MESSAGE
 from tests.support.clocks import TestClock
 from tests.support.grid import STRIPE_BYTES, held_at, payload, running_grid
 from tests.support.recovery import keys, lose_catalog
@@ -86,3 +89,14 @@ async def test_what_was_overwritten_while_the_clock_was_ahead_stays_gone(
     await lose_catalog(grid)
     await grid.client.rebuild_catalog()
     assert not await keys(grid)
+
+
+async def test_a_coordinator_that_restarts_with_its_clock_set_back_finds_its_nodes_up(grid):
+    async def still_ahead(request, real):
+        raise AccessDenied(EXPIRED_MESSAGE)
+
+    await grid.stop_coordinator()
+    for node in grid.nodes.values():
+        node.intercept(node_api.IDENTIFY.path, still_ahead)
+    await grid.start_coordinator()
+    assert all(node.up for node in await grid.state.membership.node_map())

@@ -32,7 +32,7 @@ from decastore_protocol.errors import (
     Unreachable,
 )
 from decastore_protocol.formats.records import Charter
-from decastore_protocol.grants import ANY_VERSION
+from decastore_protocol.grants import ANY_VERSION, EXPIRED_MESSAGE
 from decastore_protocol.limits import canonical_name
 from decastore_protocol.net.admission import was_held_back
 from decastore_protocol.net.shortages import LocalShortage
@@ -220,7 +220,11 @@ class Membership:
             await self._ask(member, timeout_s)
         except LocalShortage:
             pass  # This process is short of resources, which says nothing about the node.
-        except DecastoreError:
+        except DecastoreError as error:
+            if str(error) == EXPIRED_MESSAGE:
+                # The node is up, and has yet to hear that this coordinator's clock was set back.
+                liveness.heard_at, liveness.answering = self._clock(), True
+                return
             we_stalled = self._clock() - asked_at < 0.9 * timeout_s
             only_late = real_time() >= deadline and (liveness.answers_late or we_stalled)
             if liveness.heard_at <= asked_at and not only_late:
