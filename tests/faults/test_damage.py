@@ -60,7 +60,7 @@ async def test_scrub_names_rot_of_every_kind_and_sends_no_chunk(grid):
     await grid.cluster_check(objects)
 
 
-async def test_scrub_mends_a_rotten_header_a_lost_file_and_their_seals(grid):
+async def test_scrub_repairs_a_rotten_header_a_lost_file_and_their_seals(grid):
     await grid.put_all([STRIPE_BYTES])
     before = grid.files()
     flip(grid.nodes["red-1"].shard_files()[0], 40)

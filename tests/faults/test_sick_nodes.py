@@ -93,7 +93,7 @@ async def test_a_coordinator_of_the_first_release_gets_plain_heartbeats(small, f
         await red_becomes(small, lambda node: node.failing and node.has_room)
 
 
-async def test_scrub_reports_and_mends_files_that_cannot_be_read(small):
+async def test_scrub_reports_and_repairs_files_that_cannot_be_read(small):
     objects = await small.put_all([3 * STRIPE_BYTES])
     before = small.files()
     first, second, third = small.nodes["red-1"].shard_files()

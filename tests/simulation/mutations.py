@@ -11,7 +11,7 @@ from decastore._data.stripe_writer import SegmentWriter
 from decastore_coordinator.objects import commit_check, uploads
 from decastore_coordinator.placement.layouts import Layouts
 from decastore_coordinator.recovery import backups, member_entries
-from decastore_coordinator.recovery.registry import RegistrySync
+from decastore_coordinator.recovery.catalog_registry import CatalogRegistry
 from decastore_node.folder import DataFolder
 
 
@@ -84,7 +84,7 @@ MUTATIONS = {
                 "begin_catching_up(transaction, store.charter, credentials_current=kept)",
                 "install(transaction, store.charter, 'serving')",
             ),
-            Edit(RegistrySync._learn, "theirs.checkpoint > ours.checkpoint", "False"),
+            Edit(CatalogRegistry.learn, "theirs.checkpoint > ours.checkpoint", "False"),
         ),
         r"(?s)gave \d+ bytes.*backup (restored|replaces)",
         first_seed=46,

@@ -1,51 +1,44 @@
 """Exchanges the registry between the catalog and the nodes.
 
 An exchange sends the catalog's registry to each node that is not known to have it. The node merges
-it with its own copy and answers with the result. Whatever that has beyond the catalog's, the
-catalog once knew and has lost: a member, a revocation or a later checkpoint. The first two are
-taken back into the catalog. The third proves that the catalog is an old copy, and starts a
-recovery.
+it with its own copy and answers with the result, from which the catalog learns what it has lost.
+Once enough nodes have answered without showing the catalog to be old, they have *vouched* for it.
 """
 
 import asyncio
-import logging
 import math
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
-from decastore_coordinator.auth import revocations
-from decastore_coordinator.bootstrap import begin_catching_up
 from decastore_coordinator.catalog import schema
-from decastore_coordinator.catalog.tables import Catalog, Transaction
+from decastore_coordinator.catalog.tables import Catalog
 from decastore_coordinator.nodes.calls import NodeCalls
 from decastore_coordinator.nodes.membership import Membership
 from decastore_coordinator.nodes.node_map import NodeMap
 from decastore_coordinator.recovery import member_entries, quorum
+from decastore_coordinator.recovery.catalog_registry import CatalogRegistry
 from decastore_protocol.errors import (
     Conflict,
     DecastoreError,
     NoAnswer,
-    NoSpace,
     UnknownRoute,
     Unreachable,
 )
-from decastore_protocol.formats.registry import MERGE_REGISTRY, READ_REGISTRY, MemberEntry, Registry
+from decastore_protocol.formats.registry import MERGE_REGISTRY, READ_REGISTRY, Registry
 from decastore_protocol.grants import ANY_VERSION
 from decastore_protocol.net.transport import Nothing
 from decastore_protocol.phrases import listed
 from decastore_protocol.runtime.tasks import for_each
 
-log = logging.getLogger(__name__)
-
 CHECKPOINT_EVERY_S = 5.0
-"""While objects are changing. A quiet store makes no checkpoints."""
+"""How often a checkpoint is made while objects are changing. A quiet store makes none."""
 CHECKPOINT_WAIT_S = 0.25
 """The longest that a put or a delete waits for the nodes to hear of one."""
 RETRY_EVERY_S = 10.0
-"""For nodes that did not store the registry."""
+"""How soon the registry is sent again to a node that did not store it."""
 RESEND_EVERY_S = 600.0
-"""For nodes that did, in case their copy has been damaged since."""
+"""How soon it is sent again to a node that did, in case its copy has been damaged since."""
 STALL_S = 5.0
 GREETING_WAIT_S = 2.0
 """The longest that a request waits for an exchange with a node that has just appeared."""
@@ -79,6 +72,7 @@ class RegistrySync:
         self._store = store
         self._membership = membership
         self._nodes = nodes
+        self._own = CatalogRegistry(catalog, store, membership)
         self._clock = asyncio.get_running_loop().time
         self._exchanging = asyncio.Lock()
         self._contacts: dict[str, _Contact] = {}
@@ -87,11 +81,12 @@ class RegistrySync:
         self._latest = Registry(store.charter.id)
         self._changed = False
         self._checkpoint_at = -math.inf
-        self._highest_checkpoint = 0
-        """The highest that this catalog has been seen to hold."""
         self._vouched_for = False
-        self.outdated = False
-        """The catalog has turned out to be old, or has been replaced since this was made."""
+
+    @property
+    def outdated(self) -> bool:
+        """Whether the catalog has turned out to be old, or been replaced since this was made."""
+        return self._own.outdated
 
     @property
     def kept_by_nodes(self) -> bool:
@@ -149,7 +144,7 @@ class RegistrySync:
     async def keep_up(self) -> None:
         """Make a checkpoint and an exchange if they are due. Called about once a second."""
         await self._checkpoint_if_due()
-        await self._notice_setback()
+        await self._own.notice_setback()
         await self._is_vouched_for()
         node_map = await self._membership.node_map()
         if self._due(node_map) or _members_of(node_map) != self._members:
@@ -159,33 +154,12 @@ class RegistrySync:
         """An old copy must make none, since it would reach the number that should give it away."""
         if not self._changed or self._clock() - self._checkpoint_at < CHECKPOINT_EVERY_S:
             return False
-        if not await self._is_vouched_for() or await self._notice_setback():
+        if not await self._is_vouched_for() or await self._own.notice_setback():
             return False
         self._checkpoint_at = self._clock()
-        with suppress(NoSpace):
-            number = await self._catalog.transact(self._advance_checkpoint)
-            self._highest_checkpoint = max(self._highest_checkpoint, number)
+        await self._own.make_checkpoint()
         self._changed, self._members = False, None
         return True
-
-    async def _notice_setback(self) -> bool:
-        """Start a recovery if the catalog has gone back under this running coordinator."""
-        highest = self._highest_checkpoint
-
-        async def attempt(transaction: Transaction) -> bool:
-            stored = await transaction.get(schema.CHECKPOINT, "") or schema.Checkpoint()
-            self._highest_checkpoint = max(self._highest_checkpoint, stored.number)
-            if stored.number >= highest:
-                return False
-            await self._require_same_catalog(transaction)
-            transaction.put(schema.CHECKPOINT, "", schema.Checkpoint(highest))
-            begin_catching_up(transaction, self._store.charter, credentials_current=False)
-            return True
-
-        if self._store.phase == "serving" and await self._catalog.transact(attempt):
-            log.warning("The catalog has been set back, and will catch up with the nodes")
-            self.outdated = True
-        return self.outdated
 
     async def _is_vouched_for(self) -> bool:
         if self._vouched_for:
@@ -220,7 +194,7 @@ class RegistrySync:
     async def _round(self) -> bool:
         """Returns whether the catalog learned anything."""
         node_map = await self._settle_names()
-        ours = self._latest = await self._load(node_map)
+        ours = self._latest = await self._own.load(node_map)
         learning, learned = asyncio.Lock(), ours
 
         async def exchange_with(member: schema.Member) -> None:
@@ -228,7 +202,7 @@ class RegistrySync:
             contact, theirs = await self._send(member, ours)
             async with learning:
                 if theirs and learned.merged(theirs) != learned:
-                    await self._learn(member.id, theirs, learned)
+                    await self._own.learn(member.id, theirs, learned)
                     learned = learned.merged(theirs)
             self._contacts[member.id] = contact
 
@@ -256,16 +230,20 @@ class RegistrySync:
         try:
             try:
                 theirs = await self._nodes.call(member, MERGE_REGISTRY, ours, ANY_VERSION, STALL_S)
-                return _Contact(ours, self._clock() + RESEND_EVERY_S, True, True, True), theirs
+                resend_at = self._clock() + RESEND_EVERY_S
+                return _Contact(
+                    ours, resend_at, heard=True, keeps_registry=True, stored=True
+                ), theirs
             except (NoAnswer, UnknownRoute):
                 raise
             except DecastoreError:  # Its disk takes no writes, and may still be read.
                 theirs = await self._nodes.call(
                     member, READ_REGISTRY, Nothing(), ANY_VERSION, STALL_S
                 )
-                return _Contact(ours, retry_at, True, True), theirs
+                return _Contact(ours, retry_at, heard=True, keeps_registry=True), theirs
         except DecastoreError as error:
-            return _Contact(ours, retry_at, isinstance(error, UnknownRoute), False), None
+            first_release = isinstance(error, UnknownRoute)
+            return _Contact(ours, retry_at, heard=first_release, keeps_registry=False), None
 
     async def _settle_names(self) -> NodeMap:
         """Of two members with one name, the one that is up has replaced the other."""
@@ -274,74 +252,6 @@ class RegistrySync:
             await self._catalog.transact(partial(member_entries.hand_over_name, loser, winner))
             await self._membership.forget_members()
         return await self._membership.node_map()
-
-    async def _load(self, node_map: NodeMap) -> Registry:
-        """The catalog's registry, after entries have been made for members that have changed."""
-        catalog = self._catalog
-        entries = {node_id: entry async for node_id, entry in catalog.walk(schema.MEMBER_ENTRIES)}
-        for member in _members_of(node_map):
-            if not member_entries.describes(entries.get(member.id), member):
-                with suppress(NoSpace):  # A full catalog must still serve reads and deletes.
-                    await catalog.transact(partial(self._record_change, member.id))
-                if entry := await catalog.get(schema.MEMBER_ENTRIES, member.id):
-                    entries[member.id] = entry
-        revoked = await catalog.get(schema.REVOCATIONS, "") or schema.Revocations()
-        checkpoint = await catalog.get(schema.CHECKPOINT, "") or schema.Checkpoint()
-        return Registry(self._store.charter.id, entries, revoked.fingerprints, checkpoint.number)
-
-    async def _learn(self, node_id: str, theirs: Registry, ours: Registry) -> None:
-        meet_checkpoint = partial(self._meet_checkpoint, node_id, theirs)
-        if theirs.checkpoint > ours.checkpoint and await self._catalog.transact(meet_checkpoint):
-            log.warning("The catalog is older than the nodes, and will catch up with them")
-            self.outdated = True
-        if self.outdated:
-            return
-        if not theirs.revoked.items() <= ours.revoked.items():
-            await revocations.learn(self._catalog, theirs.revoked)
-        node_map = await self._membership.node_map()
-        for member_id, entry in theirs.members.items():
-            if entry != ours.members.get(member_id):
-                await self._catalog.transact(partial(self._adopt, member_id, entry, node_map))
-        await self._membership.forget_members()
-
-    async def _meet_checkpoint(
-        self, node_id: str, theirs: Registry, transaction: Transaction
-    ) -> bool:
-        """Take on a node's checkpoint. Returns whether it has shown the catalog to be old."""
-        await self._require_same_catalog(transaction)
-        ours = await transaction.get(schema.CHECKPOINT, "") or schema.Checkpoint()
-        if theirs.checkpoint <= ours.number:  # Another coordinator has just made it.
-            return False
-        transaction.put(schema.CHECKPOINT, "", schema.Checkpoint(theirs.checkpoint))
-        recovery = await transaction.get(schema.RECOVERY, "") or schema.Recovery()
-        recovering = recovery.catching_up or self._store.phase != "serving"
-        read = (*recovery.read, *(recovery.scan.witnesses if recovery.scan else ()))
-        if recovering and node_id not in read:  # A scan will read this node anyway.
-            return False
-        begin_catching_up(transaction, self._store.charter, credentials_current=False)
-        return True
-
-    async def _record_change(self, node_id: str, transaction: Transaction) -> None:
-        await self._require_same_catalog(transaction)
-        sound = self._store.phase == "serving"
-        await member_entries.record_change(transaction, node_id, catalog_sound=sound)
-
-    async def _adopt(
-        self, node_id: str, entry: MemberEntry, node_map: NodeMap, transaction: Transaction
-    ) -> None:
-        await self._require_same_catalog(transaction)
-        await member_entries.adopt(transaction, node_id, entry, node_map)
-
-    async def _advance_checkpoint(self, transaction: Transaction) -> int:
-        await self._require_same_catalog(transaction)
-        checkpoint = await transaction.get(schema.CHECKPOINT, "") or schema.Checkpoint()
-        transaction.put(schema.CHECKPOINT, "", schema.Checkpoint(checkpoint.number + 1))
-        return checkpoint.number + 1
-
-    async def _require_same_catalog(self, transaction: Transaction) -> None:
-        if await transaction.get(schema.STORE, "") != self._store:
-            self.outdated = True
-            raise Unreachable("The catalog has just been replaced.")
 
 
 def _members_of(node_map: NodeMap) -> list[schema.Member]:
