@@ -1,5 +1,6 @@
-"""Maps keys to the files of a folder and back. A key is any text, so it is not trusted as a
-path.
+"""Maps keys to the files of a folder and back.
+
+A key is any text, so it is not trusted as a path.
 """
 
 import errno

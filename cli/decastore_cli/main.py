@@ -76,8 +76,9 @@ def main() -> None:
 
 
 def _invoke() -> int:
-    """Runs the command. It bypasses click's `main`, which would handle Ctrl-C and closed pipes
-    itself.
+    """Runs the command.
+
+    It bypasses click's `main`, which would handle Ctrl-C and closed pipes itself.
     """
     try:
         with decastore.make_context("decastore", sys.argv[1:]) as context:

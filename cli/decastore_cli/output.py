@@ -21,8 +21,9 @@ mode = _Mode()
 json_option = click.option(
     "--json", is_flag=True, expose_value=False, help="Print one JSON document on stdout."
 )
-"""Only declares the flag. `main` finds it in argv, so that even a usage error is printed as
-JSON.
+"""Only declares the flag.
+
+`main` finds it in argv, so that even a usage error is printed as JSON.
 """
 
 
@@ -34,8 +35,9 @@ def prepare(*, json: bool) -> None:
 
 
 def result(document: object, for_people: str | Callable[[], object]) -> None:
-    """Prints `document` with --json. Otherwise it prints `for_people`, or calls it to do the
-    printing.
+    """Prints `document` with --json.
+
+    Otherwise it prints `for_people`, or calls it to do the printing.
     """
     if mode.json:
         mode.document_begun = True

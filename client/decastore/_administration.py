@@ -195,8 +195,9 @@ class Administration:
         return (await self._session.coordinators.call(bucket_api.LIST_KEYS, Nothing())).keys
 
     async def tokens(self) -> Sequence[TokenInfo]:
-        """Lists the tokens that `create_token` has made. The first admin token is not among
-        them.
+        """Lists the tokens that `create_token` has made.
+
+        The first admin token is not among them.
         """
         return (
             await self._session.coordinators.call(maintenance_api.LIST_TOKENS, Nothing())

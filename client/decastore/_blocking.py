@@ -62,8 +62,9 @@ class BlockingClient:
         external: bool = False,
         transport: Transport | None = None,
     ) -> None:
-        """Takes the same arguments as Client. A transport is used and closed on the client's
-        loop.
+        """Takes the same arguments as Client.
+
+        A transport is used and closed on the client's loop.
         """
         self._client = Client(
             coordinators, token, ca_file=ca_file, external=external, transport=transport

@@ -24,13 +24,16 @@ STALL_S = 20.0
 DOWNLOAD_STALL_S = 300.0
 PATIENCE_S = 20.0
 FIRST_CONTACT_PATIENCE_S = 1.0
-"""Replaces PATIENCE_S until a coordinator has answered once. Before that, a wrong URL or a stopped
-store is more likely than a restart, so the caller should hear of it soon.
+"""Replaces PATIENCE_S until a coordinator has answered once.
+
+Before that, a wrong URL or a stopped store is more likely than a restart, so the caller should hear
+of it soon.
 """
 RETRY_PAUSE_S = 0.25
 DOUBT_AFTER_S = 1.5
-"""With several coordinators, one that has not answered after this long is pinged. If the ping gets
-no answer in the same time, the call moves on to the next coordinator.
+"""With several coordinators, one that has not answered after this long is pinged.
+
+If the ping gets no answer in the same time, the call moves on to the next coordinator.
 """
 
 _URGENT_PATHS = (EXTEND_UPLOAD.path, RENEW.path, TAKE_CHORE.path)

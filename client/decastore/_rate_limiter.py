@@ -10,8 +10,9 @@ class RateLimiter:
         self._paid_until = 0.0
 
     async def admit(self, size_bytes: int) -> None:
-        """Waits as long as this many bytes take at the rate. Idle time is not saved up for
-        bursts.
+        """Waits as long as this many bytes take at the rate.
+
+        Idle time is not saved up for bursts.
         """
         if self._rate is not None:
             now = asyncio.get_running_loop().time()

@@ -27,8 +27,9 @@ class ObjectInfo:
     metadata: Mapping[str, str]
     """The names and values that the put gave as `metadata`."""
     profile: str
-    """The code that the object is stored with, such as `12,10x12,10` or `4 copies`. If its parts
-    use different codes, they are joined with ` and `.
+    """The code that the object is stored with, such as `12,10x12,10` or `4 copies`.
+
+    If its parts use different codes, they are joined with ` and `.
     """
     stored_bytes: int
     """The bytes of data, parity and padding when no chunk is missing, without shard headers."""

@@ -83,8 +83,9 @@ def write_condition(headers: Headers) -> Condition:
 
 
 def require_conditions(headers: Headers, manifest: Manifest, prefix: str = "") -> None:
-    """Raises unless the conditional headers hold. As in RFC 9110, an ETag test overrides a date
-    test.
+    """Raises unless the conditional headers hold.
+
+    As in RFC 9110, an ETag test overrides a date test.
     """
     own, modified = {"*", etag_of(manifest)}, int(manifest.committed_at)
     match, none_match = (

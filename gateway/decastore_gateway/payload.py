@@ -89,8 +89,9 @@ class Payload(Summed):
         also: str | None = None,
         checksum_headers: bool = True,
     ) -> None:
-        """`protection` is the signed x-amz-content-sha256. `also` names an algorithm to compute
-        even if the request gives no such checksum.
+        """`protection` is the signed x-amz-content-sha256.
+
+        `also` names an algorithm to compute even if the request gives no such checksum.
         """
         self._http, self._protection = http, protection
         self._trailers: dict[str, str] = {}

@@ -57,8 +57,9 @@ class DiskHealth:
         return min(self._write_times_s)
 
     async def watch(self) -> None:
-        """Tests the disk until cancelled. If there are several callers, only one tests at
-        a time.
+        """Tests the disk until cancelled.
+
+        If there are several callers, only one tests at a time.
         """
         clock = asyncio.get_running_loop().time
         async with self._watching:

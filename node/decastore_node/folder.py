@@ -45,8 +45,10 @@ _DRAFTS = "drafts"
 _MAX_IDENTITY_BYTES = 4096
 _LOCKS = 256
 _MAX_CACHED_WRITE_BYTES = 1 << 20
-"""Larger files are dropped from the page cache once written. A stream of them would push everything
-else out, and writing is slower when the kernel has to find new pages.
+"""Larger files are dropped from the page cache once written.
+
+A stream of them would push everything else out, and writing is slower when the kernel has to find
+new pages.
 """
 _ALLOWED_IN_A_BLANK_FOLDER = {_DRAFTS, "lost+found", "@eaDir", ".DS_Store", ".snapshot", ".zfs"}
 """What a folder may hold and still count as empty: our drafts, and entries that file systems and
@@ -95,8 +97,9 @@ class DataFolder:
         self._clear_drafts()
 
     def join(self, charter: Charter) -> None:
-        """Records the store that this node belongs to. A node that has held shards cannot change
-        stores, and raises Conflict.
+        """Records the store that this node belongs to.
+
+        A node that has held shards cannot change stores, and raises Conflict.
         """
         self.require_present()
         if self.identity.store != charter.id:
@@ -117,8 +120,9 @@ class DataFolder:
 
     @contextmanager
     def locked(self, name: object) -> Iterator[None]:
-        """Locks the file of this name against other threads. Names share a fixed set of locks, so
-        taking a second one inside the block could deadlock.
+        """Locks the file of this name against other threads.
+
+        Names share a fixed set of locks, so taking a second one inside the block could deadlock.
         """
         with self._locks[hash(name) % _LOCKS]:
             self.require_present()
@@ -131,8 +135,9 @@ class DataFolder:
             yield retrying(lambda: stack.enter_context(self.disk.open(path)))
 
     def names(self, folder: str) -> list[str]:
-        """The sorted names in a folder; empty if it does not exist. Raises OSError if
-        unreadable.
+        """The sorted names in a folder; empty if it does not exist.
+
+        Raises OSError if unreadable.
         """
         try:
             return retrying(lambda: self.disk.names(folder))
@@ -152,8 +157,9 @@ class DataFolder:
         self.disk.sync_folder(path.rpartition("/")[0])
 
     def rename(self, source: str, target: str) -> None:
-        """Replaces `target`, even if a folder has taken its name. The caller must sync
-        the folder.
+        """Replaces `target`, even if a folder has taken its name.
+
+        The caller must sync the folder.
         """
         try:
             self.disk.rename(source, target)
@@ -249,8 +255,9 @@ class DataFolder:
             raise
 
     def _move_stray(self, path: str) -> None:
-        """Renames a folder that is where a file belongs, or the reverse. The node did not create
-        it, so it does not delete it.
+        """Renames a folder that is where a file belongs, or the reverse.
+
+        The node did not create it, so it does not delete it.
         """
         aside = f"{path}.stray-{ids.random_hex(4)}"
         self.disk.rename(path, aside)

@@ -71,16 +71,19 @@ class Heartbeats:
         return self._clock.now()
 
     async def accepts_expiry(self, expires_at: float) -> bool:
-        """Whether a grant is still valid. Before refusing one, it asks the coordinators for the
-        time again, in case their clock has jumped.
+        """Whether a grant is still valid.
+
+        Before refusing one, it asks the coordinators for the time again, in case their clock has
+        jumped.
         """
         if not self._clock.accepts(expires_at):
             await self._refresh_time()
         return self._clock.accepts(expires_at)
 
     async def run(self, coordinator: str, url: str, external_url: str) -> None:
-        """Sends heartbeats for ever. Raises only if the node is refused before it was ever
-        accepted.
+        """Sends heartbeats for ever.
+
+        Raises only if the node is refused before it was ever accepted.
         """
         link = self._links[coordinator] = _Link(coordinator, url, external_url)
         try:

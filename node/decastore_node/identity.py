@@ -12,8 +12,9 @@ IDENTITY_FILE = "identity.json"
 
 
 class _Versioned(msgspec.Struct, frozen=True):
-    """The one field that every format has. It is read first, to tell a newer file from a damaged
-    one.
+    """The one field that every format has.
+
+    It is read first, to tell a newer file from a damaged one.
     """
 
     format: int

@@ -31,8 +31,9 @@ class Seals:
         self._disk = folder.disk
 
     def put(self, seal: Seal, *, deleted: bool) -> None:
-        """Stores a seal, or with `deleted` a tombstone, durably. A seal never replaces a
-        tombstone.
+        """Stores a seal, or with `deleted` a tombstone, durably.
+
+        A seal never replaces a tombstone.
         """
         if seal.store != self._folder.identity.store:
             raise InvalidRequest("The seal belongs to another store.")
@@ -63,8 +64,9 @@ class Seals:
             return len(data or b"")
 
     def list(self, after: str, limit: int, after_version: str | None = None) -> SealPage:
-        """Returns a page of names. Raises Unreachable if it would have to skip an unreadable
-        folder.
+        """Returns a page of names.
+
+        Raises Unreachable if it would have to skip an unreadable folder.
         """
         scan = self.scan(after, limit, after_version)
         if scan.unreadable:

@@ -28,15 +28,17 @@ class ShardFile:
         self._slots = {position: slot for slot, position in enumerate(self.header.positions)}
 
     def chunks(self, positions: Sequence[int]) -> dict[int, bytes]:
-        """Reads those of `positions` that are in the file in full. Their checksums are
-        not checked.
+        """Reads those of `positions` that are in the file in full.
+
+        Their checksums are not checked.
         """
         found = {p: self._read_run((p,)) for p in positions if p in self._slots}
         return {position: chunk for position, chunk in found.items() if chunk}
 
     def runs(self, positions: Sequence[int]) -> Runs:
-        """Like `chunks`, but reads chunks that are adjacent in the file as one piece. If such a
-        read fails, its chunks are tried one by one.
+        """Like `chunks`, but reads chunks that are adjacent in the file as one piece.
+
+        If such a read fails, its chunks are tried one by one.
         """
         wanted, runs = set(positions), {}
         for is_wanted, neighbours in groupby(self.header.positions, wanted.__contains__):
@@ -77,9 +79,10 @@ def read_or_empty(file: File, offset: int, size_bytes: int) -> bytes:
 
 
 def chunks_from_end(file: File, chunk_bytes: int, limit: int) -> Iterator[bytes]:
-    """Yields candidate chunks from a file whose header is lost, last first. The header's length is
-    unknown, but the last chunk ends where the file does, so the boundaries can be counted from
-    there.
+    """Yields candidate chunks from a file whose header is lost, last first.
+
+    The header's length is unknown, but the last chunk ends where the file does, so the boundaries
+    can be counted from there.
     """
     for offset in range(file.size() - chunk_bytes, -1, -chunk_bytes)[:limit]:
         yield read_or_empty(file, offset, chunk_bytes)

@@ -59,8 +59,9 @@ class Shards:
         self._disk = folder.disk
 
     def write(self, stripe: StripeHeader, chunks: Chunks) -> tuple[int, ...]:
-        """Checks `chunks` and adds them durably. Returns all the positions that the shard now
-        holds.
+        """Checks `chunks` and adds them durably.
+
+        Returns all the positions that the shard now holds.
         """
         for position, pieces in chunks.items():
             if not chunk_is_intact(stripe.name, stripe.checksums, position, pieces):
@@ -118,8 +119,9 @@ class Shards:
             return (len(entry.positions) - len(kept)) * stripe.chunk_bytes
 
     def list(self, after: str, limit: int, after_version: str | None = None) -> ShardPage:
-        """Returns a page of shards. Raises Unreachable if it would have to skip an unreadable
-        folder.
+        """Returns a page of shards.
+
+        Raises Unreachable if it would have to skip an unreadable folder.
         """
         scan = self.scan(after, limit, after_version)
         if scan.unreadable:
@@ -214,8 +216,9 @@ class Shards:
         return [f"{folder}/{n}" for n in self._folder.names(folder) if n.startswith(file_name)]
 
     def _describe(self, path: str) -> ShardEntry | None:
-        """Describes a file for a listing. None if it is gone, is not a shard, or has a later
-        format.
+        """Describes a file for a listing.
+
+        None if it is gone, is not a shard, or has a later format.
         """
         if (parsed := _parse_path(path)) is None:
             return None

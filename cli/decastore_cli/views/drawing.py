@@ -23,8 +23,9 @@ class Look:
 
 
 def looks(clusters: Sequence[str]) -> list[Look]:
-    """Gives each cluster a letter and a style. The letters are initials, unless two would be
-    equal.
+    """Gives each cluster a letter and a style.
+
+    The letters are initials, unless two would be equal.
     """
     letters = [name[0].upper() for name in clusters]
     if len(set(letters)) < len(letters):

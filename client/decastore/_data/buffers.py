@@ -24,8 +24,9 @@ class BufferPool:
         self._idle: list[mmap.mmap] = []
 
     def take(self, profile: Profile, data_bytes: int) -> memoryview:
-        """Returns a buffer for a stripe with at most `data_bytes` of data. It may hold old
-        bytes.
+        """Returns a buffer for a stripe with at most `data_bytes` of data.
+
+        It may hold old bytes.
         """
         if (size_bytes := profile.stored_bytes(data_bytes)) <= SMALL_STRIPE_BYTES:
             return memoryview(bytearray(size_bytes))

@@ -54,8 +54,9 @@ class ObjectReader:
         return cls(session, await session.coordinators.call(api.OPEN_OBJECT, request))
 
     def select(self, offset: int, length: int | None) -> range:
-        """Returns the offsets to read. A negative offset counts from the end; the length is
-        clipped.
+        """Returns the offsets to read.
+
+        A negative offset counts from the end; the length is clipped.
         """
         size = self.info.size
         if length is not None and length < 0:

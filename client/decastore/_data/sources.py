@@ -37,8 +37,9 @@ class Source:
             )
 
     async def shorter_than(self, size_bytes: int) -> bool:
-        """Whether the data has fewer bytes than this. It reads ahead, so call it before any
-        `fill`.
+        """Whether the data has fewer bytes than this.
+
+        It reads ahead, so call it before any `fill`.
         """
         if self._more is not None and len(self._held) < size_bytes:
             head = memoryview(bytearray(size_bytes))

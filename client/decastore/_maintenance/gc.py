@@ -81,8 +81,9 @@ class _Sweep:
         )
 
     def _unfinished(self) -> set[str]:
-        """The nodes not fully swept. They may hold seals of deleted versions, so tombstones must
-        stay.
+        """The nodes not fully swept.
+
+        They may hold seals of deleted versions, so tombstones must stay.
         """
         return self._unreachable | self._partly_swept
 
@@ -123,8 +124,9 @@ class _Sweep:
             self._bytes_freed += freed_bytes
 
     async def _freed(self, node: NodeAddress, deletion: api.ShardDeletion) -> int | None:
-        """Deletes a shard and returns the bytes freed. None if it was rewritten or cannot be
-        deleted.
+        """Deletes a shard and returns the bytes freed.
+
+        None if it was rewritten or cannot be deleted.
         """
         try:
             freed = await self._session.nodes.call(

@@ -140,8 +140,9 @@ class Scrub:
         }
 
     async def _still_there(self, stripe: StoredStripe) -> bool:
-        """Whether the segment is still where it was listed. If not, absent chunks are not
-        damage.
+        """Whether the segment is still where it was listed.
+
+        If not, absent chunks are not damage.
         """
         listed = stripe.location.segment
         try:

@@ -29,8 +29,9 @@ from decastore_protocol.limits import MAX_CHUNK_BYTES
 from decastore_protocol.runtime.tasks import for_each, repeating, together
 
 MAX_PASSES = 10
-"""Limits the passes of one repair. Each may find more damage or a failing target, and need
-another.
+"""Limits the passes of one repair.
+
+Each may find more damage or a failing target, and need another.
 """
 BUSY_PAUSE_S = 0.5
 RENEWALS_PER_LEASE = 4
@@ -107,8 +108,9 @@ class _Run:
         self._clock = asyncio.get_running_loop().time
 
     async def passes(self, survey: api.Survey) -> tuple[str, ...]:
-        """Repairs and surveys in turn until no more can be done. Returns the reasons for work
-        left.
+        """Repairs and surveys in turn until no more can be done.
+
+        Returns the reasons for work left.
         """
         repairer, passes = self._repairer, 0
         while holdings := self._due(survey):
@@ -164,8 +166,9 @@ class _Run:
         return [holding for holding in survey.holdings if holding not in paused]
 
     async def _one_pass(self, holdings: list[api.Holding]) -> bool:
-        """Works through the holdings. False if it stopped early, to wait for nodes or survey
-        again.
+        """Works through the holdings.
+
+        False if it stopped early, to wait for nodes or survey again.
         """
         stale_at, changes = self._clock() + RESURVEY_EVERY_S, self._changes
         for holding in holdings:

@@ -81,8 +81,9 @@ class ErrorRates:
 def simulate(
     code: ProductCode, channel: Channel, trials: int, decoder: Decoder = "iterative", seed: int = 0
 ) -> ErrorRates:
-    """Estimates the error rates from random trials. A seed gives both decoders the same
-    erasures.
+    """Estimates the error rates from random trials.
+
+    A seed gives both decoders the same erasures.
     """
     if trials < 1:
         raise InvalidCode("A simulation needs at least one trial.")

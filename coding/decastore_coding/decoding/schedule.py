@@ -13,8 +13,9 @@ MAX_CACHED_CODES = 64
 
 
 class Line(NamedTuple):
-    """A row or a column, as the mask `cells`. Any `needs` of its cells determine the `spare`
-    others.
+    """A row or a column, as the mask `cells`.
+
+    Any `needs` of its cells determine the `spare` others.
     """
 
     cells: int
@@ -26,8 +27,9 @@ class Line(NamedTuple):
 
 @dataclass(frozen=True)
 class DecodeGoal:
-    """What to plan: rebuild `goal` without reading `missing`. The chunks in `free` cost no read,
-    because they are in memory or must be fetched anyway.
+    """What to plan: rebuild `goal` without reading `missing`.
+
+    The chunks in `free` cost no read, because they are in memory or must be fetched anyway.
     """
 
     code: ProductCode

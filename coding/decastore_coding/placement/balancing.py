@@ -74,8 +74,9 @@ def _evened(freedom: Freedom, layout: Ints) -> Ints:
 
 
 def _modeled(freedom: Freedom, layout: Ints, model: Ints) -> Ints | None:
-    """Renumbers the slots of `model` to match `layout` where possible. None if `freedom` forbids
-    it.
+    """Renumbers the slots of `model` to match `layout` where possible.
+
+    None if `freedom` forbids it.
     """
     renumbered: dict[int, int] = {}
     overlaps = Counter(zip(model.tolist(), layout.tolist(), strict=True))

@@ -1,5 +1,7 @@
-"""Placement tables for new data. A layout of numbered slots is tuned once for tolerance, and real
-nodes are then assigned to its slots.
+"""Placement tables for new data.
+
+A layout of numbered slots is tuned once for tolerance, and real nodes are then assigned to its
+slots.
 """
 
 from collections import Counter

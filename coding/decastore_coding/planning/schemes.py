@@ -83,8 +83,9 @@ def reed_solomon(clusters: int, each: int, k: int) -> Scheme:
 
 
 def locally_repairable(clusters: int, groups: int, global_parities: int) -> Scheme:
-    """A locally repairable code, assumed to be maximally recoverable. Each local group has one
-    shard in every cluster, and one of those is its parity.
+    """A locally repairable code, assumed to be maximally recoverable.
+
+    Each local group has one shard in every cluster, and one of those is its parity.
     """
     n = clusters * groups
     k = n - groups - global_parities

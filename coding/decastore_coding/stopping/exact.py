@@ -41,8 +41,9 @@ def distances(code: ProductCode) -> tuple[int, int]:
 
 
 def count_stopping_sets(code: ProductCode, max_weight: int) -> dict[int, Count]:
-    """Counts the stopping sets of each weight up to `max_weight`. Weights with none are
-    left out.
+    """Counts the stopping sets of each weight up to `max_weight`.
+
+    Weights with none are left out.
     """
     return in_code(code, census(*distances(code), min(max_weight, code.length), code.n1, code.n2))
 
@@ -60,8 +61,9 @@ def in_code(code: ProductCode, found: Census) -> dict[int, Count]:
 
 
 def census(d1: int, d2: int, max_weight: int, max_rows: int, max_columns: int) -> Census:
-    """Counts stopping sets by weight and support. Raises InvalidCode at once if that would take
-    more than MAX_STEPS.
+    """Counts stopping sets by weight and support.
+
+    Raises InvalidCode at once if that would take more than MAX_STEPS.
     """
     if d2 > d1:  # The work grows fastest with the distance that the rows are tracked up to.
         turned = census(d2, d1, max_weight, max_columns, max_rows)

@@ -29,8 +29,10 @@ MAX_PAUSE_S = 10.0
 HEALING_TIMEOUT_S = 300.0
 POLL_S = 0.5
 MAX_READS_PER_CHUNK = 2.8
-"""The limit for replacing a cluster of the default code. A stripe has then lost 36 chunks, and both
-this code and Reed-Solomon read 100 to rebuild them, if they do so in one pass.
+"""The limit for replacing a cluster of the default code.
+
+A stripe has then lost 36 chunks, and both this code and Reed-Solomon read 100 to rebuild them, if
+they do so in one pass.
 """
 
 _SHORT_STRIPES = "--chunk-size=32KiB"
@@ -39,8 +41,9 @@ _CLUSTER_SCRIPT = "deploy/cluster"
 
 
 async def drill(shape: Shape, tell: Callable[[str], None]) -> list[dict[str, object]]:
-    """Runs the drill and returns each step's figures. Raises DecastoreError at the first
-    failure.
+    """Runs the drill and returns each step's figures.
+
+    Raises DecastoreError at the first failure.
     """
     if not Path(_CLUSTER_SCRIPT).exists():
         raise SettingsError("The drill builds an image. Run it from the root of the repository.")

@@ -19,8 +19,9 @@ Act = Callable[[], Awaitable[object]]
 
 
 class Load:
-    """Puts and gets objects. None may fail, since the client must work around whatever is
-    broken.
+    """Puts and gets objects.
+
+    None may fail, since the client must work around whatever is broken.
     """
 
     def __init__(self, client: Client) -> None:
@@ -66,8 +67,9 @@ class Load:
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
-        """Keeps puts and gets going during the block. Some finish before it starts, and some start
-        and finish after it ends.
+        """Keeps puts and gets going during the block.
+
+        Some finish before it starts, and some start and finish after it ends.
         """
         self.longest_s = 0.0
         stopping = asyncio.Event()

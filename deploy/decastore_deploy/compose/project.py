@@ -85,8 +85,9 @@ class Project:
             await self.run("docker", "network", "connect", alias, network, containers[service])
 
     async def pause(self, cluster: str) -> None:
-        """Pauses a cluster. The freezer of cgroup v1 can fail on a busy container, so it
-        retries.
+        """Pauses a cluster.
+
+        The freezer of cgroup v1 can fail on a busy container, so it retries.
         """
 
         async def pause_one(container: str) -> None:

@@ -71,8 +71,9 @@ class Process:
                 os.killpg(pid, number)  # The whole group, in case the program is a wrapper.
 
     async def end(self, number: signal.Signals) -> None:
-        """Sends the signal and waits for the process to end. If that takes too long, it
-        is killed.
+        """Sends the signal and waits for the process to end.
+
+        If that takes too long, it is killed.
         """
         for attempt in (number, signal.SIGKILL):
             self.send(attempt)

@@ -34,8 +34,9 @@ class LocalProcess:
 
 
 def port_owners(description: Description) -> dict[str, str]:
-    """Maps the name of each fixed port to the program that listens on it. Nodes use any
-    free port.
+    """Maps the name of each fixed port to the program that listens on it.
+
+    Nodes use any free port.
     """
     members = description.shape.etcd_members()
     names = [*description.shape.coordinators(), *members, "s3"]

@@ -146,8 +146,9 @@ class LocalStore:
         self.description.shape = grown
 
     async def _assign_ports(self) -> None:
-        """Keeps each port unless another program has taken it. If one changes, everything is
-        stopped, so that all programs restart with the new address.
+        """Keeps each port unless another program has taken it.
+
+        If one changes, everything is stopped, so that all programs restart with the new address.
         """
         known, running = self.description.ports, self.running()
         for name, owner in programs.port_owners(self.description).items():
@@ -256,8 +257,9 @@ async def _has_heard(client: Client, nodes: set[str]) -> bool:
 
 
 def _empty(folder: Path) -> None:
-    """Deletes a folder's contents. The folder stays, since it may be a mount point or a link to
-    one.
+    """Deletes a folder's contents.
+
+    The folder stays, since it may be a mount point or a link to one.
     """
     for path in folder.glob("*"):
         if path.is_dir() and not path.is_symlink():

@@ -18,8 +18,9 @@ _NAME = re.compile(r"(?!.*\.\.)(?![0-9]+(\.[0-9]+){3}\Z)[a-z0-9][a-z0-9.-]{1,61}
 
 
 async def create(request: S3Request) -> web.Response:
-    """Creates a bucket. As in S3's us-east-1, creating one that exists succeeds and changes
-    nothing.
+    """Creates a bucket.
+
+    As in S3's us-east-1, creating one that exists succeeds and changes nothing.
     """
     if not _NAME.fullmatch(request.bucket):
         raise S3Error(

@@ -62,8 +62,9 @@ class PartBegun(Record, frozen=True):
     multipart: Multipart
     upload: Upload
     attempt: Index
-    """The part number to store the stripes under. Each attempt at an S3 part gets its own, so that
-    no two attempts share a stripe.
+    """The part number to store the stripes under.
+
+    Each attempt at an S3 part gets its own, so that no two attempts share a stripe.
     """
 
 
@@ -124,8 +125,9 @@ _READ, _WRITE, _ADMIN = Permission.READ, Permission.WRITE, Permission.ADMIN
 CREATE_BUCKET = Call("/v1/buckets/create", CreateBucket, Nothing, _WRITE)
 """Creates a bucket. Does nothing if it already exists."""
 DELETE_BUCKET = Call("/v1/buckets/delete", BucketName, Nothing, _WRITE)
-"""Deletes a bucket, or fails with Conflict if it has objects. Open uploads do not prevent it, and
-their commits then fail.
+"""Deletes a bucket, or fails with Conflict if it has objects.
+
+Open uploads do not prevent it, and their commits then fail.
 """
 GET_BUCKET = Call("/v1/buckets/get", BucketName, BucketInfo, _READ)
 """Describes a bucket, or fails with NoSuchBucket."""
@@ -133,14 +135,16 @@ LIST_BUCKETS = Call("/v1/buckets/list", ListBuckets, BucketPage, _READ)
 """Lists a page of buckets in the order of their names."""
 
 BEGIN_MULTIPART = Call("/v1/multiparts/begin", Multipart, Nothing, _WRITE)
-"""Opens a multipart upload in an existing bucket, under a version id that the caller chooses. It is
-completed with COMMIT_UPLOAD or given up with ABORT_UPLOAD.
+"""Opens a multipart upload in an existing bucket, under a version id that the caller chooses.
+
+It is completed with COMMIT_UPLOAD or given up with ABORT_UPLOAD.
 """
 BEGIN_PART = Call("/v1/multiparts/begin-part", MultipartName, PartBegun, _WRITE)
 """Starts an attempt at one part. Returns the lease, the grant and the layouts to write it with."""
 ADD_PART = Call("/v1/multiparts/add-part", AddPart, Nothing, _WRITE)
-"""Records a part whose shards are stored, and renews the upload's lease. Of two attempts at one
-part number, the later to finish is kept.
+"""Records a part whose shards are stored, and renews the upload's lease.
+
+Of two attempts at one part number, the later to finish is kept.
 """
 LIST_PARTS = Call("/v1/multiparts/parts", ListParts, PartPage, _READ)
 """Lists a page of the parts of an open multipart upload, in the order of their numbers."""

@@ -83,5 +83,6 @@ END_RESTORE = Call("/v1/catalog/restore/end", Restore, Nothing, Permission.ADMIN
 """Ends a restore. The catalog then catches up with the nodes before it serves objects."""
 REBUILD = Call("/v1/catalog/rebuild", RebuildStep, RebuildProgress, Permission.ADMIN)
 """Rebuilds the catalog from the seals and shards on the nodes, or joins a rebuild that is running.
+
 Send each answer's `next` as the next request until it is None.
 """

@@ -152,8 +152,9 @@ class CommitUpload(Record, frozen=True):
 class Committed(Record, frozen=True):
     committed_at: float
     unsealed: tuple[str, ...] = ()
-    """The names of the nodes that lack their seal or some of their chunks. A repair fills
-    those in.
+    """The names of the nodes that lack their seal or some of their chunks.
+
+    A repair fills those in.
     """
 
 
@@ -222,24 +223,29 @@ class Ticket(Record, frozen=True):
 
 
 HEARTBEAT = Call("/v1/nodes/heartbeat", Heartbeat, Welcome, Permission.HEARTBEAT)
-"""Registers a node or keeps it marked as up, and returns the store's charter and the time. Nodes
-use REPORT_NODE instead where the coordinator has it.
+"""Registers a node or keeps it marked as up, and returns the store's charter and the time.
+
+Nodes use REPORT_NODE instead where the coordinator has it.
 """
 PING = Call("/v1/ping", Nothing, Nothing, Permission.READ)
 """Does nothing, but succeeds only on a coordinator that can read its catalog."""
 
 BEGIN_UPLOAD = Call("/v1/uploads/begin", BeginUpload, Upload, Permission.WRITE)
-"""Starts a put. Returns a new version id, a lease, a grant to write shards, and the layouts for
-coded and for small objects.
+"""Starts a put.
+
+Returns a new version id, a lease, a grant to write shards, and the layouts for coded and for small
+objects.
 """
 EXTEND_UPLOAD = Call("/v1/uploads/extend", ExtendUpload, Upload, Permission.WRITE)
-"""Renews an upload's lease and grant, and records a finished segment if one is given. Fails with
-LeaseExpired if the lease has run out.
+"""Renews an upload's lease and grant, and records a finished segment if one is given.
+
+Fails with LeaseExpired if the lease has run out.
 """
 COMMIT_UPLOAD = Call("/v1/uploads/commit", CommitUpload, Committed, Permission.WRITE)
-"""Makes an upload the current version of its key, atomically. Fails with WriteRefused if a stripe
-would not decode from the nodes that are up, and with PreconditionFailed if the condition does not
-hold.
+"""Makes an upload the current version of its key, atomically.
+
+Fails with WriteRefused if a stripe would not decode from the nodes that are up, and with
+PreconditionFailed if the condition does not hold.
 """
 COMMIT_FULL_UPLOAD = Call("/v2/uploads/commit-full", CommitUpload, Committed, Permission.WRITE)
 """Commits like COMMIT_UPLOAD, but is refused unless every chunk is on a node that is up."""
@@ -250,8 +256,9 @@ writer names and those that do not answer.
 ABORT_UPLOAD = Call("/v1/uploads/abort", AbortUpload, Nothing, Permission.WRITE)
 """Gives up an upload, whose shards become garbage. One that was committed stays committed."""
 DELETE_OBJECT = Call("/v1/objects/delete", DeleteObject, Nothing, Permission.WRITE)
-"""Deletes an object if its current version is the one given, and otherwise fails with Conflict. A
-retry must carry the same `request` id.
+"""Deletes an object if its current version is the one given, and otherwise fails with Conflict.
+
+A retry must carry the same `request` id.
 """
 
 OPEN_OBJECT = Call("/v1/objects/open", OpenObject, OpenedObject, Permission.READ)

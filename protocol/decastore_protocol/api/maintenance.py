@@ -63,8 +63,9 @@ class Sweep(Record, frozen=True):
 
     @property
     def horizon(self) -> float:
-        """The cut-off time. Data that became garbage after it may still have readers, and
-        is kept.
+        """The cut-off time.
+
+        Data that became garbage after it may still have readers, and is kept.
         """
         return self.began_at - self.grace_s
 
@@ -185,8 +186,9 @@ class WorkerHeartbeat(Record, frozen=True):
 
 
 class HeardWorker(Record, frozen=True):
-    """A worker as one coordinator knows it. It has ages, not times, so clock jumps do not
-    matter.
+    """A worker as one coordinator knows it.
+
+    It has ages, not times, so clock jumps do not matter.
     """
 
     worker: Id
@@ -225,43 +227,52 @@ class TokenList(Record, frozen=True):
 _ADMIN = Permission.ADMIN
 
 LIST_SEGMENTS = Call("/v1/segments/list", ListSegments, SegmentPage, _ADMIN)
-"""Lists a page of the segments of committed objects, with grants to check them, for a scrub. Go on
-until `next` is None, even past an empty page.
+"""Lists a page of the segments of committed objects, with grants to check them, for a scrub.
+
+Go on until `next` is None, even past an empty page.
 """
 CHECK_SEALS = Call("/v1/seals/check", CheckSeals, SealFindings, _ADMIN)
-"""Checks that the nodes that should keep the seals of these versions have them intact. With `mend`,
-it writes the bad ones again.
+"""Checks that the nodes that should keep the seals of these versions have them intact.
+
+With `mend`, it writes the bad ones again.
 """
 
 BEGIN_SWEEP = Call("/v1/gc/begin", BeginSweep, SweepBegun, _ADMIN)
-"""Starts a garbage collection, and returns the nodes to sweep. Unless it is a dry run, it also
-clears away expired uploads and abandoned repair leases.
+"""Starts a garbage collection, and returns the nodes to sweep.
+
+Unless it is a dry run, it also clears away expired uploads and abandoned repair leases.
 """
 JUDGE_SHARDS = Call("/v1/gc/shards", JudgeShards, ShardVerdicts, _ADMIN)
-"""Decides which chunks in a page of one node's shards are garbage. The caller carries out the
-deletions, each only after checking its witnesses.
+"""Decides which chunks in a page of one node's shards are garbage.
+
+The caller carries out the deletions, each only after checking its witnesses.
 """
 JUDGE_SEALS = Call("/v1/gc/seals", JudgeSeals, SealVerdicts, _ADMIN)
-"""Decides which of a page of one node's seals to turn into tombstones or to remove. The caller
-carries out the orders.
+"""Decides which of a page of one node's seals to turn into tombstones or to remove.
+
+The caller carries out the orders.
 """
 END_SWEEP = Call("/v1/gc/end", EndSweep, Cursor, _ADMIN)
 """Removes the catalog's records for a page of ended (deleted, overwritten or aborted) versions.
+
 Repeat it with `next` as `after` until that is None.
 """
 
 SET_ROLE = Call("/v1/nodes/role", SetRole, Nothing, _ADMIN)
-"""Marks a node as active, draining or drained, and moves no data. Draining is refused if its chunks
-have nowhere to go, and drained if it still has some.
+"""Marks a node as active, draining or drained, and moves no data.
+
+Draining is refused if its chunks have nowhere to go, and drained if it still has some.
 """
 TAKE_CHORE = Call("/v1/chores/take", TakeChore, ChoreTurn, _ADMIN)
-"""Leases a scrub or a gc to one worker when it is due. The holder repeats the call to renew the
-lease and save its progress, and sends `done` at the end.
+"""Leases a scrub or a gc to one worker when it is due.
+
+The holder repeats the call to renew the lease and save its progress, and sends `done` at the end.
 """
 
 FULL_STATUS = Call("/v2/status", GetStatus, Status, Permission.READ)
-"""Returns the store's full status. With `probe`, the nodes are asked now instead of being judged by
-their heartbeats.
+"""Returns the store's full status.
+
+With `probe`, the nodes are asked now instead of being judged by their heartbeats.
 """
 PROBE_COORDINATOR = Call("/v2/coordinators/probe", Nothing, CoordinatorReport, Permission.VIEW)
 """Lets one coordinator check that another can read the catalog, and learn which workers that one

@@ -77,8 +77,9 @@ class ShardEntry(Record, frozen=True):
     positions: Positions
     """Empty for a file that cannot be read or whose header is damaged."""
     write_id: str
-    """The id of the shard's last write. For a file in quarantine, the number of the copy
-    instead.
+    """The id of the shard's last write.
+
+    For a file in quarantine, the number of the copy instead.
     """
     size_bytes: int
     quarantined: bool = False
@@ -118,8 +119,9 @@ class SealName(Record, frozen=True):
 class FoundSeal(Record, frozen=True):
     state: Literal["sealed", "deleted", "corrupt", "missing"]
     seal: Seal | None = None
-    """None if missing or corrupt. A damaged tombstone has None here, and still counts as
-    deleted.
+    """None if missing or corrupt.
+
+    A damaged tombstone has None here, and still counts as deleted.
     """
 
 
@@ -150,8 +152,9 @@ class SalvageChunks(Record, frozen=True):
     digest: bytes
     """The digest of the stripe's checksum table, from the catalog."""
     checksums: bytes = b""
-    """The table itself, if the caller has it. It lets the node search files whose header
-    is lost.
+    """The table itself, if the caller has it.
+
+    It lets the node search files whose header is lost.
     """
 
 
@@ -163,20 +166,24 @@ class Salvaged(Record, frozen=True):
 
 
 IDENTIFY = Call("/v1/identify", Nothing, Identity, Operation.IDENTIFY)
-"""Returns the node's id and how much it has served. It also serves as a probe, since it fails if
-the node has lost its data folder.
+"""Returns the node's id and how much it has served.
+
+It also serves as a probe, since it fails if the node has lost its data folder.
 """
 CHECK = Call("/v1/shards/check", CheckShard, Checked, Operation.CHECK)
-"""Reads a shard back from the disk and reports which chunks match their checksums. With
-`quarantine`, a damaged file is set aside and only its intact chunks stay in service.
+"""Reads a shard back from the disk and reports which chunks match their checksums.
+
+With `quarantine`, a damaged file is set aside and only its intact chunks stay in service.
 """
 LIST = Call("/v1/shards/list", ListFiles, ShardPage, Operation.LIST)
-"""Lists a page of the node's shards, including those in quarantine. Fails with Unreachable if a
-folder cannot be read.
+"""Lists a page of the node's shards, including those in quarantine.
+
+Fails with Unreachable if a folder cannot be read.
 """
 DELETE = Call("/v1/shards/delete", DeleteChunks, Freed, Operation.DELETE)
-"""Removes all chunks but `keep` from a shard, and returns the bytes freed. Fails with Conflict if
-the shard was written after the listing that gave `write_id`.
+"""Removes all chunks but `keep` from a shard, and returns the bytes freed.
+
+Fails with Conflict if the shard was written after the listing that gave `write_id`.
 """
 
 PUT_SEAL = Call("/v1/seals/put", PutSeal, Nothing, Operation.SEAL)
@@ -184,8 +191,9 @@ PUT_SEAL = Call("/v1/seals/put", PutSeal, Nothing, Operation.SEAL)
 READ_SEAL = Call("/v1/seals/read", SealName, FoundSeal, Operation.CHECK)
 """Returns a version's seal, and says whether it is sealed, deleted, corrupt or missing."""
 LIST_SEALS = Call("/v1/seals/list", ListFiles, SealPage, Operation.LIST)
-"""Lists a page of the node's seals and tombstones. Fails with Unreachable if a folder cannot be
-read.
+"""Lists a page of the node's seals and tombstones.
+
+Fails with Unreachable if a folder cannot be read.
 """
 BURY_SEAL = Call("/v1/seals/bury", SealName, Nothing, Operation.DELETE)
 """Turns a version's seal into a tombstone. Does nothing if the node has no such seal."""
@@ -207,7 +215,8 @@ that the node has. Answers with Held, and needs a grant for WRITE.
 """
 
 READ_PATH = "/v1/shards/read"
-"""Takes ReadChunks with ascending positions, and needs a grant for READ. Answers with a byte for
-each position (1 if its chunk follows, 0 if the node lacks it), the stripe's checksum table, and
-those chunks, which the reader must check.
+"""Takes ReadChunks with ascending positions, and needs a grant for READ.
+
+Answers with a byte for each position (1 if its chunk follows, 0 if the node lacks it), the stripe's
+checksum table, and those chunks, which the reader must check.
 """

@@ -57,6 +57,7 @@ class RestoreResult(BackupInfo, frozen=True):
 GET_RECOVERY = Call("/v2/catalog/recovery", Nothing, RecoveryState, Permission.READ)
 """Reports how far the recovery of the catalog has got, if there is one."""
 RETIRE_NODE = Call("/v2/nodes/retire", RetireNode, Nothing, Permission.ADMIN)
-"""Gives up a node that is gone for good, so that a recovery stops waiting for it. Fails with
-Conflict if the node is running.
+"""Gives up a node that is gone for good, so that a recovery stops waiting for it.
+
+Fails with Conflict if the node is running.
 """

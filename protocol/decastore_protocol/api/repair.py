@@ -148,19 +148,22 @@ class Repairs(Record, frozen=True):
 
 
 SURVEY = Call("/v1/work/survey", Scope, Survey, Permission.ADMIN)
-"""Finds the groups of segments that need repair within a scope, the most endangered first. It
-leases nothing.
+"""Finds the groups of segments that need repair within a scope, the most endangered first.
+
+It leases nothing.
 """
 LIST_NODES = Call("/v2/work/nodes", GetStatus, NodeList, Permission.ADMIN)
 """Lists the nodes in service and whether each is up. It costs far less than a status."""
 CLAIM = Call("/v1/work/claim", ClaimWork, Work, Permission.ADMIN)
-"""Leases a batch of segments to the caller, and says which chunks to store where. Segments that
-another repairer holds are skipped, and a dry run leases nothing.
+"""Leases a batch of segments to the caller, and says which chunks to store where.
+
+Segments that another repairer holds are skipped, and a dry run leases nothing.
 """
 RENEW = Call("/v1/work/renew", RenewWork, Renewed, Permission.ADMIN)
 """Extends the lease on claimed segments, and returns fresh grants for those that are still held."""
 FINISH = Call("/v1/work/finish", FinishTask, Finished, Permission.ADMIN)
 """Records the chunks that a repair stored and verified for one segment, and releases its lease.
+
 Fails with LeaseExpired, changing nothing, if the lease has run out.
 """
 RECORD_REPAIR = Call("/v1/repairs/record", RepairReport, Nothing, Permission.ADMIN)

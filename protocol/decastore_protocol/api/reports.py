@@ -274,8 +274,9 @@ class RebuildReport(Record, frozen=True):
     versions_ended: int
     """The number of deleted or overwritten versions that the catalog now knows to be garbage."""
     unsealed_versions: int
-    """The number of versions that have shards but no seal, and so no sign of a commit. They are
-    kept unless the rebuild was told to discard them.
+    """The number of versions that have shards but no seal, and so no sign of a commit.
+
+    They are kept unless the rebuild was told to discard them.
     """
     unsealed_bytes: int
     """The total size of the shards of those versions, in bytes."""

@@ -79,8 +79,10 @@ class WorkerStatus(Record, frozen=True):
     host: str
     """The name of the machine that it runs on."""
     state: WorkerState
-    """`running` if it was heard from recently, and otherwise `silent`. It is `unknown` if it was
-    not heard from, but a coordinator could not be asked or has only just started.
+    """`running` if it was heard from recently, and otherwise `silent`.
+
+    It is `unknown` if it was not heard from, but a coordinator could not be asked or has only just
+    started.
     """
     started_at: float
     """When it started, in seconds since the epoch."""
@@ -124,8 +126,9 @@ class Status(Record, frozen=True):
     used_bytes: int | None = None
     """The sum of their sizes, in bytes, without parity, garbage or unfinished uploads."""
     counted_s_ago: float | None = None
-    """The age of `objects` and `used_bytes`, in seconds. It is 0 for a small store, which is
-    counted on every request.
+    """The age of `objects` and `used_bytes`, in seconds.
+
+    It is 0 for a small store, which is counted on every request.
     """
     usable_bytes: int | None = None
     """How many more bytes of objects fit, with their parity, before the fullest cluster is full."""
@@ -159,8 +162,9 @@ def from_v1(status: reports.StatusV1) -> Status:
 
 
 def to_v1(status: Status) -> reports.StatusV1:
-    """Converts to the answer of `/v1/status`. A failing or slow node becomes `up`; the notes still
-    say what is wrong with it.
+    """Converts to the answer of `/v1/status`.
+
+    A failing or slow node becomes `up`; the notes still say what is wrong with it.
     """
     nodes = tuple(
         reports.NodeStatusV1(**asdict(replace(node, state="up") if node.state in _SICK else node))

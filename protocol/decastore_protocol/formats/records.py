@@ -99,8 +99,9 @@ class Charter(Record, frozen=True):
 
 
 class Placement(Record, frozen=True):
-    """Which node holds each position. Its id is a hash of its content, and many segments
-    share it.
+    """Which node holds each position.
+
+    Its id is a hash of its content, and many segments share it.
     """
 
     profile: Id
@@ -160,8 +161,9 @@ class Part(Record, frozen=True):
 
     @property
     def coded_bytes(self) -> int:
-        """The bytes that are encoded. An empty part is stored as one zero byte, so that every
-        object has shards on the nodes.
+        """The bytes that are encoded.
+
+        An empty part is stored as one zero byte, so that every object has shards on the nodes.
         """
         return max(1, self.size_bytes)
 
@@ -195,8 +197,9 @@ class Manifest(Record, frozen=True):
 
 
 def entity_tag(version: str, given: str | None) -> str:
-    """Returns the S3 entity tag: `given`, or else one made from the version. That one has a dash,
-    so that no S3 client mistakes it for an MD5.
+    """Returns the S3 entity tag: `given`, or else one made from the version.
+
+    That one has a dash, so that no S3 client mistakes it for an MD5.
     """
     return given or f"{version}-1"
 

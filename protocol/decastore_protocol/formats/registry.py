@@ -71,8 +71,10 @@ def outranks(entry: MemberEntry, other: MemberEntry) -> bool:
 
 
 def _precedence(entry: MemberEntry) -> tuple[int, bool, bytes]:
-    """The sort key of an entry. At equal revisions a member in service wins, because waiting for a
-    node that is gone is safer than ignoring one that has data. The encoded bytes break ties.
+    """The sort key of an entry.
+
+    At equal revisions a member in service wins, because waiting for a node that is gone is safer
+    than ignoring one that has data. The encoded bytes break ties.
     """
     return entry.revision, entry.role != "drained" and not entry.replaced, encode(entry)
 
@@ -81,6 +83,7 @@ MERGE_REGISTRY = Call("/v2/registry/merge", Registry, Registry, Operation.SEAL)
 """Merges a registry into the node's own copy, stores the result durably, and returns it."""
 
 READ_REGISTRY = Call("/v2/registry/read", Nothing, Registry, Operation.LIST)
-"""Returns the node's copy of the registry. It writes nothing, so a full disk does not
-prevent it.
+"""Returns the node's copy of the registry.
+
+It writes nothing, so a full disk does not prevent it.
 """

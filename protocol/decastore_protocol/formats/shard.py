@@ -89,8 +89,10 @@ class ShardHeader(Record, frozen=True):
     stripe: StripeHeader
     positions: Positions
     write_id: Annotated[str, Meta(max_length=32)] = ""
-    """A random id that the node picks at each write. A delete must quote it, so that it cannot
-    remove chunks that were written after the shard was listed.
+    """A random id that the node picks at each write.
+
+    A delete must quote it, so that it cannot remove chunks that were written after the shard was
+    listed.
     """
 
     def __post_init__(self) -> None:

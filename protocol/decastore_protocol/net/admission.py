@@ -21,8 +21,9 @@ from weakref import WeakKeyDictionary, WeakValueDictionary
 
 MAX_CONNECTIONS_PER_SERVER = 64
 _SHARES = 8
-"""The reserve is one in this many of all connections. A server may use as big a share of
-the rest.
+"""The reserve is one in this many of all connections.
+
+A server may use as big a share of the rest.
 """
 
 
@@ -31,6 +32,7 @@ class Server:
     slots: asyncio.Semaphore
     silent_since: float = math.inf
     """When the first request since the server's last answer was sent, on the event loop's clock.
+
     Infinite if there has been none.
     """
 

@@ -12,8 +12,9 @@ DNS_CACHE_S = 1  # A container that is replaced comes back at another address.
 
 
 class BoundedConnector(aiohttp.TCPConnector):
-    """Makes room by closing the connections that have been idle longest. The caller must limit the
-    number of busy ones.
+    """Makes room by closing the connections that have been idle longest.
+
+    The caller must limit the number of busy ones.
     """
 
     def __init__(self, max_connections: int, resolver: AbstractResolver) -> None:

@@ -18,8 +18,9 @@ _REMEDIES = {
 }
 
 outlasts_shortages = ContextVar("outlasts_shortages", default=False)
-"""Whether requests wait out a shortage however long it lasts. It is set for a service's background
-work, which has no caller to report an error to.
+"""Whether requests wait out a shortage however long it lasts.
+
+It is set for a service's background work, which has no caller to report an error to.
 """
 
 
@@ -52,8 +53,10 @@ def open_file_limit() -> int:
 
 
 def raise_open_file_limit() -> None:
-    """Raises the soft limit on open files. Only decastore's own programs call this, since a library
-    should not change the limits of the program that imports it.
+    """Raises the soft limit on open files.
+
+    Only decastore's own programs call this, since a library should not change the limits of the
+    program that imports it.
     """
     if sys.platform == "win32" or open_file_limit() == MAX_OPEN_FILES:
         return

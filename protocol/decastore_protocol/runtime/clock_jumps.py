@@ -32,8 +32,9 @@ class LeaseClock:
         self._jumped_at = -math.inf
 
     def now(self) -> float:
-        """The wall-clock time. Call it every second or so, so that a jump is noticed when it
-        happens.
+        """The wall-clock time.
+
+        Call it every second or so, so that a jump is noticed when it happens.
         """
         now, monotonic = wall_clock.now(), self._monotonic()
         jump_s, self._offset_s = now - monotonic - self._offset_s, now - monotonic

@@ -81,8 +81,9 @@ async def repeating(act: Callable[[], Awaitable[object]], every_s: float) -> Asy
 
 
 async def in_own_thread(work: Callable[[], T]) -> T:
-    """Runs work that may block for ever in a daemon thread. In a pool it would hold up other work,
-    and keep the process from exiting.
+    """Runs work that may block for ever in a daemon thread.
+
+    In a pool it would hold up other work, and keep the process from exiting.
     """
     future: Future[T] = Future()
 
