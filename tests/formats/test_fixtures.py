@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from decastore_coordinator.recovery import backups, job
+from decastore_coordinator.recovery import backups
 from tests.formats.contents import METADATA, OBJECTS, SETTINGS
 from tests.support.grid import eventually, running_grid
 
@@ -14,7 +14,6 @@ from tests.support.grid import eventually, running_grid
 @pytest.mark.parametrize("fixture", ["v1"])
 @pytest.mark.parametrize("catalog", ["as it is", "from its backup", "from its nodes"])
 async def test_a_store_of_each_format_reads_and_repairs(tmp_path, monkeypatch, fixture, catalog):
-    monkeypatch.setattr(job, "MEMBERS_WAIT_S", 0)
     monkeypatch.setattr(backups, "STORE_CACHE_S", 0)
     with tarfile.open(Path(__file__).with_name(f"{fixture}.tar.gz")) as archive:
         archive.extractall(tmp_path, filter="data")

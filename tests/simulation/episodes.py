@@ -7,7 +7,8 @@ any clock may jump, and the power may fail everywhere.
 import asyncio
 import errno
 
-from decastore import LeaseExpired, Unreachable
+from decastore import LeaseExpired, Unreachable, WriteRefused
+from decastore_protocol.grants import EXPIRED_MESSAGE
 from tests.simulation import clock_faults
 from tests.simulation.healing import calm
 from tests.simulation.network import damaged
@@ -55,7 +56,17 @@ class Episode:
         self._store.raise_bugs()
 
     async def _attempt(self, act, key="", host=None):
-        done = await self._work.attempt(act, key, host=host, may_raise=(Unreachable, LeaseExpired))
+        try:
+            done = await self._work.attempt(
+                act, key, host=host, may_raise=(Unreachable, LeaseExpired)
+            )
+        except WriteRefused as refusal:
+            # Nodes can learn that the coordinator's clock was set back only while it answers.
+            unheard = self._coordinator_harmed and self._store.counts["coordinator clock back"]
+            if not (unheard and EXPIRED_MESSAGE in str(refusal)):
+                raise
+            self._store.tell("refused", repr(refusal))
+            return
         if act == self._work.get:
             assert done or self._coordinator_harmed, "A get failed for no good reason."
 

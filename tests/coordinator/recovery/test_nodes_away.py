@@ -154,11 +154,12 @@ async def test_revocations_outlive_the_catalog(grid, monkeypatch, tmp_path):
     revoked, kept = [await grid.client.create_token(name, "admin") for name in ("old", "kept")]
     key = await grid.client.create_access_key()
     await grid.client.backup_catalog(tmp_path / "backup")
-    async with grid.without("red"):
-        await grid.client.revoke_token("old")
-        await grid.client.revoke_access_key(key.id)
-        await grid.stop("green", "blue", "yellow")
-    await lose_catalog(grid)
+    await grid.stop("red")
+    await grid.client.revoke_token("old")
+    await grid.client.revoke_access_key(key.id)
+    await grid.stop(*grid.clusters)
+    await grid.lose_catalog()
+    await grid.start("red")  # It has heard of neither.
     assert len((await grid.client.restore_catalog(tmp_path / "backup")).awaited) == 9
     async with Client(grid.url, revoked) as thief, Client(grid.url, kept) as admin:
         with pytest.raises(Conflict, match="waits to read"):
