@@ -18,6 +18,7 @@ def hurry_recovery(monkeypatch):
     monkeypatch.setattr(job, "FIRST_RETRY_S", 0.2)
     monkeypatch.setattr(registry, "CHECKPOINT_WAIT_S", 10)
     monkeypatch.setattr(evidence, "PAGE_FILES", 5)
+    monkeypatch.setattr("decastore_coordinator.catalog.tables.SCAN_PAGE_ITEMS", 5)
     monkeypatch.setattr(backups, "CLEARED_AT_ONCE", 1)
     monkeypatch.setattr(backups, "STORE_CACHE_S", 0)
 

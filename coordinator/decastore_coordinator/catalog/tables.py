@@ -106,9 +106,13 @@ class Catalog:
         cut = len(table.key(""))
         return [(entry.key[cut:].decode(), decode(entry.value, table.kind)) for entry in entries]
 
-    async def walk(self, table: Table[R], prefix: str = "") -> AsyncIterator[tuple[str, R]]:
-        """Yields all records with `prefix`. It reads page by page, so it is not a snapshot."""
-        after = ""
+    async def walk(
+        self, table: Table[R], prefix: str = "", after: str = ""
+    ) -> AsyncIterator[tuple[str, R]]:
+        """Yields all records whose names have `prefix` and follow `after`.
+
+        It reads page by page, so it is not a snapshot.
+        """
         while True:
             page = await self.page(table, SCAN_PAGE_ITEMS, prefix, after)
             for item in page:

@@ -12,7 +12,7 @@ from functools import partial
 from decastore_coordinator.auth import revocations
 from decastore_coordinator.bootstrap import begin_catching_up
 from decastore_coordinator.catalog import schema
-from decastore_coordinator.catalog.tables import Catalog, Transaction
+from decastore_coordinator.catalog.tables import Catalog, Reader, Transaction
 from decastore_coordinator.nodes.membership import Membership
 from decastore_coordinator.nodes.node_map import NodeMap
 from decastore_coordinator.recovery import member_entries
@@ -46,7 +46,7 @@ class CatalogRegistry:
                 if entry := await catalog.get(schema.MEMBER_ENTRIES, member.id):
                     entries[member.id] = entry
         revoked = await catalog.get(schema.REVOCATIONS, "") or schema.Revocations()
-        checkpoint = await catalog.get(schema.CHECKPOINT, "") or schema.Checkpoint()
+        checkpoint = await _checkpoint_in(catalog)
         return Registry(self._store.charter.id, entries, revoked.fingerprints, checkpoint.number)
 
     async def learn(self, node_id: str, theirs: Registry, ours: Registry) -> None:
@@ -75,7 +75,7 @@ class CatalogRegistry:
         highest = self._highest_checkpoint
 
         async def attempt(transaction: Transaction) -> bool:
-            stored = await transaction.get(schema.CHECKPOINT, "") or schema.Checkpoint()
+            stored = await _checkpoint_in(transaction)
             self._highest_checkpoint = max(self._highest_checkpoint, stored.number)
             if stored.number >= highest:
                 return False
@@ -94,7 +94,7 @@ class CatalogRegistry:
     ) -> bool:
         """Take on a node's checkpoint. Returns whether it has shown the catalog to be old."""
         await self._require_same_catalog(transaction)
-        ours = await transaction.get(schema.CHECKPOINT, "") or schema.Checkpoint()
+        ours = await _checkpoint_in(transaction)
         if theirs.checkpoint <= ours.number:  # Another coordinator has just made it.
             return False
         transaction.put(schema.CHECKPOINT, "", schema.Checkpoint(theirs.checkpoint))
@@ -119,7 +119,7 @@ class CatalogRegistry:
 
     async def _advance_checkpoint(self, transaction: Transaction) -> int:
         await self._require_same_catalog(transaction)
-        checkpoint = await transaction.get(schema.CHECKPOINT, "") or schema.Checkpoint()
+        checkpoint = await _checkpoint_in(transaction)
         transaction.put(schema.CHECKPOINT, "", schema.Checkpoint(checkpoint.number + 1))
         return checkpoint.number + 1
 
@@ -127,3 +127,7 @@ class CatalogRegistry:
         if await transaction.get(schema.STORE, "") != self._store:
             self.outdated = True
             raise Unreachable("The catalog has just been replaced.")
+
+
+async def _checkpoint_in(reader: Reader) -> schema.Checkpoint:
+    return await reader.get(schema.CHECKPOINT, "") or schema.Checkpoint()

@@ -134,10 +134,8 @@ class Witnesses:
             log.warning("Node %s cannot be read in full, and stays awaited. %s", node.name, reason)
 
     async def _in_catalog(self, after: str | None) -> AsyncGenerator[str, None]:
-        while after is not None:
-            page = await self._state.catalog.page(MANIFESTS, PAGE_FILES, after=after)
-            after = page[-1][0] if len(page) == PAGE_FILES else None
-            for version, _ in page:
+        if after is not None:
+            async for version, _ in self._state.catalog.walk(MANIFESTS, after=after):
                 yield version
 
 
