@@ -22,6 +22,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from decastore_coding.codes import Code, RepetitionCode
+from decastore_coding.margins.goals import Margin
 from decastore_coding.tolerance import tolerated_losses
 
 Ints = NDArray[np.int64]
@@ -118,20 +119,32 @@ def loss_sets(slots: int, size: int) -> Bits:
 
 @lru_cache(maxsize=CACHED_GRIDS)
 def grid_of(code: Code, colors: tuple[int, ...], spread: bool) -> Grid:
-    """The grid of single chunks if `spread`, and else of super-symbols."""
+    """The grid of super-symbols, or of single chunks if `spread` or the colors divide them."""
     if len(colors) != code.length:
         raise ValueError(f"The code has {code.length} positions, but {len(colors)} have a color.")
-    if any(len({colors[p] for p in block}) > 1 for block in code.super_symbols):
-        raise ValueError("Every position of a super-symbol must have the same color.")
     units: tuple[tuple[int, ...], ...] = tuple((position,) for position in range(code.length))
     if isinstance(code, RepetitionCode):
         shape, fills = (1, code.length), (0, code.length - 1)
-    elif spread:
+    elif spread or divides_super_symbols(code, colors):
         shape, fills = (code.n1, code.n2), (code.n1 - code.k1, code.n2 - code.k2)
     else:
         units = tuple(sorted(code.super_symbols, key=min))
         shape, fills = code.compact_shape, (1, 1)
     return Grid(code, units, np.array([colors[unit[0]] for unit in units]), shape, *fills)
+
+
+def divides_super_symbols(code: Code, labels: Sequence[Holder]) -> bool:
+    """Whether the positions of some super-symbol differ in their colors, or in their nodes."""
+    return any(len({labels[p] for p in block}) > 1 for block in code.super_symbols)
+
+
+def check_margin(code: Code, colors: tuple[int, ...], margin: Margin) -> None:
+    """Refuse a margin that was designed for another code."""
+    if not len(colors) == len(margin.slots) == code.length:
+        raise ValueError(
+            f"The code has {code.length} positions, but {len(colors)} have a color "
+            f"and {len(margin.slots)} a slot."
+        )
 
 
 def check_clusters(colors: tuple[int, ...], nodes: tuple[tuple[str, ...], ...]) -> None:

@@ -7,9 +7,18 @@ from types import MappingProxyType
 
 import numpy as np
 
-from decastore_coding.codes import Code
+from decastore_coding.codes import Code, ProductCode
+from decastore_coding.margins.goals import Margin
 from decastore_coding.placement.balancing import balanced
-from decastore_coding.placement.grid import Grid, Ints, check_clusters, grid_of
+from decastore_coding.placement.grid import (
+    Grid,
+    Ints,
+    check_clusters,
+    check_margin,
+    divides_super_symbols,
+    grid_of,
+)
+from decastore_coding.placement.margin_keeping import NOWHERE, MarginPlacer
 from decastore_coding.placement.search import Freedom, search
 from decastore_coding.placement.tuning import slot_counts, tuned_layout
 
@@ -27,6 +36,7 @@ def reassign(
     pinned: frozenset[str] = frozenset(),
     replacements: Mapping[str, str] = NO_REPLACEMENTS,
     balance: bool = False,
+    margin: Margin | None = None,
 ) -> tuple[str, ...]:
     """The table that data stored under `table` should move to.
 
@@ -39,6 +49,11 @@ def reassign(
     With `balance`, as few more units move as the search can manage, to even the table out and
     reach the tolerance of `tuned_tables`. Balancing never lowers the tolerance, and its result
     comes back unchanged.
+
+    With a `margin`, single chunks are placed whatever `spread` says, and keeping the margin comes
+    before all else. Only `balance` moves the chunks of nodes that stay, so it may find a margin
+    that sharing out cannot. It always restores the margin once the designed number of nodes can
+    receive in every cluster and none is pinned. Copies have no margin, and ignore it.
     """
     check_clusters(colors, nodes)
     if len(table) != code.length:
@@ -58,6 +73,9 @@ def reassign(
     orphaned = frozenset(leaving.keys() - successors.keys())
     if not orphaned and not balance:
         return table
+    if margin is not None and isinstance(code, ProductCode):
+        check_margin(code, colors, margin)
+        return _rearranged_with_margin(code, colors, table, receivers, margin, orphaned, balance)
     return _rearranged(code, colors, table, receivers, spread, orphaned, balance)
 
 
@@ -91,8 +109,7 @@ def _rearranged(
     balance: bool,
 ) -> tuple[str, ...]:
     """Share out what the `orphaned` nodes hold, and then balance if asked."""
-    split = any(len({table[p] for p in block}) > 1 for block in code.super_symbols)
-    grid = grid_of(code, colors, spread or split)
+    grid = grid_of(code, colors, spread or divides_super_symbols(code, table))
     holders = [table[unit[0]] for unit in grid.units]
     receivers = _within_reach(grid, holders, receivers)
     receiving = list(chain.from_iterable(receivers))
@@ -115,6 +132,34 @@ def _rearranged(
         model = np.array([tuned[unit[0]] for unit in grid.units])
         layout = balanced(grid, layout, origin, slot_colors, model)
     return grid.by_position([names[slot] for slot in layout])
+
+
+@lru_cache(maxsize=CACHED_TABLES)
+def _rearranged_with_margin(
+    code: ProductCode,
+    colors: tuple[int, ...],
+    table: tuple[str, ...],
+    receivers: tuple[tuple[str, ...], ...],
+    margin: Margin,
+    orphaned: frozenset[str],
+    balance: bool,
+) -> tuple[str, ...]:
+    """As `_rearranged`, for a stripe with a margin."""
+    receivers = _within_reach(grid_of(code, colors, spread=True), list(table), receivers)
+    homes = {node: color for color, cluster in enumerate(receivers) for node in cluster}
+    fixed = sorted(set(table) - homes.keys() - orphaned)
+    homes |= {node: colors[table.index(node)] for node in fixed}
+    numbers = {name: number for number, name in enumerate(homes)}
+    placer = MarginPlacer(
+        code, colors, margin, tuple(homes.values()), frozenset(numbers[node] for node in fixed)
+    )
+    layout = origin = tuple(numbers.get(node, NOWHERE) for node in table)
+    if orphaned:
+        layout = placer.shared_out(origin)
+    if balance:
+        layout = placer.balanced(layout, origin)
+    names = list(homes)
+    return tuple(names[number] for number in layout)
 
 
 def _within_reach(

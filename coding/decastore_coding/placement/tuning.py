@@ -11,30 +11,47 @@ from math import gcd, lcm
 
 import numpy as np
 
-from decastore_coding.codes import Code
-from decastore_coding.placement.grid import Grid, Ints, check_clusters, grid_of
+from decastore_coding.codes import Code, ProductCode
+from decastore_coding.margins.goals import Margin
+from decastore_coding.placement.grid import Grid, Ints, check_clusters, check_margin, grid_of
+from decastore_coding.placement.margin_keeping import MarginPlacer
 from decastore_coding.placement.search import SEED, Freedom, search
 
 CACHED_LAYOUTS = 64
 
 
 def tuned_tables(
-    code: Code, colors: tuple[int, ...], nodes: tuple[tuple[str, ...], ...], spread: bool
+    code: Code,
+    colors: tuple[int, ...],
+    nodes: tuple[tuple[str, ...], ...],
+    spread: bool,
+    *,
+    margin: Margin | None = None,
 ) -> tuple[tuple[str, ...], ...]:
     """The tables (the node of each position) that new data may use, given each cluster's nodes.
 
     All of them survive the same number of lost nodes. Used equally often, they load the nodes of
     a cluster to within one unit in total. There are at most as many as the largest cluster has
     nodes, and only one when that is already even.
+
+    With a `margin`, single chunks are placed whatever `spread` says. The tables keep the margin if
+    every cluster has the nodes that it was designed for, or more. With fewer, they have as few
+    fatal losses as a search can manage. Copies have no margin, and ignore it.
     """
     grid = grid_of(code, colors, spread)
     check_clusters(colors, nodes)
     for color in set(colors):
         if not nodes[color]:
             raise ValueError(f"Cluster {color} has no node to place chunks on. Start one there.")
-    slots = slot_counts(grid, [len(cluster) for cluster in nodes])
-    layout = tuned_layout(code, colors, slots, spread)
-    loads = np.split(np.bincount(layout), np.cumsum(slots)[:-1])
+    if margin is not None and isinstance(code, ProductCode):
+        check_margin(code, colors, margin)
+        grid = grid_of(code, colors, spread=True)
+        slots = slot_counts(grid, [len(cluster) for cluster in nodes])
+        layout = np.array(_margin_layout(code, colors, slots, margin))
+    else:
+        slots = slot_counts(grid, [len(cluster) for cluster in nodes])
+        layout = tuned_layout(code, colors, slots, spread)
+    loads = np.split(np.bincount(layout, minlength=sum(slots)), np.cumsum(slots)[:-1])
     clusters = [(cluster, load) for cluster, load in zip(nodes, loads, strict=True) if len(load)]
     period = lcm(*(len(cluster) // gcd(len(cluster), load.sum()) for cluster, load in clusters))
     dealt: Counter[str] = Counter()
@@ -43,6 +60,14 @@ def tuned_tables(
         holders = [node for cluster, load in clusters for node in _deal(cluster, load, dealt)]
         tables.append(grid.by_position([holders[slot] for slot in layout]))
     return tuple(tables)
+
+
+@lru_cache(maxsize=CACHED_LAYOUTS)
+def _margin_layout(
+    code: ProductCode, colors: tuple[int, ...], slots: tuple[int, ...], margin: Margin
+) -> tuple[int, ...]:
+    slot_colors = tuple(color for color, count in enumerate(slots) for _ in range(count))
+    return MarginPlacer(code, colors, margin, slot_colors).fresh()
 
 
 def _deal(cluster: tuple[str, ...], loads: Ints, dealt: Counter[str]) -> list[str]:

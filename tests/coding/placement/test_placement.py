@@ -140,8 +140,6 @@ def test_bad_arguments_are_named(table):
         tuned_tables(CODE, colors_of(), NODES[:3], False)
     with pytest.raises(ValueError, match="listed twice"):
         tuned_tables(CODE, colors_of(), (NODES[0],) * 4, False)
-    with pytest.raises(ValueError, match="same color"):
-        tuned_tables(CODE, (0, 1) * 72, NODES, False)
     with pytest.raises(ValueError, match="the table has 143"):
         reassign(CODE, colors_of(), table[1:], NODES, False)
     with pytest.raises(ValueError, match="holds color"):
