@@ -2,6 +2,7 @@
 
 import pytest
 
+from decastore_coding.codes import ProductCode
 from decastore_coordinator.settings import CoordinatorSettings
 from decastore_protocol.config.settings_file import load_settings
 from tests.support.processes import answer, decastore
@@ -52,6 +53,11 @@ def test_each_channel_is_simulated_beside_its_reference():
         ["code", "color", *SQUARE, "--matrix", "RG GR"],
         ["code", "simulate", *SQUARE, "--epsilon", "2"],
         ["code", "bounds", "--code", "255,250x255,250"],
+        ["code", "color"],
+        ["code", "color", *SQUARE, "--survive", "cluster+node"],
+        ["code", "color", *HAND_MADE, "--survive", "cluster+node"],
+        ["code", "color", *SQUARE, "--nodes", "3,0"],
+        ["plan", "--clusters", "2", "--survive", "2-clusters"],
         ["plan", "--clusters", "1"],
         ["plan", "--budget", "half"],
     ],
@@ -100,6 +106,8 @@ def test_the_planner_prints_settings_that_a_coordinator_takes(tmp_path):
     assert by_name["12,10x12,10"]["tolerates"] == {"clusters": 1, "nodes": 2}
     assert by_name["12,10x12,10"]["node_reads"] == pytest.approx(13 / 3)
     assert (by_name["RS(12,9)"]["node_reads"], by_name["RS(12,9)"]["cluster_reads"]) == (9, 3)
+    assert by_name["12,10x12,10"]["after_cluster"] == {"clusters": 0, "nodes": 0}
+    assert by_name["12,10x9,7 cluster+node"]["after_cluster"] == {"clusters": 0, "nodes": 1}
     (tmp_path / "c.yaml").write_text(plan["settings"])
     loaded = load_settings(CoordinatorSettings, tmp_path / "c.yaml", {"data": "."})
     assert str(loaded.code) == plan["recommended"]["code"]
@@ -107,3 +115,31 @@ def test_the_planner_prints_settings_that_a_coordinator_takes(tmp_path):
 
 def test_the_planner_says_when_reed_solomon_is_better():
     assert b"Reed-Solomon is the better choice" in decastore("plan", "--nodes", "1").stdout
+
+
+@pytest.mark.slow
+def test_the_planner_offers_a_margin_and_says_where_the_others_win():
+    plan = answer("plan", "--survive", "cluster+node")
+    assert plan["recommended"] == {"code": "12,10x9,7", "spread": False, "survive": "cluster+node"}
+    assert plan["flags"].endswith("--survive cluster+node")
+    assert plan["reed_solomon_is_better"]
+    assert "RS(12,8)" in plan["verdict"] and "LRC wins" in plan["verdict"]
+    roomier = answer("plan", "--nodes", "6")
+    assert roomier["recommended"]["survive"] == "cluster+node"
+    assert not roomier["reed_solomon_is_better"]
+
+
+@pytest.mark.slow
+def test_a_layout_with_a_margin_is_shown_and_its_coloring_can_be_simulated():
+    found = code("color", "--survive", "cluster+node", "--nodes", "2,3")
+    assert (found["survives"], found["after_cluster"]["nodes"]) == ("cluster+node", 1)
+    rows = zip(found["matrix"], found["slots"], strict=True)
+    homes = [home for row in rows for home in zip(*row, strict=True)]
+    assert len(set(homes)) == 5
+    for node in set(homes):
+        lost = (p for p, home in enumerate(homes) if home == node or home[0] != node[0])
+        assert ProductCode.parse(found["code"]).decodes(lost)
+    matrix = " ".join("".join(map(str, row)) for row in found["matrix"])
+    given = ("--code", found["code"], "--matrix", matrix, "--trials", "100")
+    rates = answer("code", "simulate", *given, "--channel", "color", "--epsilon", "0.5")
+    assert rates["exact_word_error_rate"] == 1 / 4

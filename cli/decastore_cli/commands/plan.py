@@ -3,14 +3,21 @@ from typing import Any
 import click
 
 from decastore_cli import output
+from decastore_cli.commands.code.survival import (
+    describe_after_cluster,
+    describe_tolerance,
+    survival_fields,
+)
 from decastore_cli.parameters import DURATION, RATE, Parsed
 from decastore_cli.views.drawing import draw, table
 from decastore_coding.errors import InvalidCode
+from decastore_coding.margins.goals import SURVIVE_CHOICES
 from decastore_coding.planning.durability import MODEL, Site
-from decastore_coding.planning.ranking import Candidate, advise
+from decastore_coding.planning.ranking import advise
+from decastore_coding.planning.schemes import Scheme
+from decastore_coding.planning.verdicts import Candidate
 from decastore_protocol.config.units import parse_size
 from decastore_protocol.limits import default_clusters
-from decastore_protocol.phrases import counted
 
 
 def _parse_number(text: str) -> float:
@@ -27,6 +34,12 @@ _NUMBER = Parsed("number", _parse_number)
 @click.command(context_settings={"show_default": True})
 @click.option("--clusters", type=int, default=4)
 @click.option("--nodes", type=int, default=3, help="In each cluster.")
+@click.option(
+    "--survive",
+    type=click.Choice(SURVIVE_CHOICES),
+    default="cluster",
+    help="The loss that a scheme must survive.",
+)
 @click.option(
     "--budget", "max_overhead", type=_NUMBER, default="1.5x", help="Bytes stored per byte."
 )
@@ -52,16 +65,14 @@ def command(**given: Any) -> None:
     site = Site(**given)
     advice = advise(site)
     chosen = advice.choice.scheme
-    settings = f"clusters: [{', '.join(default_clusters(site.clusters))}]\ncode: {chosen.code}\n"
-    if chosen.spread:
-        settings += "spread: true\n"
-    flags = (
-        f"--clusters {site.clusters} --nodes {site.nodes} --code "
-        f"{chosen.code}{' --spread' if chosen.spread else ''}"
-    )
+    settings, flags = _settings_and_flags(site, chosen)
     document = {
         "candidates": list(map(_describe, advice.candidates)),
-        "recommended": {"code": str(chosen.code), "spread": chosen.spread},
+        "recommended": {
+            "code": str(chosen.code),
+            "spread": chosen.spread,
+            "survive": chosen.designed_for,
+        },
         "reed_solomon_is_better": advice.reed_solomon_is_better,
         "verdict": advice.verdict,
         "settings": settings,
@@ -72,6 +83,7 @@ def command(**given: Any) -> None:
         "scheme",
         ">storage",
         "survives any",
+        "after a cluster",
         ">node reads",
         ">across",
         ">cluster reads",
@@ -82,6 +94,7 @@ def command(**given: Any) -> None:
         lambda: draw(
             table(headings, map(_row, advice.candidates)),
             "",
+            "After a cluster is what more can be lost while any one cluster is down.",
             "Reads are per rebuilt chunk; across is the part of a node's "
             "that crosses clusters, as all of a cluster's do.",
             f"Model: {MODEL}",
@@ -95,6 +108,19 @@ def command(**given: Any) -> None:
     )
 
 
+def _settings_and_flags(site: Site, chosen: Scheme) -> tuple[str, str]:
+    """How to get this scheme: as the coordinator's settings, and as flags of `decastore up`."""
+    settings = f"clusters: [{', '.join(default_clusters(site.clusters))}]\ncode: {chosen.code}\n"
+    flags = f"--clusters {site.clusters} --nodes {site.nodes} --code {chosen.code}"
+    if chosen.spread:
+        settings += "spread: true\n"
+        flags += " --spread"
+    if chosen.designed_for != "cluster":
+        settings += f"survive: {chosen.designed_for}\n"
+        flags += f" --survive {chosen.designed_for}"
+    return settings, flags
+
+
 def _describe(candidate: Candidate) -> dict[str, object]:
     scheme = candidate.scheme
     return {
@@ -102,10 +128,8 @@ def _describe(candidate: Candidate) -> dict[str, object]:
         "name": scheme.name,
         "overhead": scheme.overhead,
         "within_budget": candidate.within_budget,
-        "tolerates": {"clusters": candidate.tolerated_clusters, "nodes": scheme.tolerated_nodes},
-        "node_reads": scheme.node_reads,
-        "node_reads_across": scheme.node_reads_across,
-        "cluster_reads": scheme.cluster_reads,
+        "survives_enough": candidate.survives_enough,
+        **survival_fields(scheme),
         "yearly_loss": candidate.yearly_loss,
     }
 
@@ -115,8 +139,8 @@ def _row(candidate: Candidate) -> list[str]:
     return [
         scheme.name + ("" if candidate.within_budget else " (over budget)"),
         f"{scheme.overhead:.2f}x",
-        f"{counted(candidate.tolerated_clusters, 'cluster')} "
-        f"or {counted(scheme.tolerated_nodes, 'node')}",
+        describe_tolerance(scheme),
+        describe_after_cluster(scheme),
         *(
             f"{reads:.2f}"
             for reads in (scheme.node_reads, scheme.node_reads_across, scheme.cluster_reads)

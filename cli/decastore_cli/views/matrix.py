@@ -1,4 +1,4 @@
-"""Draws a coloring as a matrix, with the rootcheck order of each entry."""
+"""Draws a stripe as a matrix: its coloring with rootcheck orders, or the node of each chunk."""
 
 from collections.abc import Sequence
 
@@ -34,4 +34,18 @@ def show_coloring(coloring: Coloring, clusters: Sequence[str]) -> None:
         ", ".join(f"{look.letter} {name}" for look, name in zip(palette, clusters, strict=True))
         + ". 1r: rebuilt in iteration 1 by its row (c: its column, b: both).",
         f"eta {coloring.eta} of {entries}; {verdict}",
+    )
+
+
+def show_nodes(coloring: Coloring, slots: Sequence[int], clusters: Sequence[str]) -> None:
+    """Draws the node of each chunk, given its number (from 0) within its cluster."""
+    palette, n2 = looks(clusters), coloring.code.n2
+    width = max(len(look.letter) for look in palette) + len(str(max(slots) + 1))
+    cells = [
+        Text(f" {palette[color].letter + str(slot + 1):{width}} ", palette[color].style)
+        for color, slot in zip(coloring.position_colors, slots, strict=True)
+    ]
+    draw(
+        *(Text(" ").join(cells[start : start + n2]) for start in range(0, len(cells), n2)),
+        f"{palette[0].letter}1: the chunk is on the first node of {clusters[0]}.",
     )

@@ -22,7 +22,8 @@ CANDIDATE_PARITY = 2
 MAX_PARITY_USED = 0.96
 """A code is a candidate if an average loss takes at most this share of its parity.
 
-Nearer to the bound, a search is long and seldom succeeds, and would save 1 to 3% of the storage.
+A code nearer to the bound saves 1 to 3% of the storage. Its search may fail, and its repairs may be
+dearer: on 4 x 3 nodes, 11,9x10,8 reads 9% more than 12,10x9,7, and takes another iteration.
 """
 
 _DEFAULT_CODES = {2: ProductCode(8, 6, 6, 4), 3: ProductCode(10, 8, 12, 10)}
@@ -70,8 +71,8 @@ def obstacle(code: ProductCode, nodes: tuple[int, ...], survive: Survive) -> str
         reason = f"it has only {code.length} chunks, and each cluster needs one"
     elif lost > parity:
         reason = (
-            f"they can hold {lost} of its {code.length} chunks, and no decoder "
-            f"rebuilds more than the {parity} that are parity"
+            f"with an equal share in each cluster, they can hold {lost} of its {code.length} "
+            f"chunks, and no decoder rebuilds more than the {parity} that are parity"
         )
     else:
         return None

@@ -19,6 +19,11 @@ MAX_SLOTS = 256
 """The most nodes of one cluster that a stripe uses, so that a slot fits in a byte."""
 
 
+def includes(reached: Survive, goal: Survive) -> bool:
+    """Whether a layout that survives `reached` survives `goal` too."""
+    return SURVIVE_CHOICES.index(reached) >= SURVIVE_CHOICES.index(goal)
+
+
 @dataclass(frozen=True)
 class Margin:
     """What a coloring was designed to survive, and the placement that it was designed with."""

@@ -13,6 +13,7 @@ from decastore_coding.margins.goals import Survive
 Loss = tuple[int, ...]
 
 MAX_TRIPLES = 20_000  # with more sets of three nodes than this, none is examined
+MAX_FATAL_TRIPLES = 12  # with more of them fatal, a search does not try to survive them all
 
 
 def clusters_of(node_colors: Sequence[int]) -> list[Loss]:

@@ -1,9 +1,10 @@
 """Placing single chunks within their clusters so that a stripe keeps its margin.
 
 The colors are fixed here, and only the node of each chunk is chosen. Layouts are compared by the
-fatal losses of the margin, then by whether some three nodes are fatal, then by evenness, and last
+fatal losses of the margin, then by evenness, then by whether some three nodes are fatal, and last
 by the chunks that move. The candidates are the designed layout, renumbered to match where the data
-is, and what annealing makes of an even layout.
+is, and what annealing makes of an even layout. The first restores the margin whenever there are
+enough nodes, and the second usually moves fewer chunks.
 """
 
 import random
@@ -16,6 +17,7 @@ from decastore_coding.codes import ProductCode
 from decastore_coding.margins.annealing import Annealer, Rules, decoding_weight
 from decastore_coding.margins.goals import Margin
 from decastore_coding.margins.losses import (
+    MAX_FATAL_TRIPLES,
     Loss,
     clusters_of,
     fatal_losses,
@@ -24,11 +26,9 @@ from decastore_coding.margins.losses import (
     masks_of,
 )
 from decastore_coding.margins.repair_costs import RepairCosts
-
-Holders = tuple[int, ...]
+from decastore_coding.placement.chunk_loads import NOWHERE, Holders, evened, filled, halved
 
 SEED = 2015
-NOWHERE = -1
 # Moves plus decodes. A put may be waiting for a detour, so it gets far less.
 DETOUR_WORK = 12_000
 SEARCH_WORK = 100_000
@@ -36,7 +36,6 @@ HOT, COLD = 0.25, 0.04
 MOVE_COST = 0.25  # for each chunk that leaves the node that has it
 LINE_COST = 0.25  # for each line that a node's repair reads
 CHECKPOINTS = 10
-MAX_FATAL_TRIPLES = 12  # with more, the search does not try to survive any three nodes
 
 
 @dataclass(frozen=True)
@@ -56,7 +55,7 @@ class MarginPlacer:
     def fresh(self) -> Holders:
         """A layout for new data. With the designed numbers of nodes, it is the designed one."""
         designed = self._designed((NOWHERE,) * self.code.length)
-        start = self._evened(designed)
+        start = evened(filled(designed, self.colors, self._receivers), self._receivers)
         if start == designed:
             return designed
         found = self._annealed(start, self._movable(start), None, SEARCH_WORK)
@@ -65,8 +64,9 @@ class MarginPlacer:
     def shared_out(self, origin: Holders) -> Holders:
         """Places the chunks that are NOWHERE, and moves no other."""
         orphans = [position for position, node in enumerate(origin) if node == NOWHERE]
-        even = self._annealed(self._filled(origin), orphans, None, DETOUR_WORK)
-        if not self._fatal(even):
+        start = filled(origin, self.colors, self._receivers)
+        even = self._annealed(start, orphans, None, DETOUR_WORK)
+        if not self._fatal(even) or self.margin.survive != "cluster+node":
             return even
         uneven = self._filled_safely(origin)
         return even if uneven is None else uneven
@@ -83,12 +83,13 @@ class MarginPlacer:
             )
 
     def _candidates(self, layout: Holders, origin: Holders) -> Iterator[Holders]:
-        even = self._evened(layout)
-        if even == layout and self._rank(layout)[:2] == (0, False):
+        even = evened(layout, self._receivers)
+        if even == layout and not self._fatal(layout) and not self._triples(layout):
             return
         designed = self._designed(layout)
         if NOWHERE not in designed:
-            yield designed
+            yield halved(designed, self._receivers)
+        yield halved(layout, self._receivers)
         yield self._annealed(even, self._movable(even), origin, SEARCH_WORK)
 
     @cached_property
@@ -107,11 +108,13 @@ class MarginPlacer:
     def _fatal(self, layout: Holders) -> int:
         return len(fatal_losses(self.code, masks_of(layout, len(self.node_colors)), self._losses))
 
-    def _rank(self, layout: Holders) -> tuple[int, bool, int]:
-        """Lower is better. The last figure, the sum of the squared loads, is least when even."""
-        masks = masks_of(layout, len(self.node_colors))
-        triples = fatal_triples(self.code, masks, self.node_colors)
-        return self._fatal(layout), bool(triples), sum(mask.bit_count() ** 2 for mask in masks)
+    def _triples(self, layout: Holders) -> list[Loss]:
+        return fatal_triples(self.code, masks_of(layout, len(self.node_colors)), self.node_colors)
+
+    def _rank(self, layout: Holders) -> tuple[int, int, bool]:
+        """Lower is better. The second figure, the sum of the squared loads, is least when even."""
+        unevenness = sum(load**2 for load in Counter(layout).values())
+        return self._fatal(layout), unevenness, bool(self._triples(layout))
 
     def _designed(self, near: Holders) -> Holders:
         """The designed layout, with each slot on the node that has most of its chunks in `near`.
@@ -131,47 +134,22 @@ class MarginPlacer:
             for slot, now in zip(slots, near, strict=True)
         )
 
-    def _filled(self, layout: Holders) -> Holders:
-        """Gives each chunk that is NOWHERE to the emptiest node of its cluster."""
-        filled, loads = list(layout), Counter(layout)
-        for position, node in enumerate(layout):
-            if node == NOWHERE:
-                filled[position] = min(
-                    self._receivers[self.colors[position]], key=loads.__getitem__
-                )
-                loads[filled[position]] += 1
-        return tuple(filled)
-
     def _filled_safely(self, layout: Holders) -> Holders | None:
-        """As `_filled`, but skips a node if the chunk would make it fatal. None if all would be."""
+        """As `filled`, but skips a node if the chunk would make it fatal. None if all would be."""
         clusters = masks_of(self.colors, len(self._receivers))
         masks = masks_of(layout, len(self.node_colors) + 1)  # the last one collects NOWHERE
-        filled = list(layout)
+        holders = list(layout)
         for position in (p for p, node in enumerate(layout) if node == NOWHERE):
             color = self.colors[position]
             others = [mask | 1 << position for c, mask in enumerate(clusters) if c != color]
             for node in sorted(self._receivers[color], key=lambda each: masks[each].bit_count()):
                 if not any(self.code.peel(other | masks[node]) for other in others):
                     masks[node] |= 1 << position
-                    filled[position] = node
+                    holders[position] = node
                     break
             else:
                 return None
-        return None if self._fatal(tuple(filled)) else tuple(filled)
-
-    def _evened(self, layout: Holders) -> Holders:
-        """Moves chunks from the fullest node of a cluster to the emptiest, until they are even."""
-        even = list(self._filled(layout))
-        loads = Counter(even)
-        for cluster in filter(None, self._receivers):
-            while True:
-                source, target = (pick(cluster, key=loads.__getitem__) for pick in (max, min))
-                if loads[source] - loads[target] <= 1:
-                    break
-                even[even.index(source)] = target
-                loads[source] -= 1
-                loads[target] += 1
-        return tuple(even)
+        return None if self._fatal(tuple(holders)) else tuple(holders)
 
     def _annealed(
         self, start: Holders, movable: Sequence[int], origin: Holders | None, work: int
@@ -189,17 +167,17 @@ class MarginPlacer:
         walk.watch(self._losses)
         work = int(work / decoding_weight(self.code))
         kept, best = [start], (len(walk.stuck), walk.soft_cost)
-        for checkpoint in range(1, CHECKPOINTS + 1):
-            temperature = HOT + (COLD - HOT) * checkpoint / CHECKPOINTS
+        for checkpoint in range(1, 2 * CHECKPOINTS + 1):
+            temperature = max(COLD, HOT + (COLD - HOT) * checkpoint / CHECKPOINTS)
             while walk.work < work * checkpoint // CHECKPOINTS:
                 if walk.step(temperature) and (len(walk.stuck), walk.soft_cost) < best:
                     kept[-1], best = tuple(walk.holders), (len(walk.stuck), walk.soft_cost)
-            if best[0] == 0:
-                masks = masks_of(kept[-1], len(self.node_colors))
-                triples = fatal_triples(self.code, masks, self.node_colors)
-                if 0 < len(triples) <= MAX_FATAL_TRIPLES:
-                    walk.watch(triples)
-                    kept, best = [*kept, kept[-1]], (len(triples), 0.0)
+            if best[0] == 0 and 0 < len(triples := self._triples(kept[-1])) <= MAX_FATAL_TRIPLES:
+                walk.watch(triples)
+                kept, best = [*kept, kept[-1]], (len(triples), 0.0)
+            # Only a walk that has the margin, and is still after three nodes, runs overtime.
+            if checkpoint >= CHECKPOINTS and (best[0] == 0 or len(kept) == 1):
+                break
         return min(kept, key=self._rank)
 
     def _rules(self, movable: Sequence[int], origin: Holders | None) -> Rules:

@@ -10,6 +10,7 @@ import numpy as np
 from decastore_coding.codes import Code, ProductCode
 from decastore_coding.margins.goals import Margin
 from decastore_coding.placement.balancing import balanced
+from decastore_coding.placement.chunk_loads import NOWHERE
 from decastore_coding.placement.grid import (
     Grid,
     Ints,
@@ -18,7 +19,7 @@ from decastore_coding.placement.grid import (
     divides_super_symbols,
     grid_of,
 )
-from decastore_coding.placement.margin_keeping import NOWHERE, MarginPlacer
+from decastore_coding.placement.margin_keeping import MarginPlacer
 from decastore_coding.placement.search import Freedom, search
 from decastore_coding.placement.tuning import slot_counts, tuned_layout
 
@@ -53,7 +54,9 @@ def reassign(
     With a `margin`, single chunks are placed whatever `spread` says, and keeping the margin comes
     before all else. Only `balance` moves the chunks of nodes that stay, so it may find a margin
     that sharing out cannot. It always restores the margin once the designed number of nodes can
-    receive in every cluster and none is pinned. Copies have no margin, and ignore it.
+    receive in every cluster and none is pinned. Evenness comes next, so with a margin, balancing
+    can lower the tolerance of lone nodes if the search finds no even layout that keeps it. Copies
+    have no margin, and ignore it.
     """
     check_clusters(colors, nodes)
     if len(table) != code.length:

@@ -7,6 +7,8 @@ from functools import cache
 from itertools import combinations
 
 from decastore_coding.errors import InvalidCode
+from decastore_coding.margins.feasibility import check_margin_possible
+from decastore_coding.margins.goals import Survive
 from decastore_coding.planning.schemes import Scheme
 
 MODEL = (
@@ -41,6 +43,8 @@ class Site:
     """The bytes a second that the repair of one node can read."""
     node_replacement_s: float = 3600
     cluster_replacement_s: float = 7 * 86400
+    survive: Survive = "cluster"
+    """The loss that a scheme must survive to be recommended."""
 
     def __post_init__(self) -> None:
         if not (2 <= self.clusters <= 64 and 1 <= self.nodes <= 10**6):
@@ -49,13 +53,15 @@ class Site:
             raise InvalidCode("The storage budget is bytes stored per byte of data, such as 1.5.")
         if not (0 <= self.node_failures < 100 and 0 <= self.cluster_failures < 100):
             raise InvalidCode("A failure rate is a number of failures a year, such as 0.02.")
+        if self.survive != "cluster":
+            check_margin_possible(None, (self.nodes,) * self.clusters, self.survive)
 
 
 def tolerated_clusters(scheme: Scheme) -> int:
-    """The number of whole clusters that a scheme can lose.
+    """The number of whole clusters that a scheme can lose, as far as the estimate is concerned.
 
-    Only runs of consecutive clusters are tried, since every scheme here treats its clusters alike,
-    to within a super-symbol.
+    Only runs of consecutive clusters are tried, since every scheme here treats its clusters nearly
+    alike. `Scheme.tolerated_clusters` is the number that holds whichever clusters are lost.
     """
     count = len(set(scheme.homes))
     for lost in range(1, count + 1):

@@ -7,9 +7,13 @@ from itertools import product
 
 from decastore_coding.codes import ProductCode
 from decastore_coding.design import design_coloring
+from decastore_coding.margins.design import design_layout
+from decastore_coding.margins.feasibility import NoMargin
+from decastore_coding.margins.goals import SURVIVE_CHOICES, Survive, includes
 from decastore_coding.planning import schemes
-from decastore_coding.planning.durability import Site, tolerated_clusters, yearly_loss
+from decastore_coding.planning.durability import Site, yearly_loss
 from decastore_coding.planning.schemes import Scheme
+from decastore_coding.planning.verdicts import Candidate, verdict
 from decastore_coding.search.feasibility import DEFAULT_CODE
 
 _PARITIES = ((2, 2), (2, 1))
@@ -18,26 +22,18 @@ _MAX_COMPACT_CELLS = 128
 _MAX_SHARDS = 24
 """Of a Reed-Solomon or locally repairable stripe, unless there are more clusters than that."""
 _MAX_NODES_PLACED = 36
-_CLEARLY_SAFER = 2.0
-_CLEARLY_FEWER_READS = 1.25
-
-
-@dataclass(frozen=True)
-class Candidate:
-    scheme: Scheme
-    tolerated_clusters: int
-    yearly_loss: float
-    within_budget: bool
 
 
 @dataclass(frozen=True)
 class Advice:
     candidates: list[Candidate]
-    """Best first: by budget, then by the power of ten of the yearly loss, by reads, and by
-    overhead.
+    """Best first: by reaching the goal, by budget, by the power of ten of the yearly loss, by
+    reads, and by overhead.
     """
     choice: Candidate
-    """The first product code, which is what decastore can store."""
+    """The first product code, which is what decastore can store. If Reed-Solomon beats that one
+    but not a layout with a margin, it is that layout.
+    """
     reed_solomon_is_better: bool
     verdict: str
 
@@ -45,56 +41,44 @@ class Advice:
 def advise(site: Site) -> Advice:
     def assess(scheme: Scheme) -> Candidate:
         affordable = scheme.overhead <= site.max_overhead + 1e-9
-        return Candidate(scheme, tolerated_clusters(scheme), yearly_loss(scheme, site), affordable)
+        enough = includes(scheme.survives, site.survive)
+        loss = yearly_loss(scheme, site)
+        return Candidate(scheme, scheme.tolerated_clusters, loss, affordable, enough)
 
     def rank(candidate: Candidate) -> tuple[float, ...]:
-        power = math.floor(math.log10(max(candidate.yearly_loss, 1e-30)))
-        excess = 0 if candidate.within_budget else candidate.scheme.overhead
-        return excess, power, candidate.scheme.node_reads, candidate.scheme.overhead
+        scheme, power = candidate.scheme, math.floor(math.log10(max(candidate.yearly_loss, 1e-30)))
+        excess = 0 if candidate.within_budget else scheme.overhead
+        return not candidate.survives_enough, excess, power, scheme.node_reads, scheme.overhead
 
-    candidates = sorted(map(assess, (*_product_schemes(site), *_other_schemes(site))), key=rank)
-    choice = next(each for each in candidates if each.scheme.family == "product")
-    rivals = (each for each in candidates if each.scheme.family == "reed-solomon")
-    rival = min(rivals, key=lambda each: (not each.within_budget, each.yearly_loss))
-    return Advice(candidates, choice, *_verdict(choice, rival))
+    # A store that is to survive more than a cluster always gets a layout with a margin.
+    plain = _product_schemes(site) if site.survive == "cluster" else ()
+    offered = (*plain, *_margin_schemes(site), *_other_schemes(site))
+    candidates = sorted(map(assess, offered), key=rank)
+    choice = _choose(candidates)
+    return Advice(candidates, choice, *verdict(choice, candidates))
 
 
-def _verdict(choice: Candidate, rival: Candidate) -> tuple[bool, str]:
-    ours, theirs = choice.scheme, rival.scheme
-    reads = (
-        f"{ours.node_reads:.1f} chunks for each rebuilt after "
-        f"a lost node, against {theirs.node_reads:g}"
-    )
-    if not rival.within_budget:
-        return (
-            False,
-            "No code that survives the loss of a cluster fits "
-            "this budget. Raise it, or add a cluster.",
-        )
-    if not choice.within_budget:
-        return (
-            True,
-            f"Reed-Solomon is the better choice: {theirs.name} "
-            "fits the budget, and no product code does.",
-        )
-    about_as_safe = rival.yearly_loss <= _CLEARLY_SAFER * choice.yearly_loss
-    if about_as_safe and theirs.node_reads <= _CLEARLY_FEWER_READS * ours.node_reads:
-        return True, (
-            f"Reed-Solomon is the better choice: {theirs.name} is as safe, and the product code "
-            f"saves little. It reads {reads}."
-        )
-    if rival.yearly_loss * _CLEARLY_SAFER < choice.yearly_loss:
-        return True, (
-            "Reed-Solomon is the better choice unless repair "
-            f"traffic is what limits you: {theirs.name} "
-            f"loses data less often, {rival.yearly_loss:.1g} a "
-            f"year against {choice.yearly_loss:.1g}. "
-            f"The product code {ours.name} reads {reads}."
-        )
-    return (
-        False,
-        f"Use {ours.name}. It is about as safe as {theirs.name} or safer, and reads {reads}.",
-    )
+def _choose(candidates: list[Candidate]) -> Candidate:
+    first, *rest = (each for each in candidates if each.scheme.family == "product")
+    margins = (each for each in rest if each.within_budget and each.scheme.survives != "cluster")
+    return next((each for each in (first, *margins) if not verdict(each, candidates)[0]), first)
+
+
+def _margin_schemes(site: Site) -> Iterator[Scheme]:
+    """Yields the cheapest layout for the goal asked for, and for each stronger goal in reach."""
+    nodes = (min(site.nodes, _MAX_NODES_PLACED),) * site.clusters
+    reached: Survive = "cluster"
+    for survive in SURVIVE_CHOICES:
+        if includes(reached, survive) or not includes(survive, site.survive):
+            continue
+        try:
+            scheme = schemes.with_margin(design_layout(None, nodes, survive, effort="quick"))
+        except NoMargin:
+            if survive == site.survive:
+                raise
+            return
+        reached = scheme.survives
+        yield scheme
 
 
 def _product_schemes(site: Site) -> Iterator[Scheme]:
@@ -130,12 +114,12 @@ def _diverse_codes(clusters: int, column_parity: int, row_parity: int) -> Iterat
 
 
 def _other_schemes(site: Site) -> Iterator[Scheme]:
-    """The leanest Reed-Solomon code that survives a cluster, and the strongest that fits."""
+    """The leanest Reed-Solomon code that reaches the goal, and the strongest that fits."""
     each = max(1, min(site.nodes, _MAX_SHARDS // site.clusters))
     n = site.clusters * each
-    most_data = n - each
+    most_data = n - each - {"cluster": 0, "cluster+node": 1, "2-clusters": each}[site.survive]
     least_data = min(most_data, math.ceil(n / site.max_overhead - 1e-9))
     for k in dict.fromkeys((most_data, least_data)):
         yield schemes.reed_solomon(site.clusters, each, k)
-    yield schemes.locally_repairable(site.clusters, each, most_data - least_data)
+    yield schemes.locally_repairable(site.clusters, each, n - each - least_data)
     yield schemes.replication(min(site.clusters, max(3, int(site.max_overhead))))

@@ -1,5 +1,7 @@
 """The loss model, against cases that can be worked by hand."""
 
+from itertools import combinations
+
 import pytest
 
 from decastore_coding.planning import schemes
@@ -26,3 +28,24 @@ def test_what_the_other_schemes_survive():
     assert (lrc.overhead, tolerated_clusters(lrc)) == (1.5, 1)
     assert lrc.loses([0, 1, 2]) and not lrc.loses([0, 1, 4, 8])
     assert tolerated_clusters(schemes.reed_solomon(4, 3, 6)) == 2
+
+
+@pytest.mark.parametrize(
+    "scheme",
+    [
+        *(schemes.reed_solomon(4, 3, k) for k in (9, 8, 6)),
+        *(schemes.locally_repairable(4, 3, parities) for parities in (0, 1, 3)),
+        schemes.replication(3),
+    ],
+    ids=lambda scheme: scheme.name,
+)
+def test_what_survives_after_a_cluster_agrees_with_trying_every_loss(scheme):
+    cluster = [node for node, home in enumerate(scheme.homes) if home == 0]
+    others = [node for node, home in enumerate(scheme.homes) if home != 0]
+
+    def some_are_fatal(count):
+        return any(scheme.loses([*cluster, *more]) for more in combinations(others, count))
+
+    assert not some_are_fatal(scheme.nodes_after_cluster)
+    assert some_are_fatal(scheme.nodes_after_cluster + 1)
+    assert scheme.tolerated_clusters == tolerated_clusters(scheme)
