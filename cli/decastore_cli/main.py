@@ -24,6 +24,8 @@ COMMANDS = {
     "scrub": "Check every chunk on the nodes, and repair what is bad.",
     "gc": "Free the space of what was deleted, overwritten or moved.",
     "rebalance": "Spread data onto new nodes.",
+    "reshape": "Change the clusters, the code or the margin, while serving.",
+    "upgrade": "Turn format 2 on in a store of the first release.",
     "drain": "Move everything off a node.",
     "retire": "Give up a node that is gone for good.",
     "token": "Make, list and revoke tokens.",

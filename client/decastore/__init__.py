@@ -16,6 +16,7 @@ from decastore_protocol.api.reports import (
     ObjectSummary,
     RebuildReport,
     RepairReport,
+    ReshapeReport,
     ScrubReport,
     TokenInfo,
 )
@@ -57,6 +58,7 @@ __all__ = [
     "RebuildResult",
     "RecoveryProgress",
     "RepairReport",
+    "ReshapeReport",
     "RestoreResult",
     "ScrubReport",
     "SettingsError",

@@ -12,8 +12,13 @@ from decastore._maintenance.scrub import Scrub
 from decastore._maintenance.status import fetch_status
 from decastore._repair.run import RepairProgress, repair
 from decastore._repair.watch import RepairWatch
+from decastore._reshape.run import ReshapeProgress, keep_rewriting, reshape, upgrade
+from decastore._reshape.target import Changes
 from decastore._results import Progress
 from decastore._session import Session
+from decastore_coding.codes import ProductCode
+from decastore_coding.errors import InvalidCode
+from decastore_coding.margins.goals import SURVIVE_CHOICES, Survive
 from decastore_protocol.api import buckets as bucket_api
 from decastore_protocol.api import coordinator as api
 from decastore_protocol.api import maintenance as maintenance_api
@@ -22,13 +27,14 @@ from decastore_protocol.api.reports import (
     AccessKeyInfo,
     GcReport,
     RepairReport,
+    ReshapeReport,
     Role,
     ScrubReport,
     TokenInfo,
 )
 from decastore_protocol.api.status import Status
 from decastore_protocol.errors import InvalidRequest
-from decastore_protocol.limits import MAX_PAGE_ITEMS, canonical_name
+from decastore_protocol.limits import MAX_CLUSTERS, MAX_PAGE_ITEMS, canonical_name
 from decastore_protocol.net.transport import Nothing
 from decastore_protocol.runtime import ids
 from decastore_protocol.runtime.tasks import together
@@ -93,7 +99,8 @@ class Administration:
         The chunks of a node that is down are rebuilt elsewhere only after `grace` seconds. Chunks
         missing from live nodes, and those of a node that was replaced, are rebuilt at once. The
         worker also scrubs every `scrub_every` seconds and collects garbage every `gc_every`
-        seconds; 0 turns either off.
+        seconds; 0 turns either off. It takes a share of any reshape, and gives objects that were
+        put during an outage the store's shape once the cluster is back.
         """
         _require_durations(grace, scrub_every, gc_every, gc_grace)
         scope = repair_api.Scope(_names(nodes), _names(clusters), grace, skip_hopeless=True)
@@ -102,6 +109,7 @@ class Administration:
             await together(
                 [
                     RepairWatch(self._session, scope, rate).run(),
+                    keep_rewriting(self._session, rate),
                     keep_scrubbing(self._session, scrub_every, scrub_rate),
                     keep_collecting(self._session, gc_every, gc_grace),
                 ]
@@ -145,6 +153,49 @@ class Administration:
         """Spreads data onto new nodes, and spreads out stripes that are crowded onto too few."""
         scope = repair_api.Scope(grace_s=repair_api.ENDLESS_GRACE_S, dry_run=dry_run, balance=True)
         return await repair(self._session, scope, rate=_checked(rate), progress=progress)
+
+    async def upgrade(self) -> int:
+        """Turns format 2 on, and returns the store's format. It moves no data, and can be repeated.
+
+        Servers of the first release cannot run on the store afterwards, and raise Conflict if they
+        are running now. Its clients keep working.
+        """
+        return await upgrade(self._session)
+
+    async def reshape(
+        self,
+        *,
+        clusters: Iterable[str] | None = None,
+        code: str | None = None,
+        survive: Survive | None = None,
+        spread: bool | None = None,
+        dry_run: bool = False,
+        rate: int | None = None,
+        progress: ReshapeProgress | None = None,
+    ) -> ReshapeReport:
+        """Changes the store's shape while it serves, and returns when every object has the new one.
+
+        What is not given stays, except that new `clusters` or a new `survive` get the cheapest code
+        that will do. With no change at all, it finishes whatever is left to rewrite. `rate` caps
+        the bytes read plus written each second, the workers' included.
+
+        A shape that does not fit the nodes raises Conflict before anything is moved. Objects that
+        could not be rewritten are listed in the report, and raise no error.
+        """
+        names = None if clusters is None else _names(clusters)
+        if names is not None and not 2 <= len(set(names)) == len(names) <= MAX_CLUSTERS:
+            raise InvalidRequest(f"A store has 2 to {MAX_CLUSTERS} clusters, with different names.")
+        if survive not in (None, *SURVIVE_CHOICES):
+            raise InvalidRequest(f"A store survives one of: {', '.join(SURVIVE_CHOICES)}.")
+        try:
+            changes = Changes(
+                names, None if code is None else ProductCode.parse(code), survive, spread
+            )
+        except InvalidCode as error:
+            raise InvalidRequest(str(error)) from None
+        return await reshape(
+            self._session, changes, dry_run=dry_run, rate=_checked(rate), progress=progress
+        )
 
     async def drain(
         self, node: str, *, rate: int | None = None, progress: RepairProgress | None = None

@@ -101,6 +101,8 @@ class BlockingClient:
     scrub = _blocking(Client.scrub)
     gc = _blocking(Client.gc)
     rebalance = _blocking(Client.rebalance)
+    upgrade = _blocking(Client.upgrade)
+    reshape = _blocking(Client.reshape)
     drain = _blocking(Client.drain)
     undrain = _blocking(Client.undrain)
     backup_catalog = _blocking(Client.backup_catalog)

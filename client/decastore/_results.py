@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
+from decastore_protocol.api.reports import Survival
 from decastore_protocol.formats.profiles import code_of
 from decastore_protocol.formats.records import Manifest, Profile
 
@@ -57,10 +58,16 @@ class PutResult:
     """
     missing_nodes: tuple[str, ...]
     """The names of the nodes that lack their part of a degraded put."""
+    survives: Survival | None = None
+    """The largest further loss that the version survives, given the nodes that were up.
+
+    It is `nothing`, `node`, `cluster`, `cluster+node` or `2-clusters`. None if the coordinator did
+    not say, as one of the first release does not.
+    """
 
 
 def describe(manifest: Manifest, profiles: Mapping[str, Profile]) -> ObjectInfo:
-    used = [(profiles[part.profile], part.coded_bytes) for part in manifest.parts]
+    used = [(profiles[each.part.profile], max(1, each.size_bytes)) for each in manifest.content]
     return ObjectInfo(
         bucket=manifest.bucket,
         key=manifest.key,

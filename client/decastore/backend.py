@@ -12,12 +12,14 @@ from typing import Protocol
 from decastore._client import Client
 from decastore._data.object_deleter import delete_object
 from decastore._data.object_reader import ObjectReader
-from decastore._data.object_writer import PartWriter, put_object
+from decastore._data.object_writer import commit_multipart, put_object
+from decastore._data.part_writer import PartWriter
 from decastore._data.sources import Data, Source
 from decastore._results import PutResult
 from decastore._settings import CONFIG_VARIABLE, ClientSettings, load_client_settings
-from decastore_protocol.api.buckets import PartBegun
-from decastore_protocol.api.coordinator import BeginUpload, Condition, Permission
+from decastore_protocol.api.buckets import MultipartName, PartBegun
+from decastore_protocol.api.coordinator import BeginUpload, CommitUpload, Condition, Permission
+from decastore_protocol.api.reports import Survival
 from decastore_protocol.formats.encoding import Bytes
 from decastore_protocol.formats.records import Manifest, Part, Segment
 from decastore_protocol.net.transport import A, Call, Q
@@ -96,6 +98,13 @@ class Backend:
         name = BeginUpload(begun.multipart.bucket, begun.multipart.key)
         writer = PartWriter(self._session, name, begun.upload)
         return await writer.write(begun.attempt, Source(data))
+
+    async def complete(self, name: MultipartName, commit: CommitUpload) -> Survival | None:
+        """Commits a multipart upload, and says what it survives.
+
+        Parts that have lost a cluster since they were stored are first stored again.
+        """
+        return await commit_multipart(self._session, name, commit)
 
     async def delete(
         self, bucket: str, key: str, check: Callable[[Manifest], None] | None = None

@@ -30,6 +30,24 @@ def tolerated_losses(
     return _tolerated(code, tuple(groups), missing)
 
 
+def nodes_after_cluster(
+    code: Code,
+    clusters: Sequence[frozenset[int]],
+    nodes: Sequence[frozenset[int]],
+    missing: frozenset[int] = frozenset(),
+) -> int:
+    """How many nodes can be lost on top of `missing` and any one cluster, whichever they are.
+
+    The answer is -1 if the loss of some cluster is fatal by itself.
+    """
+    fewest = len(nodes)
+    for cluster in clusters:
+        fewest = min(fewest, tolerated_losses(code, nodes, missing | cluster))
+        if fewest < 0:
+            break
+    return fewest
+
+
 @lru_cache(MAX_CACHED_ANSWERS)
 def _tolerated(code: Code, groups: tuple[frozenset[int], ...], missing: frozenset[int]) -> int:
     lost = mask_of(missing, code.length)

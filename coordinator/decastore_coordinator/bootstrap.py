@@ -1,18 +1,21 @@
 """Makes a new store in an empty catalog, or checks an existing one against the settings."""
 
 import asyncio
+import logging
 
-from decastore_coding.codes import Code
-from decastore_coding.design import design_coloring
-from decastore_coding.errors import InvalidCode
 from decastore_coordinator.catalog import schema
 from decastore_coordinator.catalog.tables import Catalog, Transaction
-from decastore_coordinator.settings import DEFAULT_CLUSTERS, DEFAULT_CODE, CoordinatorSettings
+from decastore_coordinator.settings import DEFAULT_CLUSTERS, CoordinatorSettings
+from decastore_coordinator.shapes import descriptors
 from decastore_protocol.errors import CorruptData, SettingsError, UnknownFormat
+from decastore_protocol.formats.descriptor import Descriptor, Shape
 from decastore_protocol.formats.profiles import code_of
-from decastore_protocol.formats.records import Charter, Profile
-from decastore_protocol.limits import MAX_CHUNK_BYTES, MAX_STRIPE_BYTES, MAX_STRIPE_CHUNKS
+from decastore_protocol.formats.records import Charter
+from decastore_protocol.limits import MAX_CHUNK_BYTES
 from decastore_protocol.runtime import ids
+from decastore_protocol.shape_design import ShapeRequest, chunk_bytes_for, design_shape
+
+log = logging.getLogger(__name__)
 
 
 async def open_store(catalog: Catalog, settings: CoordinatorSettings) -> schema.Store:
@@ -20,54 +23,55 @@ async def open_store(catalog: Catalog, settings: CoordinatorSettings) -> schema.
     if await catalog.get(schema.FORMAT, "") is None:
         await create_store(catalog, await asyncio.to_thread(design_store, settings))
     store = await load_store(catalog)
-    _require_unchanged(store.charter, settings)
+    # A catalog that was lost knows only the first shape, until it has heard from a node.
+    if store.phase == "serving":
+        _check_settings(await descriptors.load(catalog, store.charter), settings)
     return store
 
 
-def design_store(settings: CoordinatorSettings) -> Charter:
-    """Returns the charter of a new store: its id and profiles, which are fixed from then on."""
-    code, clusters = settings.code or DEFAULT_CODE, settings.clusters or DEFAULT_CLUSTERS
-    if code.length > MAX_STRIPE_CHUNKS:
-        raise SettingsError(
-            f"{code.label} has {code.length} chunks a stripe, and a store takes at most "
-            f"{MAX_STRIPE_CHUNKS}. Choose a shorter code, such as {DEFAULT_CODE}."
-        )
-    try:
-        coloring = design_coloring(code, len(clusters), effort="quick")
-    except InvalidCode as error:
-        raise SettingsError(str(error)) from None
-    coded = Profile(
-        code=(code.n1, code.k1, code.n2, code.k2),
+def design_store(settings: CoordinatorSettings) -> Shape:
+    clusters, nodes = settings.clusters or DEFAULT_CLUSTERS, settings.nodes
+    request = ShapeRequest(
         clusters=clusters,
-        colors=bytes(coloring.position_colors),
-        chunk_bytes=_chunk_bytes(code, settings.chunk_size or MAX_CHUNK_BYTES),
+        nodes=nodes * len(clusters) if len(nodes) == 1 else nodes,
+        code=settings.code,
+        survive=settings.survive or "cluster",
+        spread=bool(settings.spread),
+        chunk_bytes=settings.chunk_size or MAX_CHUNK_BYTES,
     )
-    small = Profile(None, clusters, bytes(range(len(clusters))), MAX_CHUNK_BYTES)
-    return Charter(ids.random_hex(16), coded, small, bool(settings.spread))
+    return design_shape(request, lambda step: log.info("Designing the layout: %s", step))
 
 
-async def create_store(catalog: Catalog, shape: Charter) -> None:
+async def create_store(catalog: Catalog, shape: Shape) -> None:
     """Write a new store, unless another coordinator has just done so."""
+    charter = Charter(ids.random_hex(16), shape.coded, shape.small, shape.spread)
 
     async def attempt(transaction: Transaction) -> None:
         if await transaction.get(schema.FORMAT, "") is None:
-            install(transaction, shape, "serving")
+            store = await install(transaction, charter, "serving")
+            descriptors.save(transaction, store, Descriptor(charter.id, 1, shape))
 
     await catalog.transact(attempt)
 
 
-def install(transaction: Transaction, shape: Charter, phase: schema.Phase) -> None:
+async def install(transaction: Transaction, charter: Charter, phase: schema.Phase) -> schema.Store:
     """Writes the records that tie the catalog to a store.
 
-    They get a new epoch, which makes every coordinator drop what it has cached.
+    They get a new epoch, which makes every coordinator drop what it has cached. A catalog that had
+    another store, or none, is of format 1 until a backup or a node gives it a descriptor.
     """
-    transaction.put(schema.FORMAT, "", schema.Format(schema.CATALOG_FORMAT))
-    transaction.put(schema.STORE, "", schema.Store(shape, ids.random_hex(8), phase))
-    for profile in (shape.coded, shape.small):
+    descriptor = await descriptors.load(transaction, charter)
+    if descriptor.format == 1:
+        transaction.delete(schema.DESCRIPTOR, "")
+    store = schema.Store(charter, ids.random_hex(8), phase, descriptor.format)
+    transaction.put(schema.FORMAT, "", schema.Format(descriptor.format))
+    transaction.put(schema.STORE, "", store)
+    for profile in (charter.coded, charter.small):
         transaction.put(schema.PROFILES, profile.id, profile)
+    return store
 
 
-async def adopt(catalog: Catalog, shape: Charter) -> None:
+async def adopt(catalog: Catalog, charter: Charter) -> None:
     """Switches a new catalog over to the store that a node belongs to, and marks it as lost.
 
     A coordinator that starts on an empty catalog creates a new store. If a node of another store
@@ -81,7 +85,7 @@ async def adopt(catalog: Catalog, shape: Charter) -> None:
 
     async def attempt(transaction: Transaction) -> None:
         if await transaction.get(schema.STORE, "") == store:
-            install(transaction, shape, "lost")
+            await install(transaction, charter, "lost")
 
     if not await catalog.page(schema.BUCKETS, 1):
         await catalog.transact(attempt)
@@ -99,48 +103,55 @@ async def load_store(catalog: Catalog) -> schema.Store:
 
 
 def require_known_format(version: int) -> None:
-    if version != schema.CATALOG_FORMAT:
+    if not 1 <= version <= schema.CATALOG_FORMAT:
         raise UnknownFormat(
-            f"The catalog has format version {version}, and this release reads version "
+            f"The catalog has format version {version}, and this release reads up to version "
             f"{schema.CATALOG_FORMAT}. Upgrade decastore."
         )
 
 
-def _chunk_bytes(code: Code, wanted_bytes: int) -> int:
-    return min(wanted_bytes, MAX_STRIPE_BYTES // code.length)
+def _check_settings(descriptor: Descriptor, settings: CoordinatorSettings) -> None:
+    """Raises SettingsError if a setting contradicts a store that still has its first shape.
 
-
-def _require_unchanged(shape: Charter, settings: CoordinatorSettings) -> None:
-    """Raises SettingsError if a setting contradicts what the store was created with."""
-    code = code_of(shape.coded)
-    chunk_size = settings.chunk_size and _chunk_bytes(code, settings.chunk_size)
+    After a reshape the settings are bound to be out of date, so a difference is only logged. So are
+    more clusters, whose nodes have to start before a reshape can add them.
+    """
+    shape, clusters = descriptor.shape, settings.clusters or ()
+    chunk_size = settings.chunk_size and chunk_bytes_for(shape.coded.length, settings.chunk_size)
+    growing = descriptor.format > 1 and set(clusters) > set(shape.clusters)
     for name, stored, given in (
-        ("clusters", ",".join(shape.clusters), settings.clusters and ",".join(settings.clusters)),
-        ("code", code, settings.code),
+        ("clusters", ",".join(shape.clusters), ",".join(clusters) or None),
+        ("code", code_of(shape.coded), settings.code),
+        ("survive", shape.survive, settings.survive),
         ("spread", shape.spread, settings.spread),
         ("chunk_size", shape.coded.chunk_bytes, chunk_size),
     ):
-        if given not in (None, stored):
-            raise SettingsError(
-                f"This store was made with {name} {stored}, which cannot become {given}. "
-                "Leave the setting out, or make a new store in another folder."
-            )
+        if given in (None, stored):
+            continue
+        if descriptor.epoch > 1 or growing:
+            log.info("The store has %s %s. The setting %s is for a new store.", name, stored, given)
+            continue
+        remedy = "make a new store" if name == "chunk_size" else "change it with: decastore reshape"
+        raise SettingsError(
+            f"This store was made with {name} {stored}, which a setting cannot turn into {given}. "
+            f"Leave the setting out, and {remedy}"
+        )
 
 
-def begin_catching_up(
-    transaction: Transaction, shape: Charter, *, credentials_current: bool
+async def begin_catching_up(
+    transaction: Transaction, charter: Charter, *, credentials_current: bool
 ) -> None:
     """Marks the catalog as out of date, and schedules a scan of the nodes to update it."""
-    install(transaction, shape, "lost")
+    await install(transaction, charter, "lost")
     recovery = schema.Recovery(True, credentials_current=credentials_current, scan=schema.Scan())
     transaction.put(schema.RECOVERY, "", recovery)
 
 
-async def mark_lost(catalog: Catalog, shape: Charter) -> None:
+async def mark_lost(catalog: Catalog, charter: Charter) -> None:
     """Marks the catalog as lost if it has become empty, as when etcd is replaced while we run."""
 
     async def attempt(transaction: Transaction) -> None:
         if await transaction.get(schema.FORMAT, "") is None:
-            install(transaction, shape, "lost")
+            await install(transaction, charter, "lost")
 
     await catalog.transact(attempt)

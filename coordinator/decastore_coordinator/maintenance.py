@@ -1,9 +1,10 @@
-"""The coordinator's background work: timing the nodes, sharing the registry, and recovery."""
+"""The coordinator's background work: timing nodes, sharing the registry, placing, recovery."""
 
 import asyncio
 import logging
 from collections.abc import Awaitable, Callable
 
+from decastore_coordinator.placement.new_data import prepare_placements
 from decastore_coordinator.recovery.job import RecoveryJob
 from decastore_coordinator.recovery.replacements import record_rebuilt_nodes
 from decastore_coordinator.state import Current, State
@@ -17,7 +18,13 @@ TICK_S = 1.0
 
 async def maintain(current: Current) -> None:
     """Run until cancelled. Each duty has a loop of its own, so a slow one holds up no other."""
-    duties = (_watch_nodes, _share_registry, record_rebuilt_nodes, RecoveryJob().step)
+    duties = (
+        _watch_nodes,
+        _share_registry,
+        prepare_placements,
+        record_rebuilt_nodes,
+        RecoveryJob().step,
+    )
     await together(_repeat(current, duty) for duty in duties)
 
 

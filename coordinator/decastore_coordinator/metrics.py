@@ -35,6 +35,12 @@ def _health(status: Status) -> Iterator[Metric]:
         yield GaugeMetricFamily(
             f"decastore_tolerated_{unit}", about, getattr(status.tolerates, unit)
         )
+    yield GaugeMetricFamily(
+        "decastore_tolerated_nodes_after_cluster",
+        "How many nodes can be lost on top of any one cluster.",
+        status.tolerates.nodes_after_cluster or 0,
+    )
+    yield GaugeMetricFamily("decastore_reshaping", "1 during a reshape.", bool(status.reshaping))
     nodes = GaugeMetricFamily(
         "decastore_node_up", "Whether a node sends heartbeats.", labels=["node", "cluster"]
     )

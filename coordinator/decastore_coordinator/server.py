@@ -51,7 +51,7 @@ async def serve_coordinator(settings: CoordinatorSettings) -> None:
         )
         routes = coordinator_routes(current, Tokens(admin_token, secret))
         url = await stack.enter_async_context(serving(routes, settings))
-        log.info("The coordinator of store %s is at %s", current.state.shape.id, url)
+        log.info("The coordinator of store %s is at %s", current.state.store_id, url)
         await maintain(current)
 
 

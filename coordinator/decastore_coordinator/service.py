@@ -16,10 +16,19 @@ from decastore_coordinator.garbage import seals, shards, sweeps
 from decastore_coordinator.metrics import store_metrics
 from decastore_coordinator.nodes import draining
 from decastore_coordinator.nodes.heartbeats import heartbeat_routes
-from decastore_coordinator.objects import buckets, commit_records, committed, multiparts, uploads
+from decastore_coordinator.objects import (
+    buckets,
+    commit_records,
+    commits,
+    committed,
+    multiparts,
+    uploads,
+    v1_reads,
+)
 from decastore_coordinator.recovery import backups, operator_calls
 from decastore_coordinator.recovery.progress import refusal
 from decastore_coordinator.repair import chores, claims, damage, history, inventory, survey
+from decastore_coordinator.shapes import changes, rewrites, stale
 from decastore_coordinator.state import STORE_CACHE_S, Current, State
 from decastore_coordinator.status import health
 from decastore_protocol.api import catalog as catalog_api
@@ -38,7 +47,12 @@ ENDPOINTS: Endpoints = (
     *draining.ENDPOINTS,
     *buckets.ENDPOINTS,
     *commit_records.ENDPOINTS,
+    *commits.ENDPOINTS,
     *committed.ENDPOINTS,
+    *v1_reads.ENDPOINTS,
+    *changes.ENDPOINTS,
+    *rewrites.ENDPOINTS,
+    *stale.ENDPOINTS,
     *multiparts.ENDPOINTS,
     *uploads.ENDPOINTS,
     *operator_calls.ENDPOINTS,

@@ -2,9 +2,18 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Literal, get_args
 
 from decastore_coding.codes import ProductCode
-from decastore_protocol.config.settings import ServerSettings, parse_port, parse_switch, parse_url
+from decastore_coding.margins.goals import SURVIVE_CHOICES, Survive
+from decastore_protocol.config.settings import (
+    ServerSettings,
+    one_of,
+    parse_count,
+    parse_port,
+    parse_switch,
+    parse_url,
+)
 from decastore_protocol.config.settings_file import setting
 from decastore_protocol.config.units import parse_duration, parse_size
 from decastore_protocol.errors import SettingsError
@@ -19,12 +28,15 @@ from decastore_protocol.limits import (
 
 DEFAULT_CLUSTERS = default_clusters(4)
 DEFAULT_CODE = ProductCode(12, 10, 12, 10)
+DEFAULT_NODES = 3
 MIN_LEASE_S = 1.0
+
+WriteMargin = Literal["none", "node", "cluster"]
 
 
 @dataclass(frozen=True, kw_only=True)
 class CoordinatorSettings(ServerSettings):
-    """`clusters`, `code`, `spread` and `chunk_size` apply to a new store, and are then fixed."""
+    """The settings from `clusters` to `chunk_size` apply to a new store. `reshape` changes one."""
 
     port: int = setting(parse_port, "The port to listen on; 0 takes a free one.", 7400)
     data: Path = setting(Path, "The folder of the catalog, unless in etcd, and of the tokens.")
@@ -38,7 +50,18 @@ class CoordinatorSettings(ServerSettings):
         canonical_name, "A new store's clusters. Default: red,green,blue,yellow.", None, many=True
     )
     code: ProductCode | None = setting(
-        ProductCode.parse, "A new store's code. Default: 12,10x12,10.", None
+        ProductCode.parse, "A new store's code. Default: the cheapest, such as 12,10x12,10.", None
+    )
+    survive: Survive | None = setting(
+        one_of(SURVIVE_CHOICES),
+        "What a new store must survive: cluster (the default), cluster+node or 2-clusters.",
+        None,
+    )
+    nodes: tuple[int, ...] = setting(
+        parse_count,
+        "Nodes that a margin is designed for: in every cluster, or a count for each.",
+        (DEFAULT_NODES,),
+        many=True,
     )
     spread: bool | None = setting(
         parse_switch, "Split a new store's super-symbols over the nodes of their cluster.", None
@@ -48,6 +71,12 @@ class CoordinatorSettings(ServerSettings):
     )
     small_object_size: int = setting(
         parse_size, "Objects under this size are copied to each cluster; 0 for none.", 64 * KIB
+    )
+    write_margin: WriteMargin | None = setting(
+        one_of(get_args(WriteMargin)),
+        "Refuse a put that would survive less: none, node or cluster. Default: node; in "
+        "format 1, none.",
+        None,
     )
     upload_lease: float = setting(
         parse_duration, "How long an upload lives after its client was last heard.", 60.0
@@ -79,6 +108,8 @@ class CoordinatorSettings(ServerSettings):
         names = self.clusters
         if names is not None and not 2 <= len(set(names)) == len(names) <= MAX_CLUSTERS:
             raise SettingsError(f"clusters must list 2 to {MAX_CLUSTERS} different names.")
+        if len(self.nodes) not in (1, len(names or DEFAULT_CLUSTERS)):
+            raise SettingsError("nodes must be one count, or a count for each of the clusters.")
         if self.chunk_size is not None and not 1 <= self.chunk_size <= MAX_CHUNK_BYTES:
             raise SettingsError("chunk_size must be between 1 byte and 256 KiB.")
         if self.small_object_size > MAX_CHUNK_BYTES:

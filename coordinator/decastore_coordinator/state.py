@@ -12,9 +12,10 @@ from decastore_coordinator.nodes.membership import Membership
 from decastore_coordinator.objects.fresh_uploads import FreshUploads
 from decastore_coordinator.placement.layouts import Layouts
 from decastore_coordinator.recovery.registry import RegistrySync
-from decastore_coordinator.settings import CoordinatorSettings
+from decastore_coordinator.settings import CoordinatorSettings, WriteMargin
+from decastore_coordinator.shapes.descriptors import CachedDescriptor
 from decastore_coordinator.status.monitor import Monitor
-from decastore_protocol.formats.records import Charter
+from decastore_protocol.formats.descriptor import Descriptor, Shape
 from decastore_protocol.grants import NodeSecret
 from decastore_protocol.net.transport import Transport
 from decastore_protocol.runtime.clock_jumps import LeaseClock
@@ -41,6 +42,7 @@ class State:
     settings: CoordinatorSettings
     catalog: Catalog
     store: Store
+    descriptors: CachedDescriptor
     signer: Signer
     nodes: NodeCalls
     membership: Membership
@@ -51,8 +53,21 @@ class State:
     fresh_uploads: FreshUploads = field(default_factory=FreshUploads)
 
     @property
-    def shape(self) -> Charter:
-        return self.store.charter
+    def store_id(self) -> str:
+        return self.store.charter.id
+
+    @property
+    def descriptor(self) -> Descriptor:
+        """It can change at any `await`, so keep it in a variable if you need it twice."""
+        return self.descriptors.latest
+
+    @property
+    def shape(self) -> Shape:
+        return self.descriptor.shape
+
+    @property
+    def write_margin(self) -> WriteMargin:
+        return self.settings.write_margin or ("node" if self.descriptor.format > 1 else "none")
 
     @property
     def obstacle(self) -> str | None:
@@ -95,12 +110,13 @@ class Current:
     async def fresh(self, max_age_s: float = STORE_CACHE_S) -> State:
         """Returns the State, checked against the catalog no more than `max_age_s` ago."""
         if (now := self._clock()) - self._checked_at >= max_age_s:
-            if await self._catalog.get(STORE, "") != self.state.store:
+            if not self.state.store.is_same(await self._catalog.get(STORE, "")):
                 async with self._opening:
-                    await mark_lost(self._catalog, self.state.shape)
+                    await mark_lost(self._catalog, self.state.store.charter)
                     store = await self._catalog.get(STORE, "")
-                    if store and store != self.state.store:
+                    if store and not store.is_same(self.state.store):
                         await self._build_state(store)
+            await self.state.descriptors.refresh()
             self._checked_at = now
         return self.state
 
@@ -117,14 +133,17 @@ class Current:
     async def _build_state(self, store: Store) -> None:
         catalog, signer = self._catalog, Signer(store.charter.id, self._secret)
         nodes = NodeCalls(self._transport, signer)
-        membership = Membership(catalog, store.charter, nodes)
+        descriptors = CachedDescriptor(catalog, store.charter)
+        await descriptors.refresh()
+        membership = Membership(catalog, store.charter, descriptors, nodes)
         await membership.probe()
-        layouts = Layouts(catalog, store.charter)
-        registry = RegistrySync(catalog, store, membership, nodes)
+        layouts = Layouts(catalog, descriptors)
+        registry = RegistrySync(catalog, store, descriptors, membership, nodes)
         self.state = State(
             self._settings,
             catalog,
             store,
+            descriptors,
             signer,
             nodes,
             membership,

@@ -10,6 +10,7 @@ from urllib.parse import quote
 from decastore_gateway.errors import S3Error
 from decastore_gateway.signing import Headers
 from decastore_protocol.api.coordinator import Condition
+from decastore_protocol.api.reports import Survival
 from decastore_protocol.errors import InvalidRequest
 from decastore_protocol.formats.records import ETAG, Manifest, entity_tag
 from decastore_protocol.limits import check_metadata
@@ -48,6 +49,11 @@ def content_headers_in(headers: Headers) -> dict[str, str]:
 
 def etag_of(manifest: Manifest) -> str:
     return entity_tag(manifest.version, manifest.attributes.get(ETAG))
+
+
+def survival(survives: Survival | None) -> dict[str, str]:
+    """The header that tells a writer which loss its object survives."""
+    return {"x-decastore-survives": survives} if survives else {}
 
 
 def validators(manifest: Manifest) -> dict[str, str]:

@@ -6,7 +6,7 @@ crash leaves either the old file or the new one, and leftover drafts are removed
 
 An unmounted disk looks like an empty folder. So that the node neither reports its shards as absent
 nor writes to the wrong disk, operations first check that the identity file is still the one that it
-started with. The folder also holds a copy of the charter, which is the store's fixed parameters.
+started with. The folder also holds a copy of the charter, which is what the store was created with.
 """
 
 import logging
@@ -40,7 +40,7 @@ PREFIX_FOLDER = re.compile(r"[0-9a-f]{2}")
 """The name of a subfolder of `shards`, `seals` or `quarantine`."""
 
 _CHARTER = "charter"
-_CHARTER_ENVELOPE = Envelope("charter", b"DECACHRT", FOLDER_FORMAT, MAX_SHARD_HEADER_BYTES)
+_CHARTER_ENVELOPE = Envelope("charter", b"DECACHRT", 2, MAX_SHARD_HEADER_BYTES)
 _DRAFTS = "drafts"
 _MAX_IDENTITY_BYTES = 4096
 _LOCKS = 256
@@ -93,6 +93,7 @@ class DataFolder:
                 "A node cannot change clusters: drain it, then start a blank one with --init."
             )
         self.name = name or self.identity.name
+        self._charter_format = 1
         self.charter = self._read_charter()
         self._clear_drafts()
 
@@ -106,8 +107,17 @@ class DataFolder:
             if any(map(PREFIX_FOLDER.fullmatch, self.names("shards"))):
                 raise Conflict(f"{self.disk.root} holds data of store {self.identity.store}.")
             self._write_identity(msgspec.structs.replace(self.identity, store=charter.id))
-        self.write(_CHARTER, [_CHARTER_ENVELOPE.wrap(charter)])
-        self.charter = charter
+        with self.locked(_CHARTER):
+            self._write_charter(charter, 1)
+
+    def mark_as_format_2(self) -> None:
+        """Raises the charter's format version, so that the first release refuses this folder.
+
+        That release would take the seals of format 2 for damaged ones.
+        """
+        with self.locked(_CHARTER):
+            if self.charter and self._charter_format < 2:
+                self._write_charter(self.charter, 2)
 
     def require_present(self) -> None:
         """Raise if the folder is not the one that was opened, as after an unmount."""
@@ -299,11 +309,17 @@ class DataFolder:
         self.write(IDENTITY_FILE, [stored])
         self.identity, self._stored_identity = identity, stored
 
+    def _write_charter(self, charter: Charter, form: int) -> None:
+        self.write(_CHARTER, [_CHARTER_ENVELOPE.wrap(charter, form)])
+        self.charter, self._charter_format = charter, form
+
     def _read_charter(self) -> Charter | None:
         """None if it is missing or damaged. The next heartbeat then brings it again."""
         with suppress(OSError, CorruptData), self.disk.open(_CHARTER) as file:
-            charter = _CHARTER_ENVELOPE.unwrap(file.read(0, MAX_SHARD_HEADER_BYTES), Charter)
+            stored = file.read(0, MAX_SHARD_HEADER_BYTES)
+            charter = _CHARTER_ENVELOPE.unwrap(stored, Charter)
             if charter.id == self.identity.store:
+                self._charter_format = _CHARTER_ENVELOPE.version_of(stored)
                 return charter
         return None
 

@@ -33,7 +33,9 @@ class RegistryFile:
                 self._folder.write(_PATH, [_ENVELOPE.wrap(merged)])
             else:  # The file may have been renamed into place just before a crash, and not synced.
                 self._folder.disk.sync_folder("")
-            return merged
+        if merged.descriptor:
+            self._folder.mark_as_format_2()
+        return merged
 
     def _load(self, store: Id) -> Registry:
         """Empty if the file is missing or unreadable. The next merge then writes it anew."""

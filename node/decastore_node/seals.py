@@ -18,7 +18,7 @@ from decastore_protocol.formats.envelope import Envelope
 from decastore_protocol.formats.records import Seal
 from decastore_protocol.limits import MAX_REQUEST_BYTES
 
-SEAL_FORMAT = 1
+SEAL_FORMAT = 2
 
 _ENVELOPE = Envelope("seal", b"DECASEAL", SEAL_FORMAT, MAX_REQUEST_BYTES)
 _SEALS = "seals"
@@ -33,7 +33,7 @@ class Seals:
     def put(self, seal: Seal, *, deleted: bool) -> None:
         """Stores a seal, or with `deleted` a tombstone, durably.
 
-        A seal never replaces a tombstone.
+        A seal replaces only one of a lower generation, and never a tombstone.
         """
         if seal.store != self._folder.identity.store:
             raise InvalidRequest("The seal belongs to another store.")
@@ -42,8 +42,10 @@ class Seals:
             found = self._find(version)
             if deleted and found.state == "sealed":
                 self._bury(version)
-            elif found.seal is None and (deleted or found.state != "deleted"):
-                self._folder.write(_path(SealName(version, deleted)), [_ENVELOPE.wrap(seal)])
+            elif _adds_to(found, seal) and (deleted or found.state != "deleted"):
+                # Format 1 where it suffices, so that the first release can still read the file.
+                form = SEAL_FORMAT if seal.manifest.generation or seal.profiles else 1
+                self._folder.write(_path(SealName(version, deleted)), [_ENVELOPE.wrap(seal, form)])
             else:  # The file is there, but may have been written just before a crash, unsynced.
                 self._disk.sync_folder(_folder(version))
             self._folder.require_present()
@@ -114,6 +116,10 @@ class Seals:
     def _bury(self, version: str) -> None:
         self._folder.rename(_path(SealName(version)), _path(SealName(version, deleted=True)))
         self._disk.sync_folder(_folder(version))
+
+
+def _adds_to(found: FoundSeal, seal: Seal) -> bool:
+    return found.seal is None or found.seal.manifest.generation < seal.manifest.generation
 
 
 def _folder(version: str) -> str:

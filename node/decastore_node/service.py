@@ -61,6 +61,11 @@ class NodeService:
             lambda q: shards.list(q.after, q.limit, q.after_version),
         )
         route(node_api.DELETE, lambda q: q.name.version, lambda q: node_api.Freed(shards.delete(q)))
+        route(
+            node_api.DROP_SHARDS,
+            lambda q: q.segment.version,
+            lambda q: node_api.Freed(shards.drop(q)),
+        )
         route(node_api.PUT_SEAL, lambda q: q.seal.manifest.version, self._put_seal)
         route(node_api.READ_SEAL, lambda q: q.version, lambda q: seals.read(q.version))
         route(

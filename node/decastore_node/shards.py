@@ -23,6 +23,7 @@ from decastore_node.shard_file import Runs, ShardFile, chunks_from_end
 from decastore_protocol.api.node import (
     Checked,
     DeleteChunks,
+    DropShards,
     SalvageChunks,
     Salvaged,
     ShardEntry,
@@ -117,6 +118,18 @@ class Shards:
             damaged = len(kept) < len(set(order.keep) & set(entry.positions))
             self._replace(stripe, {p: [chunk] for p, chunk in kept.items()}, quarantine=damaged)
             return (len(entry.positions) - len(kept)) * stripe.chunk_bytes
+
+    def drop(self, order: DropShards) -> int:
+        """Removes a segment's shards, and returns the bytes freed. gc finds any that stay."""
+        freed_bytes = 0
+        for index in range(order.stripes):
+            name = StripeName.within(order.segment, index)
+            with self._folder.locked(name), suppress(*ABSENT):
+                with self._disk.open(_path(name)) as file:
+                    size_bytes = file.size()
+                self._disk.remove(_path(name))
+                freed_bytes += size_bytes
+        return freed_bytes
 
     def list(self, after: str, limit: int, after_version: str | None = None) -> ShardPage:
         """Returns a page of shards.

@@ -26,7 +26,7 @@ def clock(monkeypatch):
 @pytest.mark.parametrize("jump_s", [DAY_S, -DAY_S])
 async def test_a_put_under_way_survives_a_jump(grid, clock, jump_s):
     data = payload(STRIPE_BYTES)
-    put, go_on = await held_at(grid, coordinator_api.COMMIT_UPLOAD, grid.client.put("k", data))
+    put, go_on = await held_at(grid, coordinator_api.OFFER_UPLOAD, grid.client.put("k", data))
     clock.jump(jump_s)
     assert (await grid.client.gc(grace=0)).bytes_freed == 0
     go_on()

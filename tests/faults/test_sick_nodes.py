@@ -166,7 +166,7 @@ async def test_grants_work_across_a_jump_of_the_clock(tmp_path, monkeypatch, jum
 
         async def use(expires_at):
             grant = Grant(Operation.IDENTIFY, ANY_VERSION, int(expires_at))
-            headers = node_api.node_headers(red.id, SECRET.sign(grid.state.shape.id, grant))
+            headers = node_api.node_headers(red.id, SECRET.sign(grid.state.store_id, grant))
             await ask(grid.transport, red.url, node_api.IDENTIFY, Nothing(), headers, 30)
 
         monkeypatch.setattr(wall_clock, "now", lambda: time.time() + jump_s)

@@ -66,7 +66,7 @@ MUTATIONS = {
         first_seed=35,
     ),
     "a lease expires": Mutation(
-        (Edit(uploads._leased, " or state.clock.expired(", " or False and state.clock.expired("),),
+        (Edit(uploads.leased, " or state.clock.expired(", " or False and state.clock.expired("),),
         "committed after its lease",
     ),
     "nothing is discarded while a member is unheard": Mutation(

@@ -21,12 +21,15 @@ from decastore_node.disk import Disk
 from decastore_node.folder import DataFolder
 from decastore_node.heartbeat import Heartbeats
 from decastore_node.service import NodeService
+from decastore_protocol import shape_design
 from decastore_protocol.api.node import IDENTIFY, node_headers
 from decastore_protocol.config.settings import ServerSettings
+from decastore_protocol.formats.records import Charter
 from decastore_protocol.grants import ANY_VERSION, NodeSecret, Operation
 from decastore_protocol.net.http_client import HttpTransport
 from decastore_protocol.net.http_server import serving
 from decastore_protocol.net.transport import Nothing, ask
+from decastore_protocol.runtime import ids
 from decastore_protocol.runtime.tasks import cancel_all
 
 TOKEN = "a-token-for-tests-only"
@@ -36,7 +39,9 @@ STRIPE_BYTES = 100 * CHUNK_BYTES
 SMALL_BYTES = 2048
 
 # The search is deterministic, and takes longer than most tests do.
-bootstrap.design_coloring = cache(bootstrap.design_coloring)
+shape_design.design_coloring = cache(shape_design.design_coloring)
+_design_layout = cache(shape_design.design_layout)
+shape_design.design_layout = lambda *request, progress: _design_layout(*request)
 
 
 def payload(size_bytes, seed=0):
@@ -74,6 +79,12 @@ async def held_at(grid, call, work):
     return task, go_on.set
 
 
+async def create_store_of_format_1(catalog, settings):
+    shape = bootstrap.design_store(settings)
+    charter = Charter(ids.random_hex(16), shape.coded, shape.small, shape.spread)
+    await catalog.transact(lambda t: bootstrap.install(t, charter, "serving"))
+
+
 @dataclass
 class GridNode:
     name: str
@@ -96,7 +107,9 @@ class GridNode:
 
 
 class Grid:
-    def __init__(self, root, **settings):
+    def __init__(self, root, form=2, **settings):
+        """With `form` 1, a new store is made as the first release made them."""
+        self.form = form
         self.root = root
         defaults = {"chunk_size": CHUNK_BYTES, "small_object_size": SMALL_BYTES}
         self.settings = CoordinatorSettings(data=root, port=0, **defaults | settings)
@@ -113,6 +126,8 @@ class Grid:
     async def start_coordinator(self, engine=None):
         engine = engine or SqliteEngine(self.root / "catalog.sqlite")
         self._coordinator.push_async_callback(engine.close)
+        if self.form == 1 and not self.url:
+            await create_store_of_format_1(Catalog(engine), self.settings)
         self._current = await Current.open(self.settings, Catalog(engine), SECRET, self.transport)
         self.routes = coordinator_routes(self._current, Tokens(TOKEN, SECRET))
         listen = ServerSettings(port=int(self.url.rpartition(":")[2] or 0))
@@ -234,6 +249,6 @@ async def running_grid(root, nodes=3, **settings):
         async with Client(grid.url, TOKEN) as grid.client:
             yield grid
     finally:
-        await grid.stop(*grid.clusters)
+        await grid.stop(*grid.nodes)
         await grid.stop_coordinator()
         await grid.transport.close()

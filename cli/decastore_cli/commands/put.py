@@ -12,9 +12,19 @@ from decastore_cli.batches import Batch
 from decastore_cli.connected import bucket_option, with_client
 from decastore_cli.folders import files_under, folder_prefix
 from decastore_cli.progress import progress_bar
+from decastore_protocol.api.reports import Survival
 from decastore_protocol.config.units import format_size
 from decastore_protocol.limits import check_bucket, check_metadata, check_prefix
 from decastore_protocol.phrases import counted, listed, quoted
+
+_SURVIVES: dict[Survival | None, str] = {
+    None: "",
+    "nothing": " It survives no further loss for certain.",
+    "node": " It survives the loss of a node.",
+    "cluster": " It survives the loss of a cluster.",
+    "cluster+node": " It survives the loss of a cluster and a node.",
+    "2-clusters": " It survives the loss of two clusters.",
+}
 
 
 @click.command()
@@ -66,7 +76,7 @@ async def command(
             stored = await put_file(key, file, progress=advance)
     _warn_if_degraded(set(stored.missing_nodes))
     sizes = f"{format_size(stored.size)}, {format_size(stored.stored_bytes)} on the nodes"
-    output.result(stored, f"Stored {quoted(key)}: {sizes}.")
+    output.result(stored, f"Stored {quoted(key)}: {sizes}.{_SURVIVES[stored.survives]}")
     return 0
 
 
@@ -75,6 +85,7 @@ async def _put_folder(
 ) -> int:
     batch, stored_bytes, missing_nodes = Batch(), 0, set[str]()
     skipped: list[dict[str, str]] = []
+    survivals: set[Survival | None] = set()
 
     def key_of(path: Path) -> str:
         return prefix if path == root else prefix + path.relative_to(root).as_posix()
@@ -95,6 +106,7 @@ async def _put_folder(
         stored = await put_file(key, path)
         stored_bytes += stored.stored_bytes
         missing_nodes.update(stored.missing_nodes)
+        survivals.add(stored.survives)
         advance(batch.size + stored.size, None)
         return stored.size
 
@@ -106,6 +118,7 @@ async def _put_folder(
         size=batch.size,
         stored_bytes=stored_bytes,
         degraded=bool(missing_nodes),
+        survives=next((each for each in _SURVIVES if each in survivals), None),  # The weakest.
         skipped=skipped,
     )
 

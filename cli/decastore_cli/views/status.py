@@ -18,7 +18,8 @@ _TIME_UNITS_S = (("day", 86400), ("hour", 3600), ("minute", 60))
 
 
 def show_status(status: Status) -> None:
-    palette = dict(zip(status.clusters, looks(status.clusters), strict=True))
+    clusters = tuple(dict.fromkeys([*status.clusters, *(node.cluster for node in status.nodes)]))
+    palette = dict(zip(clusters, looks(clusters), strict=True))
     rows = [
         (
             Text.assemble((f" {look.letter} ", look.style), f" {node.cluster}"),
@@ -70,6 +71,15 @@ def _facts(status: Status) -> Iterator[str]:
         usable = f"{format_size(status.usable_bytes)} more"
         usable += ", on a disk that the nodes share" if status.shared_disk else ""
     yield f"Usable:     {usable}"
+    if shape := status.shape:
+        spread = ", spread" if shape.spread else ""
+        reshaping = "; being reshaped" if status.reshaping else ""
+        yield (
+            f"Shape:      {shape.code}{spread} on {counted(len(shape.clusters), 'cluster')}, to "
+            f"survive {shape.survive}{reshaping}"
+        )
+        upgrade = ". Turn on format 2 with: decastore upgrade" if status.format == 1 else ""
+        yield f"Format:     {status.format}{upgrade}"
     yield f"Catalog:    {printable(status.catalog or '')}"
     if not status.workers:
         yield "Workers:    none is known. Without one, repair, scrub and gc run only by hand."
@@ -106,4 +116,10 @@ def show_health(status: Status) -> None:
 def survival(tolerates: Tolerance) -> str:
     losses = ((tolerates.clusters, "cluster"), (tolerates.nodes, "node"))
     phrases = [f"any {counted(count, noun)}" for count, noun in losses if count]
-    return f"the loss of {' or '.join(phrases)}" if phrases else "no further loss for certain"
+    if tolerates.nodes_after_cluster and tolerates.clusters == 1:
+        phrases[0] += f" and {counted(tolerates.nodes_after_cluster, 'node')} together,"
+    return (
+        f"the loss of {' or '.join(phrases).rstrip(',')}"
+        if phrases
+        else "no further loss for certain"
+    )

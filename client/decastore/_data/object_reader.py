@@ -1,34 +1,24 @@
-"""Reads a byte range of one version of an object, stripe by stripe, in bounded memory."""
+"""Reads one version of an object, and follows it if a rewrite moves it meanwhile."""
 
-import asyncio
-from collections.abc import AsyncGenerator, AsyncIterator
-from contextlib import aclosing
-from dataclasses import dataclass
+from collections.abc import AsyncGenerator
+from contextlib import aclosing, suppress
 
-from decastore._data.buffers import STRIPES_IN_FLIGHT, chunks_in
-from decastore._data.stored_stripe import StoredStripe
-from decastore._data.stripe_reader import StripeFetch
+from decastore._data.extent_reader import ExtentReader
 from decastore._results import ObjectInfo, describe
 from decastore._session import Session
 from decastore_protocol.api import coordinator as api
-from decastore_protocol.errors import DataUnavailable, InvalidRange, InvalidRequest
-from decastore_protocol.formats.profiles import code_of
-from decastore_protocol.formats.records import SegmentName
-from decastore_protocol.limits import MIB, SEGMENT_STRIPES, check_bucket, check_key
+from decastore_protocol.errors import (
+    DataUnavailable,
+    DecastoreError,
+    InvalidRange,
+    InvalidRequest,
+    NotFound,
+    UnknownRoute,
+)
+from decastore_protocol.limits import MIB, check_bucket, check_key
 from decastore_protocol.phrases import counted, quoted
-from decastore_protocol.runtime.tasks import in_order
 
-LOCATION_LIFETIME_S = 60.0
 PIECE_BYTES = 1 * MIB
-
-
-@dataclass(frozen=True)
-class _Span:
-    """The bytes from `start` up to `stop` of one stripe's data."""
-
-    stripe: StoredStripe
-    start: int
-    stop: int
 
 
 class ObjectReader:
@@ -36,12 +26,9 @@ class ObjectReader:
 
     def __init__(self, session: Session, opened: api.OpenedObject) -> None:
         self._session = session
-        self._opened = opened
-        self._clock = asyncio.get_running_loop().time
-        self._location = opened.location
-        self._located_at = self._clock()
         self.manifest = opened.manifest
         self.info: ObjectInfo = describe(opened.manifest, opened.profiles)
+        self._read_from(opened)
 
     @classmethod
     async def open(
@@ -50,8 +37,7 @@ class ObjectReader:
         check_bucket(bucket)
         check_key(key)
         hint = first_byte if first_byte is not None and 0 <= first_byte < 2**62 else None
-        request = api.OpenObject(bucket, key, hint)
-        return cls(session, await session.coordinators.call(api.OPEN_OBJECT, request))
+        return cls(session, await _open(session, api.OpenObject(bucket, key, hint)))
 
     def select(self, offset: int, length: int | None) -> range:
         """Returns the offsets to read.
@@ -71,12 +57,17 @@ class ObjectReader:
 
     async def views(self, selected: range) -> AsyncGenerator[memoryview, None]:
         """Yields the verified bytes in order. A view is valid only until the next is asked for."""
-        # The extra stripe is the one that the caller is using.
-        loads = in_order(self._spans(selected), self._load, STRIPES_IN_FLIGHT + 1)
-        async with aclosing(loads):
-            async for view in loads:
-                yield view
-                self._session.buffers.give_back(view)
+        while selected:
+            extents = self._extents
+            try:
+                async with aclosing(extents.views(selected)) as views:
+                    async for view in views:
+                        selected = selected[len(view) :]
+                        yield view
+                return
+            except (NotFound, DataUnavailable):
+                if extents is self._extents and not await self._follow_rewrite():
+                    raise
 
     async def pieces(self, selected: range) -> AsyncGenerator[bytes, None]:
         """As `views`, but yields copies, which stay valid after the stripe's buffer is reused."""
@@ -85,45 +76,26 @@ class ObjectReader:
                 for start in range(0, len(view), PIECE_BYTES):
                     yield bytes(view[start : start + PIECE_BYTES])
 
-    async def _spans(self, selected: range) -> AsyncIterator[_Span]:
-        part_start = 0
-        for part in self._opened.manifest.parts:
-            stripe_bytes = self._opened.profiles[part.profile].stripe_data_bytes
-            offset = max(selected.start - part_start, 0)
-            end = min(selected.stop - part_start, part.size_bytes)
-            part_start += part.size_bytes
-            while offset < end:
-                number, start = divmod(offset, stripe_bytes)
-                stop = min(stripe_bytes, start + end - offset)
-                segment, index = divmod(number, SEGMENT_STRIPES)
-                location = await self._locate(SegmentName(self.info.version, part.number, segment))
-                yield _Span(StoredStripe(location, index), start, stop)
-                offset += stop - start
+    async def _follow_rewrite(self) -> bool:
+        """Switches to the version's new blob, if any. A reshape frees the old one at once."""
+        with suppress(DecastoreError):
+            opened = await _open(self._session, api.OpenObject(self.info.bucket, self.info.key))
+            found = opened.manifest
+            if found.version == self.info.version and found.generation > self._generation:
+                self._read_from(opened)
+                return True
+        return False
 
-    async def _locate(self, name: SegmentName, *, afresh: bool = False) -> api.Location:
-        stale = afresh or self._clock() - self._located_at > LOCATION_LIFETIME_S
-        if stale or self._location is None or self._location.segment.name != name:
-            self._location = await self._session.coordinators.call(api.LOCATE, name)
-            self._located_at = self._clock()
-        return self._location
-
-    async def _load(self, span: _Span) -> memoryview:
-        stripe, size = span.stripe, span.stripe.chunk_bytes
-        data_positions = code_of(stripe.profile).data_positions
-        wanted = frozenset(data_positions[span.start // size : -(-span.stop // size)])
-        buffer = self._session.buffers.take(stripe.profile, stripe.data_bytes)
-        chunks = chunks_in(buffer, stripe.profile, stripe.data_bytes)
-        try:
-            await StripeFetch(self._session, self.info.key, stripe, chunks).run(wanted)
-        except DataUnavailable:
-            # The chunks may have moved since they were located.
-            location = await self._locate(stripe.location.segment.name, afresh=True)
-            if _addresses(location) == _addresses(stripe.location):
-                raise
-            stripe = StoredStripe(location, stripe.index)
-            await StripeFetch(self._session, self.info.key, stripe, chunks).run(wanted)
-        return buffer[span.start : span.stop]
+    def _read_from(self, opened: api.OpenedObject) -> None:
+        manifest = opened.manifest
+        self._generation = manifest.generation
+        self._extents = ExtentReader(
+            self._session, manifest.key, manifest.content, opened.profiles, opened.location
+        )
 
 
-def _addresses(location: api.Location) -> object:
-    return location.segment.placement, [node.url for node in location.layout.nodes]
+async def _open(session: Session, request: api.OpenObject) -> api.OpenedObject:
+    try:
+        return await session.coordinators.call(api.OPEN_EXTENTS, request)
+    except UnknownRoute:  # A coordinator of the first release.
+        return await session.coordinators.call(api.OPEN_OBJECT, request)

@@ -1,46 +1,31 @@
-"""Puts an object: takes a lease, stores stripes in a bounded pipeline, and commits.
+"""Puts an object: takes a lease, stores the data, and commits.
 
-The coordinator gives the upload a version id, its layouts and a lease, which is renewed in the
-background. Each full segment is recorded in the catalog when it is finished, and the last one is
-sent with the commit. Readers see the version only after the commit, so a put that fails earlier
-leaves the old version in place, and only garbage for gc.
+Readers see the version only after the commit, so a put that fails earlier leaves the old version in
+place, and only garbage for gc.
+
+If a cluster fails during a put, what has been stored can be read but has no margin left. The
+coordinator then answers the commit by asking for it to be *recoded*: read back from the nodes and
+stored again over the clusters that are up. That works for a pipe too, which cannot be read twice.
 """
 
-import asyncio
-from collections.abc import AsyncIterator, Callable, Mapping
-from contextlib import aclosing, suppress
-from dataclasses import dataclass
-from functools import partial
-from itertools import count
+from collections.abc import AsyncGenerator, Callable, Mapping
+from contextlib import AsyncExitStack, aclosing
 
-from decastore._data.buffers import STRIPES_IN_FLIGHT
-from decastore._data.detours import Route
+from msgspec.structs import replace
+
+from decastore._data.extent_reader import ExtentReader
+from decastore._data.part_writer import PartWriter, abort, aborted_on_failure
 from decastore._data.sources import Source
-from decastore._data.stripe_writer import SegmentWriter, encode_stripe
 from decastore._results import Progress, PutResult
 from decastore._session import Session
 from decastore_protocol.api import coordinator as api
-from decastore_protocol.errors import DecastoreError, LeaseExpired, UnknownRoute
-from decastore_protocol.formats.records import Part, Profile, Segment, SegmentName
-from decastore_protocol.formats.shard import StripeHeader, StripeName
-from decastore_protocol.limits import (
-    GRANT_LIFETIME_S,
-    SEGMENT_STRIPES,
-    check_bucket,
-    check_key,
-    check_metadata,
-)
-from decastore_protocol.runtime.tasks import in_order, repeating
+from decastore_protocol.api.buckets import BEGIN_PART, MultipartName
+from decastore_protocol.api.reports import Survival
+from decastore_protocol.errors import DataUnavailable, UnknownRoute, WriteRefused
+from decastore_protocol.formats.records import Extent, Part
+from decastore_protocol.limits import check_bucket, check_key, check_metadata
 
-RENEWALS_PER_LEASE = 4
-ABORT_TIMEOUT_S = 2.0
-
-
-@dataclass(frozen=True)
-class _Filled:
-    name: StripeName
-    buffer: memoryview
-    data_bytes: int
+MAX_RECODINGS = 2
 
 
 async def put_object(
@@ -61,25 +46,27 @@ async def put_object(
     check_bucket(name.bucket)
     check_key(name.key)
     check_metadata(metadata)
-    upload = await session.coordinators.call(api.BEGIN_UPLOAD, name)
-    writer = PartWriter(session, name, upload, require_full=require_full, progress=progress)
-    try:
-        part, last_segment = await writer.write(0, source)
-        commit = api.CommitUpload(
-            upload.version,
-            (part,),
-            last_segment,
-            dict(metadata),
-            attributes(),
-            condition or api.Condition(),
-        )
-        committed = await _commit(session, commit, require_full=require_full)
-    except BaseException:
-        with suppress(DecastoreError, TimeoutError):  # If this fails, the lease runs out instead.
-            async with asyncio.timeout(ABORT_TIMEOUT_S):
-                await session.coordinators.call(api.ABORT_UPLOAD, api.AbortUpload(upload.version))
-        raise
-    missing_nodes = writer.missing_nodes.union(committed.unsealed)
+    recodings = 0
+    async with AsyncExitStack() as earlier_uploads:
+        while True:
+            upload = await session.coordinators.call(api.BEGIN_UPLOAD, name)
+            writer = PartWriter(session, name, upload, require_full=require_full, progress=progress)
+            async with aborted_on_failure(session, upload.version):
+                part, last = await writer.write(0, source)
+                commit = api.CommitUpload(
+                    upload.version, (part,), last, dict(metadata), attributes()
+                )
+                commit = replace(commit, condition=condition or api.Condition())
+                outcome = await _offer(session, commit, require_full, recodings)
+            if outcome.committed:
+                break
+            # The next upload reads from this one, which must stay alive until then.
+            earlier_uploads.push_async_callback(abort, session, upload.version)
+            await earlier_uploads.enter_async_context(writer.keeping_lease())
+            stored = _stored_bytes(session, name.key, upload.version, part, outcome)
+            source = Source(await earlier_uploads.enter_async_context(aclosing(stored)))
+            progress, recodings = None, recodings + 1
+    missing_nodes = writer.missing_nodes.union(outcome.committed.unsealed)
     return PutResult(
         bucket=name.bucket,
         key=name.key,
@@ -88,115 +75,58 @@ async def put_object(
         stored_bytes=writer.stored_bytes,
         degraded=bool(missing_nodes),
         missing_nodes=tuple(sorted(missing_nodes)),
+        survives=outcome.survives,
     )
 
 
-async def _commit(
-    session: Session, commit: api.CommitUpload, *, require_full: bool
-) -> api.Committed:
-    if require_full:
-        with suppress(UnknownRoute):  # A coordinator of the first release has only the plain one.
-            return await session.coordinators.call(api.COMMIT_FULL_UPLOAD, commit)
-    return await session.coordinators.call(api.COMMIT_UPLOAD, commit)
+async def commit_multipart(
+    session: Session, name: MultipartName, commit: api.CommitUpload
+) -> Survival | None:
+    """Commits the parts of a multipart upload, and says what the version survives.
+
+    Its id is the version's, so parts are recoded within it, as further attempts at them.
+    """
+    recodings = 0
+    while not (outcome := await _offer(session, commit, False, recodings)).committed:
+        recoded = {
+            part: await _recode_part(session, name, part, outcome) for part in outcome.recode
+        }
+        commit = replace(commit, parts=tuple(recoded.get(part, part) for part in commit.parts))
+        recodings += 1
+    return outcome.survives
 
 
-class PartWriter:
-    """Stores one part of an upload, and keeps the upload's lease alive meanwhile."""
+async def _recode_part(
+    session: Session, name: MultipartName, part: Part, outcome: api.CommitOutcome
+) -> Part:
+    begun = await session.coordinators.call(BEGIN_PART, name)
+    writer = PartWriter(session, api.BeginUpload(name.bucket, name.key), begun.upload)
+    async with aclosing(_stored_bytes(session, name.key, name.version, part, outcome)) as stored:
+        recoded, last = await writer.write(begun.attempt, Source(stored))
+    await session.coordinators.call(api.EXTEND_UPLOAD, api.ExtendUpload(name.version, last))
+    return recoded
 
-    def __init__(
-        self,
-        session: Session,
-        name: api.BeginUpload,
-        upload: api.Upload,
-        *,
-        require_full: bool = False,
-        progress: Progress | None = None,
-    ) -> None:
-        self._session = session
-        self._name = name
-        self._upload = upload
-        self._require_full = require_full
-        self._progress = progress
-        self._expired: LeaseExpired | None = None
-        self._size_bytes = 0
-        self.stored_bytes = 0
-        self.missing_nodes: set[str] = set()
 
-    async def write(self, number: int, source: Source) -> tuple[Part, Segment | None]:
-        """Returns the part, and its last segment unless that has been recorded already."""
-        renew_s = min(self._upload.lease_s, GRANT_LIFETIME_S) / RENEWALS_PER_LEASE
-        async with repeating(self._renew, renew_s):
-            small = await source.shorter_than(self._upload.small_below_bytes)
-            # An empty object is stored as one zero byte, in a part whose size is 0.
-            if empty := await source.shorter_than(1):
-                source, self._progress = Source(b"\0"), None
-            for index in count():
-                layout = self._upload.small if small else self._upload.coded
-                name = SegmentName(self._upload.version, number, index)
-                segment = await self._write_segment(name, layout, source)
-                if segment is None or segment.size_bytes < layout.profile.segment_data_bytes:
-                    break
-                await self._extend(segment)
-        return Part(number, 0 if empty else self._size_bytes, layout.profile.id), segment
+async def _stored_bytes(
+    session: Session, key: str, version: str, part: Part, outcome: api.CommitOutcome
+) -> AsyncGenerator[memoryview, None]:
+    reader = ExtentReader(session, key, [Extent.whole(version, part)], outcome.profiles)
+    try:
+        async with aclosing(reader.views(range(part.size_bytes))) as views:
+            async for view in views:
+                yield view
+    except DataUnavailable as error:
+        raise WriteRefused(
+            f"More nodes failed while the put was going around an outage. {error}\n"
+            "Nothing was committed, and any earlier version stays."
+        ) from None
 
-    async def _write_segment(
-        self, name: SegmentName, layout: api.Layout, source: Source
-    ) -> Segment | None:
-        route = Route(self._session, name.version, layout)
-        writer = SegmentWriter(self._session, name, route, require_full=self._require_full)
-        filled = self._fill(name, layout.profile, source)
-        write = partial(self._write_stripe, writer, layout.profile)
-        async with aclosing(in_order(filled, write, STRIPES_IN_FLIGHT)) as writes:
-            async for data_bytes in writes:
-                self._size_bytes += data_bytes
-                if self._progress:
-                    self._progress(self._size_bytes, source.expected_bytes)
-        segment = await writer.finish()
-        self.stored_bytes += writer.stored_bytes
-        self.missing_nodes |= writer.missing_nodes()
-        return segment
 
-    async def _fill(
-        self, segment: SegmentName, profile: Profile, source: Source
-    ) -> AsyncIterator[_Filled]:
-        first = segment.index * SEGMENT_STRIPES
-        for number in range(first, first + SEGMENT_STRIPES):
-            room_bytes = source.at_most(profile.stripe_data_bytes)
-            buffer = self._session.buffers.take(profile, room_bytes)
-            data_bytes = await source.fill(buffer[:room_bytes])
-            if self._expired:
-                raise self._expired
-            if data_bytes == 0:
-                self._session.buffers.give_back(buffer)
-                return
-            yield _Filled(StripeName(segment.version, segment.part, number), buffer, data_bytes)
-
-    async def _write_stripe(self, writer: SegmentWriter, profile: Profile, stripe: _Filled) -> int:
-        """Returns how many of the object's bytes the stripe has."""
-        chunks, checksums = await encode_stripe(
-            profile, stripe.name, stripe.buffer, stripe.data_bytes
-        )
-        header = StripeHeader(
-            store=self._upload.store,
-            bucket=self._name.bucket,
-            key=self._name.key,
-            name=stripe.name,
-            profile=profile,
-            data_bytes=stripe.data_bytes,
-            checksums=checksums,
-        )
-        await writer.store(header, chunks, self._upload.grant)
-        self._session.buffers.give_back(stripe.buffer)
-        return stripe.data_bytes
-
-    async def _extend(self, segment: Segment | None) -> None:
-        request = api.ExtendUpload(self._upload.version, segment)
-        self._upload = await self._session.coordinators.call(api.EXTEND_UPLOAD, request)
-
-    async def _renew(self) -> None:
-        try:
-            await self._extend(None)
-        except LeaseExpired as error:
-            self._expired = error
-        except DecastoreError:
-            pass  # Later renewals may succeed, and the commit fails if the lease has expired.
+async def _offer(
+    session: Session, commit: api.CommitUpload, require_full: bool, recodings: int
+) -> api.CommitOutcome:
+    offer = api.OfferUpload(commit, require_full, can_recode=recodings < MAX_RECODINGS)
+    try:
+        return await session.coordinators.call(api.OFFER_UPLOAD, offer)
+    except UnknownRoute:  # A coordinator of the first release.
+        return api.CommitOutcome(await session.coordinators.call(api.COMMIT_UPLOAD, commit), None)

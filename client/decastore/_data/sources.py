@@ -13,7 +13,9 @@ Data = Bytes | IO[bytes] | AsyncIterable[Bytes]
 
 
 class Source:
-    def __init__(self, data: Data) -> None:
+    def __init__(self, data: Data, size_bytes: int | None = None) -> None:
+        """`size_bytes` is the length of an iterable, if known. It spares a full stripe's buffer."""
+        self._size_bytes = size_bytes
         self._held = memoryview(b"")
         """Bytes that were taken from the caller and not yet passed on."""
         self._more: Callable[[memoryview], Awaitable[int]] | None = None
@@ -49,7 +51,10 @@ class Source:
 
     def at_most(self, size_bytes: int) -> int:
         """Returns `size_bytes`, or the number of bytes left if that is known and smaller."""
-        return size_bytes if self._more else min(size_bytes, len(self._held))
+        if self._more is None:
+            return min(size_bytes, len(self._held))
+        # One byte more, so that an iterable that is longer than promised is not cut off unseen.
+        return size_bytes if self._size_bytes is None else min(size_bytes, self._size_bytes + 1)
 
     async def fill(self, target: memoryview) -> int:
         """Returns how many bytes were written, which is short only at the end of the data."""

@@ -11,6 +11,9 @@ in a part. PLACEMENTS says which node holds each position of those stripes.
 A version is in exactly one of UPLOADS, MANIFESTS and ENDED, and only ever moves forward through
 them: an upload is committed or given up, and a committed version is deleted or overwritten. Code
 that reads these tables outside a transaction relies on that order.
+
+In format 2 a version's bytes can move to another blob. `objects.blobs` describes the tables that
+follow a blob from then on.
 """
 
 from typing import Any, Literal
@@ -18,6 +21,7 @@ from typing import Any, Literal
 from decastore_coordinator.catalog.tables import Table
 from decastore_protocol.api.buckets import Multipart, StoredPart
 from decastore_protocol.api.reports import RebuildReport, RepairReport, Role
+from decastore_protocol.formats.descriptor import Descriptor
 from decastore_protocol.formats.encoding import Record
 from decastore_protocol.formats.records import (
     Charter,
@@ -29,7 +33,7 @@ from decastore_protocol.formats.records import (
 )
 from decastore_protocol.formats.registry import MemberEntry
 
-CATALOG_FORMAT = 1
+CATALOG_FORMAT = 2
 NOTHING_FOUND = RebuildReport(0, 0, 0, 0, 0, (), 0)
 """The report of a rebuild that has not found anything yet."""
 
@@ -60,6 +64,14 @@ class Store(Record, frozen=True):
     epoch: str
     """A random id, new whenever the catalog is replaced. Coordinators then drop their caches."""
     phase: Phase
+    format: int = 1
+    """Repeats FORMAT. A running coordinator of the first release reads this record every second,
+    and stops serving when it meets the field.
+    """
+
+    def is_same(self, other: "Store | None") -> bool:
+        """Whether this is still the same catalog, in the same phase. An upgrade changes neither."""
+        return other is not None and (self.epoch, self.phase) == (other.epoch, other.phase)
 
 
 class Member(Record, frozen=True):
@@ -118,6 +130,29 @@ class OpenUpload(Record, frozen=True):
     """The commit fails if the bucket does not exist, instead of creating it."""
     attempts: int | None = None
     """For a multipart upload, how many parts have been begun. None for an ordinary upload."""
+    rewrites: str | None = None
+    """If this is the new blob of a version that exists already, that version."""
+    generation: int = 0
+    """The generation of that version's manifest when the rewrite began."""
+
+
+class Rewriting(Record, frozen=True):
+    """Keeps other clients from rewriting a version, while the upload of this blob is alive."""
+
+    blob: str
+
+
+class Mark(Record, frozen=True):
+    """The record of a table in which the name says everything."""
+
+
+class Released(Record, frozen=True):
+    """The record that a version has let go of a blob, which is garbage unless another uses it."""
+
+    ended_at: float
+    """When it was let go. The grace time for readers in flight is counted from here."""
+    collected: bool = False
+    """gc has dropped its segments. The record stays until every node has been swept."""
 
 
 class DeleteReceipt(Record, frozen=True):
@@ -302,6 +337,8 @@ FORMAT = Table("format", Format)
 """One record: the version of the catalog's format."""
 STORE = Table("store", Store)
 """One record: the store's charter, and the catalog's epoch and phase."""
+DESCRIPTOR = Table("descriptor", Descriptor)
+"""One record, which format 1 lacks: the store's shape."""
 PROFILES = Table("profile", Profile)
 """Codes with their colorings, by id. The id is a hash of the content, so none ever changes."""
 PLACEMENTS = Table("placement", Placement)
@@ -320,6 +357,14 @@ MANIFESTS = Table("manifest", Manifest)
 """The versions that are committed and current, by version."""
 ENDED = Table("ended", Ended)
 """The versions that are garbage, by version."""
+REFERENCES = Table("reference", Mark)
+"""An index of the extents in MANIFESTS, by `blob/version`."""
+SUPERSEDED = Table("superseded", Mark)
+"""The blobs that a version has left while its seals may still name them, by `version/blob`."""
+RELEASED = Table("released", Released)
+"""The blobs that a version has let go of for good, by blob."""
+REWRITING = Table("rewriting", Rewriting)
+"""The versions that are being rewritten, by version."""
 SEGMENTS = Table("segment", Segment)
 """The placement, checksums and missing chunks of each segment, by `version/part/index`."""
 HOLDINGS = Table("holding", Share)
@@ -338,6 +383,8 @@ CHORES = Table("chore", Chore)
 """The workers' schedule, by the chore's name."""
 LATEST = Table("latest", Clock)
 """Only during a rebuild: the highest sequence number in any seal of a key, by `bucket/key`."""
+REWRITTEN = Table("rewritten", Mark)
+"""Only during a rebuild: each version that has a seal with extents, and the blobs named there."""
 MULTIPARTS = Table("multipart", Multipart)
 """The open multipart uploads, by `bucket/key`, a zero byte and the version, for listing."""
 PARTS = Table("part", StoredPart)
@@ -362,7 +409,7 @@ RECOVERY = Table("recovery", Recovery)
 
 STAGES: tuple[Table[Any], ...] = (UPLOADS, MANIFESTS, ENDED)
 """The tables that a version moves through, in order."""
-FLEETING = (UPLOADS, MULTIPARTS, PARTS, CLAIMS, LATEST, RECOVERY, WORKERS)
+FLEETING = (UPLOADS, MULTIPARTS, PARTS, CLAIMS, REWRITING, LATEST, REWRITTEN, RECOVERY, WORKERS)
 """The tables of work in progress, which a backup leaves out."""
 CREDENTIALS = (TOKENS, ACCESS_KEYS, REVOCATIONS)
 """The tables that a restore over a catalog in use leaves as they are."""

@@ -31,6 +31,9 @@ class Table(Generic[R]):
 class Reader(Protocol):
     async def get(self, table: Table[R], name: str) -> R | None: ...
 
+    async def first_name(self, table: Table[Any], prefix: str) -> str | None:
+        """The first name in the table that has this prefix."""
+
 
 class Transaction:
     """An optimistic transaction. Its writes are applied only if nothing that it read has changed.
@@ -49,6 +52,14 @@ class Transaction:
         self.expected.setdefault(key, entry.revision if entry else ABSENT)
         return decode(entry.value, table.kind) if entry else None
 
+    async def first_name(self, table: Table[Any], prefix: str) -> str | None:
+        """The transaction depends on the record that is found, but not on there being none."""
+        start = table.key(prefix)
+        for entry in await self._engine.scan(start, start + _PAST_ANY_TEXT, 1):
+            self.expected.setdefault(entry.key, entry.revision)
+            return entry.key.removeprefix(table.key("")).decode()
+        return None
+
     def put(self, table: Table[R], name: str, record: R) -> None:
         self.writes[table.key(name)] = encode(record)
 
@@ -63,6 +74,9 @@ class Catalog:
     async def get(self, table: Table[R], name: str) -> R | None:
         entry = await self.engine.get(table.key(name))
         return decode(entry.value, table.kind) if entry else None
+
+    async def first_name(self, table: Table[Any], prefix: str) -> str | None:
+        return next((name for name, _ in await self.page(table, 1, prefix)), None)
 
     async def put(self, table: Table[R], name: str, record: R) -> None:
         await self.engine.commit(Change({}, {table.key(name): encode(record)}))

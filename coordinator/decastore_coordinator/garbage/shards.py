@@ -6,11 +6,19 @@ the changes to the catalog that the verdict asks for. The client does the deleti
 
 from msgspec.structs import replace
 
-from decastore_coordinator.catalog.schema import CLAIMS, ENDED, MANIFESTS, SEGMENTS, UPLOADS
+from decastore_coordinator.catalog.schema import (
+    CLAIMS,
+    ENDED,
+    MANIFESTS,
+    RELEASED,
+    SEGMENTS,
+    UPLOADS,
+)
 from decastore_coordinator.catalog.tables import Transaction
 from decastore_coordinator.endpoints import Endpoint, Endpoints
 from decastore_coordinator.garbage import verdicts
 from decastore_coordinator.garbage.sweeps import in_force
+from decastore_coordinator.objects.blobs import manifest_using
 from decastore_coordinator.repair.holdings import drop_segments, segment_key
 from decastore_coordinator.state import State
 from decastore_protocol.api import maintenance as api
@@ -52,19 +60,21 @@ async def _gather_facts(state: State, name: StripeName) -> verdicts.ShardFacts:
     """Reads what the catalog says of a stripe. The reads are not atomic, so their order matters.
 
     Most shards are of committed versions, so MANIFESTS is tried first. Failing that, the tables are
-    read in the order in which a version moves through them: UPLOADS, MANIFESTS again, then ENDED.
-    A version that moves on between two reads moves to a table that is still to be read, and so
-    cannot be missed.
+    read in the order in which a blob moves through them: UPLOADS, the manifests again, then those
+    of garbage. A blob that moves on between two reads moves to a table that is still to be read,
+    and so cannot be missed.
     """
-    catalog, version = state.catalog, name.version
-    if manifest := await catalog.get(MANIFESTS, version):
-        if all(part.number != name.part for part in manifest.parts):
-            return "unused part"
-        return await _placed_stripe(state, name) or "unrecorded"
-    # A version that was committed just now counts as an upload until the next sweep.
-    if await catalog.get(UPLOADS, version) or await catalog.get(MANIFESTS, version):
-        return "uploading"
-    return await catalog.get(ENDED, version) or "unrecorded"
+    catalog, blob = state.catalog, name.version
+    manifest = await catalog.get(MANIFESTS, blob)
+    if not (manifest and blob in manifest.blobs):
+        if await catalog.get(UPLOADS, blob):
+            return "uploading"
+        manifest = await manifest_using(catalog, blob)
+    if manifest is None:
+        return await catalog.get(ENDED, blob) or await catalog.get(RELEASED, blob) or "unrecorded"
+    if not manifest.extents and all(part.number != name.part for part in manifest.parts):
+        return "unused part"
+    return await _placed_stripe(state, name) or "unrecorded"
 
 
 async def _placed_stripe(state: State, name: StripeName) -> verdicts.PlacedStripe | None:

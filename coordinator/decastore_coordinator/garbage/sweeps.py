@@ -4,19 +4,33 @@ At the beginning, expired uploads are ended and abandoned claims are dropped, so
 can free their shards. At the end, the catalog's records of ended versions are dropped.
 """
 
+from functools import partial
+from typing import Any
+
 from msgspec.structs import replace
 
-from decastore_coordinator.catalog.schema import CLAIMS, ENDED, PARTS, UPLOADS, Ended, OpenUpload
-from decastore_coordinator.catalog.tables import Transaction
+from decastore_coordinator.catalog.schema import (
+    CLAIMS,
+    ENDED,
+    PARTS,
+    RELEASED,
+    UPLOADS,
+    Ended,
+    OpenUpload,
+    Released,
+)
+from decastore_coordinator.catalog.tables import Table, Transaction
 from decastore_coordinator.endpoints import Endpoint, Endpoints
 from decastore_coordinator.garbage.verdicts import frees_nothing, is_due, sweep_that_frees_nothing
 from decastore_coordinator.nodes.node_map import Node, NodeMap
+from decastore_coordinator.objects.blobs import manifest_using
 from decastore_coordinator.objects.commit_records import seal_interrupted_overwrites
 from decastore_coordinator.objects.committed import close_upload, end_version, tidy_after
 from decastore_coordinator.objects.uploads import lease_length_s
 from decastore_coordinator.recovery.progress import holds_back_gc
 from decastore_coordinator.repair.claims import is_abandoned
 from decastore_coordinator.repair.holdings import drop_segments
+from decastore_coordinator.shapes.superseded import release_all
 from decastore_coordinator.state import State
 from decastore_protocol.api import maintenance as api
 from decastore_protocol.api.node import READ_SEAL, FoundSeal, SealName
@@ -48,6 +62,7 @@ async def begin(state: State, request: api.BeginSweep) -> api.SweepBegun:
         async for key, claim in state.catalog.walk(CLAIMS):
             if is_abandoned(state, claim):
                 await _drop_claim(state, key)
+        await release_all(state)
         sweep = replace(sweep, began_at=state.clock.now())
         await seal_interrupted_overwrites(state)
     nodes = tuple(node.address for node in node_map if _swept(node))
@@ -67,38 +82,43 @@ async def in_force(state: State, sweep: api.Sweep) -> api.Sweep:
 
 
 async def end(state: State, request: api.EndSweep) -> api.Cursor:
-    """Drops the segments and parts of one page of ended versions whose grace time is over.
+    """Drops the segments and parts of one page of the garbage whose grace time is over.
 
-    The record in ENDED itself goes only after a sweep that reached every node. Until then it is
-    needed to recognise the version's files on a node that comes back.
+    The record in ENDED or RELEASED itself goes only after a sweep that reached every node. Until
+    then it is needed to recognise the files on a node that comes back.
     """
-    sweep, clock = await in_force(state, request.sweep), state.clock
+    sweep, clock, catalog = await in_force(state, request.sweep), state.clock, state.catalog
     may_forget = request.all_swept and not clock.jumped_within(REMEMBER_ENDED_S)
 
-    async def forget(item: tuple[str, Ended]) -> None:
-        version, ended = item
+    async def forget(table: Table[Any], item: tuple[str, Ended | Released]) -> None:
+        blob, ended = item
         if clock.in_future(ended.ended_at):  # The clock was ahead: restart the grace time.
-            await state.catalog.put(ENDED, version, replace(ended, ended_at=clock.now()))
+            await catalog.put(table, blob, replace(ended, ended_at=clock.now()))
             return
         if not is_due(ended, sweep):
             return
-        if not ended.collected:
-            await drop_segments(state.catalog, f"{version}/")
-            await state.catalog.clear(PARTS, f"{version}/")
+        if not ended.collected and not await manifest_using(catalog, blob):
+            await drop_segments(catalog, f"{blob}/")
+            await catalog.clear(PARTS, f"{blob}/")
         if may_forget and ended.ended_at < sweep.began_at - REMEMBER_ENDED_S:
-            await state.catalog.delete(ENDED, version)
+            await catalog.delete(table, blob)
         elif not ended.collected:
-            await state.catalog.put(ENDED, version, replace(ended, collected=True))
+            await catalog.put(table, blob, replace(ended, collected=True))
 
-    page = await state.catalog.page(ENDED, PAGE_VERSIONS, after=request.after)
-    if not sweep.dry_run:
-        await for_each(page, forget, AT_ONCE)
-    return api.Cursor(page[-1][0] if len(page) == PAGE_VERSIONS else None)
+    # Both tables are named by random ids, so one cursor serves: the end of the shorter page.
+    tables: tuple[Table[Any], ...] = (ENDED, RELEASED)
+    pages = [await catalog.page(table, PAGE_VERSIONS, after=request.after) for table in tables]
+    cursor = min((page[-1][0] for page in pages if len(page) == PAGE_VERSIONS), default=None)
+    for table, page in zip(tables, pages, strict=True):
+        if not sweep.dry_run:
+            reached = [item for item in page if cursor is None or item[0] <= cursor]
+            await for_each(reached, partial(forget, table), AT_ONCE)
+    return api.Cursor(cursor)
 
 
 def _swept(node: Node) -> bool:
-    """Whether a sweep must visit the node. A drained node that is down is not waited for."""
-    return node.up or node.member.role != "drained"
+    """Whether a sweep must visit the node. One that is down and out of service is not awaited."""
+    return node.up or node.in_service
 
 
 async def _review_upload(state: State, version: str, upload: OpenUpload, node_map: NodeMap) -> None:
@@ -121,16 +141,19 @@ async def _give_up(state: State, version: str, upload: OpenUpload, node_map: Nod
     A seal means that the upload was committed and the catalog has since been set back. Its shards
     are then kept, for a rebuild to find. If no seal is found but nodes of several clusters do not
     answer, they might have one, and the upload is left for a later sweep.
+
+    The blob of a rewrite has no seal of its own, so the seals of its version are read instead.
     """
+    sealed_as = upload.rewrites or version
 
     async def ask(node: Node) -> FoundSeal | None:
         if not node.up:
             return None
-        return await state.nodes.attempt(node.member, READ_SEAL, SealName(version), version)
+        return await state.nodes.attempt(node.member, READ_SEAL, SealName(sealed_as), sealed_as)
 
     nodes = [node for node in node_map if _swept(node) and not node.member.out]
     answers = await together(map(ask, nodes))
-    sealed = any(answer and answer.state != "missing" for answer in answers)
+    sealed = any(answer and _may_name(answer, version) for answer in answers)
     silent = {
         node.member.cluster for node, answer in zip(nodes, answers, strict=True) if not answer
     }
@@ -146,7 +169,13 @@ async def _give_up(state: State, version: str, upload: OpenUpload, node_map: Nod
         return True
 
     if await state.catalog.transact(attempt):
-        await tidy_after(state, version)
+        await tidy_after(state, [version])
+
+
+def _may_name(found: FoundSeal, blob: str) -> bool:
+    if found.seal is None:
+        return found.state != "missing"
+    return blob in (found.seal.manifest.version, *found.seal.manifest.blobs)
 
 
 async def _drop_claim(state: State, key: str) -> None:

@@ -3,13 +3,15 @@
 The rule throughout is that a file is deleted only on positive evidence. A version that the catalog
 has never heard of is kept, since the catalog may be an old copy or may have lost records.
 
-**Shards.** There are three reasons to delete chunks, and each is safe for a reason of its own.
+**Shards.** There are four reasons to delete chunks, and each is safe for a reason of its own.
 
 - The version has ended: it was deleted, overwritten or never committed. An ended version never
   becomes current again, so only readers in flight can want it. They get the sweep's grace time.
+- The blob has been released: its version has ended, or has moved to another blob and has told all
+  its keepers so. No manifest points at it, and readers in flight get the same grace time.
 - The version is committed, but its manifest does not name the shard's part. That is a part of a
-  multipart upload that was uploaded twice or left out. A manifest never changes, and readers find
-  parts only through it, so no grace time is needed.
+  multipart upload that was uploaded twice or left out. A manifest never gains a part, and readers
+  find parts only through it, so no grace time is needed.
 - The chunks are surplus: the segment's placement puts them on other nodes, as after a repair or a
   rebalance, or the file is a damaged one in quarantine. The catalog's word is not enough here. The
   verdict names those other nodes as witnesses, and the client deletes only after each has read its
@@ -34,7 +36,7 @@ that have no grace time, on unused parts and on spare seals, test for that sweep
 from dataclasses import dataclass
 from typing import Literal
 
-from decastore_coordinator.catalog.schema import Ended
+from decastore_coordinator.catalog.schema import Ended, Released
 from decastore_coordinator.nodes.node_map import NodeMap
 from decastore_protocol.api.maintenance import Sweep, Witness
 from decastore_protocol.api.node import SealName, ShardEntry
@@ -49,12 +51,13 @@ def frees_nothing(sweep: Sweep) -> bool:
     return sweep.began_at == 0.0
 
 
-def is_due(ended: Ended, sweep: Sweep) -> bool:
-    """Whether an ended version is old enough to be freed.
+def is_due(ended: Ended | Released, sweep: Sweep) -> bool:
+    """Whether an ended version or a released blob is old enough to be freed.
 
-    A committed version waits out the grace time. An upload that was never committed has no readers.
+    What was committed waits out the grace time. An upload that was never committed has no readers.
     """
-    return ended.ended_at <= (sweep.began_at if ended.committed_at is None else sweep.horizon)
+    never_read = isinstance(ended, Ended) and ended.committed_at is None
+    return ended.ended_at <= (sweep.began_at if never_read else sweep.horizon)
 
 
 @dataclass(frozen=True)
@@ -71,7 +74,7 @@ class PlacedStripe:
     """Whether `moved_at` was taken from a clock that was ahead."""
 
 
-ShardFacts = Literal["unrecorded", "uploading", "unused part"] | Ended | PlacedStripe
+ShardFacts = Literal["unrecorded", "uploading", "unused part"] | Ended | Released | PlacedStripe
 """What the catalog says of a shard's stripe. "unrecorded" means that it says nothing."""
 
 
@@ -96,7 +99,7 @@ def judge_shard(
     """Decides what becomes of a shard that the node `node_id` has listed."""
     if isinstance(facts, PlacedStripe):
         return _judge_placed(entry, node_id, facts, sweep, node_map)
-    if isinstance(facts, Ended):
+    if isinstance(facts, Ended | Released):
         return ShardVerdict("delete" if is_due(facts, sweep) else "waiting")
     if facts == "unused part":
         if frees_nothing(sweep):

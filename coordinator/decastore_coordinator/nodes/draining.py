@@ -16,7 +16,7 @@ async def set_role(state: State, request: SetRole) -> Nothing:
     # The receiver's role is checked in the same transaction, so that two concurrent drains cannot
     # each rely on the other's node to take their chunks.
     receiver = None
-    if request.role == "draining":
+    if request.role == "draining" and not node.standby:
         receiver = _find_receiver(node, await state.membership.probe()).member
     elif request.role == "drained":
         await _require_empty(state, node)

@@ -25,7 +25,7 @@ def heartbeat_routes(current: Current, tokens: Tokens) -> Routes:
 
     async def welcome(beat: api.Heartbeat, condition: NodeCondition | None) -> Response:
         state = current.state
-        if beat.store != state.shape.id:
+        if beat.store != state.store_id:
             if beat.charter:
                 await adopt(state.catalog, beat.charter)
             state = await current.fresh(0)

@@ -21,6 +21,7 @@ from decastore_coordinator.catalog.tables import Catalog, Transaction
 from decastore_coordinator.nodes.calls import NodeCalls
 from decastore_coordinator.nodes.liveness import AwakeClock, Liveness, judge_speeds
 from decastore_coordinator.nodes.node_map import Node, NodeMap
+from decastore_coordinator.shapes.descriptors import CachedDescriptor
 from decastore_protocol.api.coordinator import Heartbeat, Welcome
 from decastore_protocol.api.heartbeats import NodeCondition
 from decastore_protocol.api.node import IDENTIFY, Identity
@@ -53,9 +54,12 @@ MAX_CONCURRENT_PROBES = 256
 
 
 class Membership:
-    def __init__(self, catalog: Catalog, shape: Charter, nodes: NodeCalls) -> None:
+    def __init__(
+        self, catalog: Catalog, charter: Charter, descriptors: CachedDescriptor, nodes: NodeCalls
+    ) -> None:
         self._catalog = catalog
-        self._shape = shape
+        self._charter = charter
+        self._descriptors = descriptors
         self._nodes = nodes
         self._awake = AwakeClock()
         self._clock = self._awake.now
@@ -68,8 +72,10 @@ class Membership:
 
     async def node_map(self) -> NodeMap:
         members = await self._current_members()
-        now = self._clock()
-        return NodeMap({node_id: self._node(member, now) for node_id, member in members.items()})
+        now, clusters = self._clock(), self._descriptors.latest.clusters
+        return NodeMap(
+            {node_id: self._node(member, now, clusters) for node_id, member in members.items()}
+        )
 
     async def probe(self, nodes: Iterable[Node] | None = None) -> NodeMap:
         """Asks the nodes, by default all, whether they are up, and returns the new node map."""
@@ -94,11 +100,11 @@ class Membership:
 
         A node that is already known counts as up even while the catalog is out of reach.
         """
-        if beat.store == self._shape.id and not self._loading.locked():
+        if beat.store == self._charter.id and not self._loading.locked():
             with suppress(Unreachable):
                 await self._current_members()
-        await self._require_ours(beat)
-        if beat.store == self._shape.id:
+        await self._require_ours(beat, first_release=condition is None)
+        if beat.store == self._charter.id:
             known = self._members.get(beat.node)
             if known != _as_member(beat, known):
                 await self._register(beat)
@@ -106,7 +112,7 @@ class Membership:
             liveness.heard_at, liveness.answering = self._clock(), True
             liveness.free_bytes, liveness.total_bytes = beat.free_bytes, beat.total_bytes
             liveness.condition = condition or NodeCondition()
-        return Welcome(self._shape, wall_clock.now())
+        return Welcome(self._charter, wall_clock.now())
 
     async def update_member(
         self, node_id: str, change: Callable[[Member], Member], relying_on: Member | None = None
@@ -133,13 +139,18 @@ class Membership:
             store = await transaction.get(STORE, "")
             if (
                 not store
-                or store.charter != self._shape
+                or store.charter != self._charter
                 or store.phase in ("restoring", "replacing")
             ):
                 raise Unreachable("The catalog is being replaced.")
             known = await transaction.get(MEMBERS, beat.node)
             if known and known.cluster != beat.cluster:
                 raise Conflict(f"Node {known.name} is in cluster {known.cluster} for good.")
+            if known and known.replaced and beat.cluster not in self._descriptors.latest.clusters:
+                raise Conflict(
+                    f"The store has given up cluster {beat.cluster}, and what this node holds is "
+                    "out of date. To use it again, empty its folder and start it with --init."
+                )
             if known and known.url != beat.url:
                 await self._refuse_clone(known, beat)
             if known and known.name != beat.name and not known.replaced:
@@ -174,24 +185,30 @@ class Membership:
                 )
             transaction.put(MEMBERS, owner_id, replace(owner, replaced=True))
 
-    async def _require_ours(self, beat: Heartbeat) -> None:
+    async def _require_ours(self, beat: Heartbeat, *, first_release: bool) -> None:
         """Refuses a heartbeat from another store, or with a bad cluster, name or URL.
 
         A member is let through even with another store's id. It joined this catalog while that was
         new, just before the catalog adopted the store of the other nodes.
+
+        In format 2 a node of any cluster can join, and stands by until a reshape adds its cluster.
+        One that has joined before is let in even by a catalog that has lost its descriptor.
         """
         if (
-            beat.store not in (None, self._shape.id)
+            beat.store not in (None, self._charter.id)
             and beat.node not in await self._current_members()
         ):
             raise Conflict(
                 f"This node belongs to store {beat.store}, and this coordinator serves "
-                f"{self._shape.id}. Nothing was touched. Point the node at its own coordinator."
+                f"{self._charter.id}. Nothing was touched. Point the node at its own coordinator."
             )
-        if beat.cluster not in self._shape.clusters:
+        descriptor = self._descriptors.latest
+        may_stand_by = not first_release and (descriptor.format > 1 or beat.store is not None)
+        if beat.cluster not in descriptor.clusters and not may_stand_by:
             raise InvalidRequest(
-                f"The store has no cluster {beat.cluster!r}, only {listed(self._shape.clusters)}. "
-                "Empty the new node's folder and start it in one of those."
+                f"The store has no cluster {beat.cluster!r}, only {listed(descriptor.clusters)}. "
+                "Empty the new node's folder and start it in one of those. To add a cluster, use "
+                "nodes of the current release, and first run: decastore upgrade"
             )
         given = (beat.name, beat.url, beat.external_url)
         if given != (canonical_name(beat.name), parse_url(beat.url), parse_url(beat.external_url)):
@@ -244,7 +261,7 @@ class Membership:
     async def _ask(self, member: Member, timeout_s: float) -> Identity:
         return await self._nodes.call(member, IDENTIFY, Nothing(), ANY_VERSION, timeout_s)
 
-    def _node(self, member: Member, now: float) -> Node:
+    def _node(self, member: Member, now: float, clusters: tuple[str, ...]) -> Node:
         liveness = self._liveness(member.id)
         up, condition = liveness.is_up(now) and not member.replaced, liveness.condition
         node = Node(
@@ -257,6 +274,7 @@ class Membership:
             failing_s=condition.failing_s,
             slow=up and liveness.slow,
             coordinators=condition.coordinators,
+            standby=member.cluster not in clusters,
         )
         word = "failing" if node.failing else "slow" if node.slow else "up" if up else "down"
         if word != liveness.logged and not member.replaced:

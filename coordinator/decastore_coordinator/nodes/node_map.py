@@ -1,7 +1,7 @@
 """The nodes of a store at one instant: a plain value that decisions are made from."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, replace
 
 from decastore_coordinator.catalog.schema import Member
 from decastore_protocol.api.coordinator import NodeAddress
@@ -31,6 +31,13 @@ class Node:
     """It answers, but takes far longer than the other nodes."""
     coordinators: tuple[str, ...] = ()
     """The URLs that it sends heartbeats to; empty for a node of the first release."""
+    standby: bool = False
+    """Its cluster has yet to be added to the store's shape, or has been taken out of it."""
+
+    @property
+    def in_service(self) -> bool:
+        """Whether the store may rely on what it holds. Any other can be stopped at any moment."""
+        return self.member.role != "drained" and not self.standby
 
     @property
     def failing(self) -> bool:
@@ -48,7 +55,7 @@ class Node:
 
     @property
     def active(self) -> bool:
-        return self.member.role == "active" and not self.member.replaced
+        return self.member.role == "active" and not (self.member.replaced or self.standby)
 
     @property
     def state(self) -> NodeState:
@@ -89,6 +96,15 @@ class NodeMap:
     def out_of_reach(self, placement: Placement) -> frozenset[int]:
         """The positions whose nodes are not up."""
         return frozenset(p for p, node in enumerate(placement.nodes) if not self.is_up(node))
+
+    def in_shape(self, clusters: Collection[str]) -> "NodeMap":
+        """The map as it would be if these clusters were in service, and no others."""
+        return NodeMap(
+            {
+                node_id: replace(node, standby=node.member.cluster not in clusters)
+                for node_id, node in self.nodes.items()
+            }
+        )
 
     def replacements(self) -> dict[str, str]:
         """Maps the id of each replaced node to the id of the node that now has its name."""

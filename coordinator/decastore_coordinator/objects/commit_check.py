@@ -6,21 +6,25 @@ since, and a commit ends the old version of the key. So chunks count only on nod
 Heartbeats can be seconds old, so the nodes are asked, unless the upload is so young that their
 acknowledgements are fresher than any heartbeat. A node that is believed to be down is always
 asked, so that no put is refused on a doubt.
+
+An outage can overtake an upload that began with all clusters up. If a put that began now would be
+safer, the verdict names the parts that the writer should read back and store again.
 """
 
 import asyncio
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
-from decastore_coding.decoding.elimination import unsolvable
 from decastore_coordinator.catalog.schema import SEGMENTS
 from decastore_coordinator.nodes.node_map import Node, NodeMap
+from decastore_coordinator.placement.new_data import profiles_for_put
+from decastore_coordinator.settings import WriteMargin
 from decastore_coordinator.state import State
-from decastore_protocol.api.coordinator import CommitUpload
+from decastore_coordinator.status.redundancy import Redundancy, at_least, meets, weakest
+from decastore_protocol.api.reports import Survival
 from decastore_protocol.errors import WriteRefused
-from decastore_protocol.formats.profiles import code_of
-from decastore_protocol.formats.records import Placement
+from decastore_protocol.formats.records import Part, Placement, Profile, Segment
 from decastore_protocol.limits import HEARTBEAT_INTERVAL_S
 from decastore_protocol.phrases import named_are, quoted
 from decastore_protocol.runtime.tasks import together
@@ -29,37 +33,48 @@ DOWN_NODE_WAIT_S = 0.5
 """For a node that is believed to be down, unless the put would be refused without it."""
 OVERDUE_HEARTBEAT_S = 1.5 * HEARTBEAT_INTERVAL_S
 
-_Pattern = tuple[Placement, tuple[int, ...]]
-"""A placement, and the positions that some stripe on it has recorded as missing."""
+_Patterns = dict[tuple[Placement, tuple[int, ...]], set[int]]
+"""The numbers of the parts that have a stripe on this placement, with these positions missing."""
 
 
 @dataclass(frozen=True)
 class Verdict:
-    decodes: bool
-    """Whether every stripe can be decoded from the nodes that are up."""
-    lost_chunks: int
-    """The largest number of chunks that any one stripe lacks."""
+    redundancies: tuple[Redundancy, ...]
+    """The distinct ways in which the upload's stripes are placed and have lost chunks."""
     lacking_nodes: tuple[str, ...]
     """The names of the nodes that are down, were replaced, or never took their chunks."""
+    recode: frozenset[int]
+    """The numbers of the parts that should be stored again."""
 
-    def require_safe(self, key: str, *, require_full: bool) -> None:
+    @property
+    def survives(self) -> Survival:
+        return weakest(each.survives for each in self.redundancies)
+
+    def require_safe(self, key: str, margin: WriteMargin, *, require_full: bool) -> None:
         """Raises WriteRefused if the upload must not be committed."""
-        if self.decodes and not (require_full and self.lost_chunks):
+        lost_chunks = max(len(each.lost) for each in self.redundancies)
+        if not all(each.decodes for each in self.redundancies):
+            reason = "the rest would not decode"
+        elif require_full and lost_chunks:
+            reason = "a full put was required"
+        elif not all(meets(each, margin) for each in self.redundancies):
+            reason = f"the rest would not survive the loss of a {margin} (write_margin: {margin})"
+        else:
             return
-        reason = "a full put was required" if self.decodes else "the rest would not decode"
         raise WriteRefused(
-            f"Cannot store {quoted(key)}: {self.lost_chunks} chunks of a stripe are out of reach, "
+            f"Cannot store {quoted(key)}: {lost_chunks} chunks of a stripe are out of reach, "
             f"and {reason}.\n{named_are('Node', self.lacking_nodes)} down, replaced or drained "
             "since the put began, or without the data.\nNothing was committed, and any earlier "
             "version stays. See what is wrong with `decastore status`, then put the object again."
         )
 
 
-async def judge(state: State, request: CommitUpload, *, fresh: bool) -> Verdict:
+async def judge(
+    state: State, blob: str, parts: Sequence[Part], last: Segment | None, *, fresh: bool
+) -> Verdict:
     """Say what the upload has lost. If it is `fresh`, only nodes that are in doubt are asked."""
-    last = request.last_segment
-    one_segment = last is not None and [p.coded_bytes for p in request.parts] == [last.size_bytes]
-    patterns = await _patterns(state, request, one_segment=one_segment)
+    one_segment = last is not None and [part.coded_bytes for part in parts] == [last.size_bytes]
+    patterns = await _patterns(state, blob, parts, last, one_segment=one_segment)
     holders = {
         placement.nodes[position]
         for placement, missing in patterns
@@ -67,42 +82,73 @@ async def judge(state: State, request: CommitUpload, *, fresh: bool) -> Verdict:
     }
     node_map = await _probe_holders(state, holders, everyone=not (one_segment and fresh))
     verdict = await _verdict(state, patterns, node_map)
-    if not verdict.decodes:
+    if not verdict.recode and not all(meets(e, state.write_margin) for e in verdict.redundancies):
         down = (node for node in node_map if node.member.id in holders and not node.up)
         verdict = await _verdict(state, patterns, await state.membership.probe(down))
     return verdict
 
 
-async def _verdict(state: State, patterns: set[_Pattern], node_map: NodeMap) -> Verdict:
-    decodes, lost_chunks, lacking = True, 0, set[str]()
-    # A drained node may be stopped at any moment, since it was found to hold nothing.
-    drained = {node.member.id for node in node_map if node.member.role == "drained"}
-    for placement, missing in patterns:
-        retired = (position for position, node in enumerate(placement.nodes) if node in drained)
-        if lost := node_map.out_of_reach(placement).union(missing, retired):
-            code = code_of(await state.layouts.profile(placement.profile))
-            decodes = decodes and not unsolvable(code, lost)
-            lost_chunks = max(lost_chunks, len(lost))
-            lacking.update(placement.nodes[position] for position in lost)
-    return Verdict(decodes, lost_chunks, _names(lacking, node_map))
+async def _verdict(state: State, patterns: _Patterns, node_map: NodeMap) -> Verdict:
+    redundancies, lacking, recode = [], set[str](), set[int]()
+    retired = {node.member.id for node in node_map if not node.in_service}
+    for (placement, missing), parts in patterns.items():
+        profile = await state.layouts.profile(placement.profile)
+        readable = Redundancy(profile, placement, node_map.out_of_reach(placement).union(missing))
+        lost = readable.lost.union(p for p, node in enumerate(placement.nodes) if node in retired)
+        redundancies.append(counted := Redundancy(profile, placement, lost))
+        lacking.update(placement.nodes[position] for position in lost)
+        if lost and readable.decodes and await _worth_recoding(state, counted, node_map):
+            recode |= parts
+    return Verdict(tuple(redundancies), _names(lacking, node_map), frozenset(recode))
 
 
-async def _patterns(state: State, request: CommitUpload, *, one_segment: bool) -> set[_Pattern]:
+async def _worth_recoding(state: State, stored: Redundancy, node_map: NodeMap) -> bool:
+    """Whether a new put would do better where a repair cannot help, or would not be refused."""
+    coded, small = profiles_for_put(state, node_map)
+    offered = coded if stored.profile.code else small
+    margin = state.write_margin
+    lost_a_cluster = not set(stored.profile.clusters) <= set(offered.clusters)
+    if lost_a_cluster and not at_least(stored.survives, "cluster"):
+        margin = "cluster"
+    return not meets(stored, margin) and await _new_put_meets(state, offered, node_map, margin)
+
+
+async def _new_put_meets(
+    state: State, profile: Profile, node_map: NodeMap, margin: WriteMargin
+) -> bool:
+    try:
+        placement = (await state.layouts.for_new_data(profile, node_map)).placement
+    except WriteRefused:
+        return False
+    lost = frozenset(p for p, n in enumerate(placement.nodes) if not node_map.nodes[n].writable)
+    return meets(Redundancy(profile, placement, lost), margin)
+
+
+async def _patterns(
+    state: State, blob: str, parts: Sequence[Part], last: Segment | None, *, one_segment: bool
+) -> _Patterns:
     """Returns the distinct loss patterns of all the segments that the manifest will name.
 
     There are few of them, however large the object is.
     """
-    last, numbers = request.last_segment, {part.number for part in request.parts}
-    found: set[tuple[str, tuple[int, ...]]] = set()
+    numbers = {part.number for part in parts}
+    found: dict[tuple[str, tuple[int, ...]], set[int]] = {}
+
+    def add(segment: Segment) -> None:
+        for stripe in segment.stripes if segment.name.part in numbers else ():
+            found.setdefault((segment.placement, stripe.missing), set()).add(segment.name.part)
+
     if not one_segment:
-        async for _, segment in state.catalog.walk(SEGMENTS, f"{request.version}/"):
-            if segment.name.part in numbers:
-                found.update((segment.placement, stripe.missing) for stripe in segment.stripes)
+        async for _, segment in state.catalog.walk(SEGMENTS, f"{blob}/"):
+            add(segment)
             if last and segment.name == last.name:
                 last = None
     if last:
-        found.update((last.placement, stripe.missing) for stripe in last.stripes)
-    return {(await state.layouts.placement(each), missing) for each, missing in sorted(found)}
+        add(last)
+    return {
+        (await state.layouts.placement(placement), missing): found[placement, missing]
+        for placement, missing in sorted(found)
+    }
 
 
 async def _probe_holders(state: State, holders: set[str], *, everyone: bool) -> NodeMap:

@@ -30,6 +30,7 @@ from decastore_coordinator.catalog.schema import MANIFESTS, SEGMENTS, UNSEALED, 
 from decastore_coordinator.endpoints import Endpoint, Endpoints
 from decastore_coordinator.nodes.calls import STALL_S
 from decastore_coordinator.nodes.node_map import NodeMap
+from decastore_coordinator.objects.blobs import manifest_using
 from decastore_coordinator.repair import damage
 from decastore_coordinator.repair.holdings import segment_key
 from decastore_coordinator.state import State
@@ -69,7 +70,7 @@ async def announce_commit(state: State, manifest: Manifest) -> tuple[str, ...]:
     if segment is None:
         return ()
     keepers, node_map = await keepers_of(state, segment), await state.membership.node_map()
-    order = PutSeal(Seal(state.shape.id, manifest))
+    order = PutSeal(await _seal_of(state, manifest))
     missed, told = await _send_to_every_cluster(state, node_map, segment, order)
     if not told:
         raise Unreachable("The object is committed, but no node could be told so.")
@@ -109,7 +110,7 @@ async def announce_delete(state: State, manifest: Manifest) -> None:
     it.
     """
     if segment := await _first_segment(state, manifest):
-        order = PutSeal(Seal(state.shape.id, manifest), deleted=True)
+        order = PutSeal(await _seal_of(state, manifest), deleted=True)
         _, told = await _send_to_every_cluster(
             state, await state.membership.node_map(), segment, order
         )
@@ -137,7 +138,7 @@ async def _send_to_every_cluster(
         others = [
             node
             for node in node_map.in_cluster(profile.cluster_of(position))
-            if node.up and node.member.id != keepers[position] and node.member.role != "drained"
+            if node.up and node.member.id != keepers[position] and node.in_service
         ]
         others.sort(key=lambda node: (not node.writable, node.slow))
         with suppress(TimeoutError):
@@ -160,7 +161,7 @@ async def follow_chunks(state: State, name: SegmentName, positions: Collection[i
     `positions` are in the first stripe of the segment `name`. Nothing is sent unless that is the
     version's first segment. A keeper that misses the seal has its position marked as missing again.
     """
-    manifest = await state.catalog.get(MANIFESTS, name.version)
+    manifest = await manifest_using(state.catalog, name.version)
     if (
         manifest
         and manifest.first_segment == name
@@ -169,7 +170,7 @@ async def follow_chunks(state: State, name: SegmentName, positions: Collection[i
         keepers = {
             p: node for p, node in (await keepers_of(state, segment)).items() if p in positions
         }
-        order = PutSeal(Seal(state.shape.id, manifest))
+        order = PutSeal(await _seal_of(state, manifest))
         missed = await _send_to_keepers(state, await state.membership.node_map(), keepers, order)
         await damage.note(state, Damage(name, segment.placement, 0, missed))
 
@@ -178,7 +179,7 @@ async def reseal(state: State, manifest: Manifest, segment: Segment) -> bool:
     """Sends the seal to every keeper again, and returns whether all of them took it."""
     keepers, node_map = await keepers_of(state, segment), await state.membership.node_map()
     return not await _send_to_keepers(
-        state, node_map, keepers, PutSeal(Seal(state.shape.id, manifest))
+        state, node_map, keepers, PutSeal(await _seal_of(state, manifest))
     )
 
 
@@ -187,22 +188,32 @@ async def check(state: State, request: CheckSeals) -> SealFindings:
     node_map = await state.membership.node_map()
     findings: list[Finding] = []
 
-    async def check_one(version: str) -> None:
-        manifest = await state.catalog.get(MANIFESTS, version)
+    async def check_one(blob: str) -> None:
+        manifest = await manifest_using(state.catalog, blob)
         if not manifest or not (segment := await _first_segment(state, manifest)):
             return
+        version = manifest.version
         for node_id in filter(node_map.is_up, (await keepers_of(state, segment)).values()):
             node = node_map.nodes[node_id].member
             found = await state.nodes.attempt(node, READ_SEAL, SealName(version), version)
-            if found and found.state in ("corrupt", "missing"):
+            outdated = found and found.seal and found.seal.manifest.generation < manifest.generation
+            if found and (outdated or found.state in ("corrupt", "missing")):
                 kind: Flaw = "corrupt" if found.state == "corrupt" else "missing"
                 findings.append(Finding(manifest.bucket, manifest.key, 0, node.name, kind, ()))
                 if request.mend:
-                    order = PutSeal(Seal(state.shape.id, manifest))
+                    order = PutSeal(await _seal_of(state, manifest))
                     await state.nodes.attempt(node, PUT_SEAL, order, version)
 
     await for_each(request.versions, check_one, CHECKS_AT_ONCE)
     return SealFindings(tuple(findings))
+
+
+async def _seal_of(state: State, manifest: Manifest) -> Seal:
+    """A seal carries the profiles that a rebuild cannot find in the charter."""
+    charter = state.store.charter
+    profiles = [await state.layouts.profile(each) for each in manifest.profiles]
+    others = tuple(each for each in profiles if each not in (charter.coded, charter.small))
+    return Seal(charter.id, manifest, others)
 
 
 async def _first_segment(state: State, manifest: Manifest) -> Segment | None:

@@ -1,13 +1,14 @@
 """Committed objects: finding, listing and deleting them."""
 
+from collections.abc import Iterable
 from contextlib import suppress
 
 from decastore_coordinator.catalog import schema
-from decastore_coordinator.catalog.tables import MAX_TRANSACTION_ATTEMPTS, Transaction
+from decastore_coordinator.catalog.tables import MAX_TRANSACTION_ATTEMPTS, Reader, Transaction
 from decastore_coordinator.endpoints import Endpoint, Endpoints
-from decastore_coordinator.objects import commit_records
+from decastore_coordinator.objects import blobs, commit_records
 from decastore_coordinator.objects.listing import list_keys
-from decastore_coordinator.repair.holdings import segment_key, unindex_version
+from decastore_coordinator.repair.holdings import segment_key, unindex_blob
 from decastore_coordinator.state import State
 from decastore_protocol.api import coordinator as api
 from decastore_protocol.api.reports import ObjectSummary
@@ -29,25 +30,32 @@ def object_key(bucket: str, key: str) -> str:
 
 async def open_object(state: State, request: api.OpenObject) -> api.OpenedObject:
     await state.registry.require_vouched_for()
-    manifest = await _current_manifest(state, request.bucket, request.key)
-    profiles = {part.profile: await state.layouts.profile(part.profile) for part in manifest.parts}
-    location = None
-    if (offset := request.offset) is not None:
-        for part in manifest.parts:
-            if offset < part.size_bytes:
-                index = offset // profiles[part.profile].segment_data_bytes
-                location = await locate(state, SegmentName(manifest.version, part.number, index))
+    manifest = await _existing_manifest(state, request.bucket, request.key)
+    return await opened(state, manifest, request.offset)
+
+
+async def opened(state: State, manifest: Manifest, offset: int | None) -> api.OpenedObject:
+    """Adds the profiles to a manifest, and the location of the byte at `offset` if there is one."""
+    profiles = {each: await state.layouts.profile(each) for each in manifest.profiles}
+    if offset is not None:
+        for extent in manifest.content:
+            if offset < extent.size_bytes:
+                part = extent.part
+                index = (extent.offset + offset) // profiles[part.profile].segment_data_bytes
+                with suppress(NotFound):  # It has just been rewritten, which the reader will learn.
+                    location = await locate(state, SegmentName(extent.blob, part.number, index))
+                    return api.OpenedObject(manifest, profiles, location)
                 break
-            offset -= part.size_bytes
-    return api.OpenedObject(manifest, profiles, location)
+            offset -= extent.size_bytes
+    return api.OpenedObject(manifest, profiles, None)
 
 
 async def locate(state: State, name: SegmentName) -> api.Location:
     segment = await state.catalog.get(schema.SEGMENTS, segment_key(name))
     if segment is None:
         raise NotFound(
-            "The object was deleted or overwritten during the read, and that version has been "
-            "collected. Read it again."
+            "The object was deleted, overwritten or rewritten during the read, and its old shards "
+            "have been freed. Read it again."
         )
     placement = await state.layouts.placement(segment.placement)
     layout = await state.layouts.describe(placement, await state.membership.node_map())
@@ -72,22 +80,20 @@ async def delete(state: State, request: api.DeleteObject) -> Nothing:
     if not any(node.up for node in await state.membership.node_map()):
         raise Unreachable("No node is up to keep a record of the delete. Start the nodes.")
 
-    async def attempt(transaction: Transaction) -> Manifest | None:
-        current = await transaction.get(schema.OBJECTS, key)
-        if current and current.version == request.version:
-            manifest = await transaction.get(schema.MANIFESTS, current.version)
-            deletion = schema.DeleteReceipt(request.request, manifest) if manifest else None
+    async def attempt(transaction: Transaction) -> Manifest:
+        manifest = await current_manifest(transaction, key)
+        if manifest and manifest.version == request.version:
             transaction.delete(schema.OBJECTS, key)
-            end_version(transaction, current.version, current.committed_at, deletion)
+            end_committed(transaction, manifest, schema.DeleteReceipt(request.request, manifest))
             return manifest
         ended = await transaction.get(schema.ENDED, request.version)
         if not (ended and ended.deletion and ended.deletion.request == request.request):
             raise Conflict(f"{quoted(request.key)} has changed, and was not deleted.")
         return ended.deletion.manifest
 
-    if manifest := await state.catalog.transact(attempt):
-        await commit_records.announce_delete(state, manifest)
-    await tidy_after(state, request.version)
+    manifest = await state.catalog.transact(attempt)
+    await commit_records.announce_delete(state, manifest)
+    await tidy_after(state, manifest.blobs)
     return Nothing()
 
 
@@ -99,6 +105,8 @@ def close_upload(transaction: Transaction, version: str, upload: schema.OpenUplo
     transaction.delete(schema.UPLOADS, version)
     if upload.attempts is not None:
         transaction.delete(schema.MULTIPARTS, multipart_key(upload.bucket, upload.key, version))
+    if upload.rewrites:
+        transaction.delete(schema.REWRITING, upload.rewrites)
 
 
 def end_version(
@@ -112,17 +120,33 @@ def end_version(
     transaction.put(schema.ENDED, version, schema.Ended(wall_clock.now(), committed_at, deletion))
 
 
-async def tidy_after(state: State, ended_version: str | None) -> None:
-    """Takes a version that has just ended out of the holdings index, if the catalog allows.
+def end_committed(
+    transaction: Transaction, manifest: Manifest, deletion: schema.DeleteReceipt | None = None
+) -> None:
+    """Ends a version that is current. The record of that also covers the version's own blob."""
+    blobs.remove_manifest(transaction, manifest)
+    end_version(transaction, manifest.version, manifest.committed_at, deletion)
+    for extent in manifest.extents:
+        blobs.release(transaction, extent.blob)
+
+
+async def tidy_after(state: State, unused_blobs: Iterable[str]) -> None:
+    """Takes blobs that have just gone out of use out of the holdings index, if the catalog allows.
 
     A failure is ignored, since repair and gc also remove such entries.
     """
-    if ended_version is not None:
-        with suppress(Unreachable, NoSpace):
-            await unindex_version(state.catalog, ended_version)
+    with suppress(Unreachable, NoSpace):
+        for blob in unused_blobs:
+            await unindex_blob(state.catalog, blob)
 
 
-async def _current_manifest(state: State, bucket: str, key: str) -> Manifest:
+async def current_manifest(reader: Reader, key: str) -> Manifest | None:
+    """The manifest of the version that `bucket/key` points to."""
+    current = await reader.get(schema.OBJECTS, key)
+    return await reader.get(schema.MANIFESTS, current.version) if current else None
+
+
+async def _existing_manifest(state: State, bucket: str, key: str) -> Manifest:
     for _ in range(MAX_TRANSACTION_ATTEMPTS):
         current = await state.catalog.get(schema.OBJECTS, object_key(bucket, key))
         if current is None:
@@ -151,8 +175,7 @@ async def _require_joined(state: State) -> None:
 
 
 ENDPOINTS: Endpoints = (
-    Endpoint(api.OPEN_OBJECT, open_object),
+    Endpoint(api.OPEN_EXTENTS, open_object),
     Endpoint(api.LIST_OBJECTS, list_objects),
     Endpoint(api.DELETE_OBJECT, delete),
-    Endpoint(api.LOCATE, locate),
 )

@@ -1,20 +1,20 @@
-"""The life of an upload: a lease, segments recorded under it, and one atomic commit.
+"""The life of an upload until its commit: a lease, and the segments recorded under it.
 
 `begin` gives the client a new version id, a lease and placements. The client writes shards straight
-to the nodes and reports each finished segment with `extend`, which also renews the lease. `commit`
+to the nodes and reports each finished segment with `extend`, which also renews the lease. `commits`
 checks the upload, and then moves the version from UPLOADS to MANIFESTS and points the key at it,
 all in one transaction. gc can give an upload up only by deleting the same record from UPLOADS, so
 an upload is never both committed and freed.
 """
 
-from functools import partial
+from collections.abc import Sequence
+from contextlib import suppress
 
 from msgspec.structs import replace
 
 from decastore_coordinator.catalog import schema
 from decastore_coordinator.catalog.tables import Transaction
 from decastore_coordinator.endpoints import Endpoint, Endpoints
-from decastore_coordinator.objects import commit_check, commit_records
 from decastore_coordinator.objects.buckets import existing_bucket
 from decastore_coordinator.objects.committed import (
     close_upload,
@@ -22,23 +22,19 @@ from decastore_coordinator.objects.committed import (
     object_key,
     tidy_after,
 )
-from decastore_coordinator.objects.sequences import next_sequence
+from decastore_coordinator.placement.new_data import profiles_for_put
 from decastore_coordinator.repair.holdings import save_segment, segment_key
 from decastore_coordinator.state import State
 from decastore_protocol.api import coordinator as api
-from decastore_protocol.errors import (
-    InvalidRequest,
-    LeaseExpired,
-    NotFound,
-    PreconditionFailed,
-    WriteRefused,
-)
+from decastore_protocol.errors import InvalidRequest, LeaseExpired, WriteRefused
 from decastore_protocol.formats.profiles import code_of
-from decastore_protocol.formats.records import ETAG, Manifest, Segment, SegmentName, entity_tag
+from decastore_protocol.formats.records import Part, Segment, SegmentName
 from decastore_protocol.grants import Operation
-from decastore_protocol.limits import check_metadata
 from decastore_protocol.net.transport import Nothing
 from decastore_protocol.runtime import ids, wall_clock
+
+_REWRITING = Operation.WRITE | Operation.CHECK
+"""A rewrite has its chunks read back, since it is about to replace a copy that is known to work."""
 
 
 async def begin(state: State, request: api.BeginUpload) -> api.Upload:
@@ -56,18 +52,34 @@ async def begin(state: State, request: api.BeginUpload) -> api.Upload:
 
 
 async def extend(state: State, request: api.ExtendUpload) -> api.Upload:
-    async def attempt(transaction: Transaction) -> None:
-        await renew(state, transaction, request.version)
+    async def attempt(transaction: Transaction) -> schema.OpenUpload:
+        upload = await renew(state, transaction, request.version)
         await record_segment(state, transaction, request.version, request.segment)
+        return upload
 
-    await state.catalog.transact(attempt)
-    return await terms(state, request.version)
+    upload = await state.catalog.transact(attempt)
+    offered = await terms(state, request.version, rewriting=bool(upload.rewrites))
+    if request.segment is None:
+        return offered
+    return replace(offered, coded=await _following(state, request.segment, offered.coded))
+
+
+async def _following(state: State, segment: Segment, offered: api.Layout) -> api.Layout:
+    """The layout for the segment after this one. A part keeps its profile, whatever has changed."""
+    placement = await state.layouts.placement(segment.placement)
+    if placement.profile == offered.placement.profile:
+        return offered
+    node_map = await state.membership.node_map()
+    with suppress(WriteRefused):  # One of its clusters has left. The commit will have it recoded.
+        profile = await state.layouts.profile(placement.profile)
+        return await state.layouts.for_new_data(profile, node_map)
+    return await state.layouts.describe(placement, node_map)
 
 
 async def renew(
     state: State, transaction: Transaction, version: str, new_attempts: int = 0
 ) -> schema.OpenUpload:
-    upload = _leased(state, await transaction.get(schema.UPLOADS, version))
+    upload = leased(state, await transaction.get(schema.UPLOADS, version))
     upload = replace(upload, expires_at=wall_clock.now() + lease_length_s(state, upload))
     if upload.attempts is not None:
         upload = replace(upload, attempts=upload.attempts + new_attempts)
@@ -77,7 +89,7 @@ async def renew(
 
 async def find_detour(state: State, request: api.FindDetour) -> api.Detour:
     """Returns a placement that avoids the nodes which the writer names, and any that are down."""
-    _leased(state, await state.catalog.get(schema.UPLOADS, request.version))
+    leased(state, await state.catalog.get(schema.UPLOADS, request.version))
     placement = await state.layouts.placement(request.placement)
     unasked = set(placement.nodes).difference(request.avoid)
     await state.membership.forget_members()
@@ -96,99 +108,43 @@ async def find_detour(state: State, request: api.FindDetour) -> api.Detour:
     return api.Detour(await state.layouts.around(placement, leaving, node_map), grant)
 
 
-async def commit(
-    state: State, request: api.CommitUpload, *, require_full: bool = False
-) -> api.Committed:
-    """Makes the upload the key's current version. Of two commits, the later one wins.
-
-    It is safe to repeat: a client whose reply was lost is told again that the commit succeeded.
-    """
-    check_metadata(request.metadata)
-    check_metadata(request.attributes)
-    version = request.version
-    verdict: commit_check.Verdict | None = None
-
-    async def attempt(transaction: Transaction) -> tuple[Manifest | float, str | None]:
-        nonlocal verdict
-        upload = await transaction.get(schema.UPLOADS, version)
-        if upload is None:  # A repeat of a commit whose reply was lost gets the same answer.
-            if manifest := await transaction.get(schema.MANIFESTS, version):
-                if manifest.parts != request.parts:
-                    raise LeaseExpired("The upload has been committed, with other parts.")
-                return manifest, None
-            ended = await transaction.get(schema.ENDED, version)
-            if ended and ended.committed_at is not None:
-                return ended.committed_at, None
-        upload = _leased(state, upload)
-        await record_segment(state, transaction, version, request.last_segment)
-        await _require_whole(state, request)
-        if verdict is None:
-            verdict = await commit_check.judge(state, request, fresh=version in state.fresh_uploads)
-        verdict.require_safe(upload.key, require_full=require_full)
-        await _require_conditions(transaction, upload, request.condition)
-        close_upload(transaction, version, upload)
-        manifest = Manifest(
-            bucket=upload.bucket,
-            key=upload.key,
-            version=version,
-            parts=request.parts,
-            committed_at=wall_clock.now(),
-            sequence=await next_sequence(transaction, object_key(upload.bucket, upload.key)),
-            metadata=request.metadata,
-            attributes=request.attributes,
-        )
-        if overwritten := await publish(transaction, manifest):
-            transaction.put(schema.UNSEALED, overwritten, schema.UnsealedOverwrite(version))
-        return manifest, overwritten
-
-    outcome, overwritten = await state.catalog.transact(attempt)
-    await tidy_after(state, overwritten)
-    if request.parts[0].number:  # Only the parts of a multipart upload are numbered from 1.
-        await state.catalog.clear(schema.PARTS, f"{version}/")
-    if not isinstance(outcome, Manifest):  # A repeat, and the version has ended since.
-        return api.Committed(outcome)
-    unsealed = await commit_records.announce_commit(state, outcome)
-    if overwritten:
-        await commit_records.note_sealed(state, overwritten)
-    if verdict is None:  # A repeat is never refused, but it too names the nodes that lack chunks.
-        verdict = await commit_check.judge(state, request, fresh=True)
-    return api.Committed(outcome.committed_at, tuple(sorted({*unsealed, *verdict.lacking_nodes})))
-
-
 async def abort(state: State, request: api.AbortUpload) -> Nothing:
     """Ends an upload without committing it. One that has already been committed is left alone."""
 
-    async def attempt(transaction: Transaction) -> str | None:
+    async def attempt(transaction: Transaction) -> list[str]:
         if (upload := await transaction.get(schema.UPLOADS, request.version)) is None:
-            return None
+            return []
         close_upload(transaction, request.version, upload)
         end_version(transaction, request.version, committed_at=None)
-        return request.version
+        return [request.version]
 
     await tidy_after(state, await state.catalog.transact(attempt))
     return Nothing()
 
 
-async def terms(state: State, version: str) -> api.Upload:
+async def terms(state: State, version: str, *, rewriting: bool = False) -> api.Upload:
     """Returns what a client needs in order to write: a lease time, a grant and the placements."""
-    node_map = await state.membership.node_map()
+    node_map, settings = await state.membership.node_map(), state.settings
+    coded, small = profiles_for_put(state, node_map)
     return api.Upload(
-        store=state.shape.id,
+        store=state.store_id,
         version=version,
-        lease_s=state.settings.upload_lease,
-        grant=state.signer.grant(Operation.WRITE, version),
-        coded=await state.layouts.for_new_data(state.shape.coded, node_map),
-        small=await state.layouts.for_new_data(state.shape.small, node_map),
-        small_below_bytes=state.settings.small_object_size,
+        lease_s=settings.repair_lease if rewriting else settings.upload_lease,
+        grant=state.signer.grant(_REWRITING if rewriting else Operation.WRITE, version),
+        coded=await state.layouts.for_new_data(coded, node_map),
+        small=await state.layouts.for_new_data(small, node_map),
+        small_below_bytes=settings.small_object_size,
     )
 
 
 def lease_length_s(state: State, upload: schema.OpenUpload) -> float:
     settings = state.settings
+    if upload.rewrites:  # It keeps others from the work, so it is as short as a repairer's.
+        return settings.repair_lease
     return settings.upload_lease if upload.attempts is None else settings.multipart_lease
 
 
-def _leased(state: State, upload: schema.OpenUpload | None) -> schema.OpenUpload:
+def leased(state: State, upload: schema.OpenUpload | None) -> schema.OpenUpload:
     """Returns the upload, or raises LeaseExpired if it is gone or its lease has run out."""
     if upload is None or state.clock.expired(upload.expires_at, lease_length_s(state, upload)):
         raise LeaseExpired(
@@ -219,17 +175,18 @@ async def record_segment(
         save_segment(transaction, None, segment.with_missing(missing))
 
 
-async def _require_whole(state: State, request: api.CommitUpload) -> None:
+async def require_whole(
+    state: State, blob: str, parts: Sequence[Part], last: Segment | None
+) -> None:
     """Refuse a manifest that promises a byte for which no segment was recorded."""
-    last = request.last_segment
     segments = {last.name: last} if last else {}
-    if sum(part.coded_bytes for part in request.parts) > (last.size_bytes if last else 0):
-        async for _, segment in state.catalog.walk(schema.SEGMENTS, f"{request.version}/"):
+    if sum(part.coded_bytes for part in parts) > (last.size_bytes if last else 0):
+        async for _, segment in state.catalog.walk(schema.SEGMENTS, f"{blob}/"):
             segments[segment.name] = segment
-    for part in request.parts:
+    for part in parts:
         segment_bytes = (await state.layouts.profile(part.profile)).segment_data_bytes
         for index, offset in enumerate(range(0, part.coded_bytes, segment_bytes)):
-            found = segments.get(SegmentName(request.version, part.number, index))
+            found = segments.get(SegmentName(blob, part.number, index))
             if (
                 found is None
                 or found.size_bytes != min(segment_bytes, part.coded_bytes - offset)
@@ -238,47 +195,9 @@ async def _require_whole(state: State, request: api.CommitUpload) -> None:
                 raise InvalidRequest(f"Segment {index} of part {part.number} was not recorded.")
 
 
-async def _require_conditions(
-    transaction: Transaction, upload: schema.OpenUpload, condition: api.Condition
-) -> None:
-    if upload.existing_bucket:
-        await existing_bucket(transaction, upload.bucket)
-    if condition.match or condition.none_match:
-        current = await transaction.get(schema.OBJECTS, object_key(upload.bucket, upload.key))
-        if condition.match and current is None:
-            raise NotFound("There is no object for the condition to match. Nothing was committed.")
-        tags = {"*", entity_tag(current.version, current.etag)} if current else set()
-        unmatched = condition.match and tags.isdisjoint(condition.match)
-        if unmatched or tags.intersection(condition.none_match):
-            raise PreconditionFailed(
-                "The object is not as the condition asks. Nothing was committed."
-            )
-
-
-async def publish(transaction: Transaction, manifest: Manifest) -> str | None:
-    """Make a version current, and return the one that it overwrites."""
-    bucket = await transaction.get(schema.BUCKETS, manifest.bucket)
-    if bucket is None or bucket.closing:
-        opened = replace(bucket or schema.Bucket(manifest.committed_at), closing=False)
-        transaction.put(schema.BUCKETS, manifest.bucket, opened)
-    key = object_key(manifest.bucket, manifest.key)
-    previous = await transaction.get(schema.OBJECTS, key)
-    if previous:
-        end_version(transaction, previous.version, previous.committed_at)
-    current = schema.CurrentVersion(
-        manifest.version, manifest.size_bytes, manifest.committed_at, manifest.attributes.get(ETAG)
-    )
-    transaction.delete(schema.UPLOADS, manifest.version)
-    transaction.put(schema.MANIFESTS, manifest.version, manifest)
-    transaction.put(schema.OBJECTS, key, current)
-    return previous.version if previous else None
-
-
 ENDPOINTS: Endpoints = (
     Endpoint(api.BEGIN_UPLOAD, begin),
     Endpoint(api.EXTEND_UPLOAD, extend),
-    Endpoint(api.COMMIT_UPLOAD, commit),
-    Endpoint(api.COMMIT_FULL_UPLOAD, partial(commit, require_full=True)),
     Endpoint(api.FIND_DETOUR, find_detour),
     Endpoint(api.ABORT_UPLOAD, abort),
 )

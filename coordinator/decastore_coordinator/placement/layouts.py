@@ -11,10 +11,12 @@ from decastore_coordinator.catalog.schema import PLACEMENTS, PROFILES
 from decastore_coordinator.catalog.tables import Catalog, Table
 from decastore_coordinator.nodes.node_map import NodeMap
 from decastore_coordinator.placement import handoff, placing
+from decastore_coordinator.placement.placing import NodesByCluster, Policy
+from decastore_coordinator.shapes.descriptors import CachedDescriptor
 from decastore_protocol.api.coordinator import Layout
 from decastore_protocol.errors import NotFound
 from decastore_protocol.formats.profiles import code_of
-from decastore_protocol.formats.records import Charter, Placement, Profile
+from decastore_protocol.formats.records import Placement, Profile
 
 MAX_CACHED = 4096
 
@@ -24,15 +26,15 @@ V = TypeVar("V")
 
 
 class Layouts:
-    def __init__(self, catalog: Catalog, shape: Charter) -> None:
+    def __init__(self, catalog: Catalog, descriptors: CachedDescriptor) -> None:
         self._catalog = catalog
-        self._shape = shape
+        self._descriptors = descriptors
         self._profiles: dict[str, Profile] = {}
         self._placements: dict[str, Placement] = {}
-        self._tuned: dict[tuple[Profile, placing.NodesByCluster], list[Placement]] = {}
+        self._tuned: dict[tuple[Profile, NodesByCluster, Policy], list[Placement]] = {}
         self._tuning = asyncio.Lock()
         self._detours: dict[
-            tuple[Placement, frozenset[str], placing.NodesByCluster], Placement
+            tuple[Placement, frozenset[str], NodesByCluster, Policy], Placement
         ] = {}
         self._detouring = asyncio.Lock()
 
@@ -41,6 +43,9 @@ class Layouts:
 
     async def placement(self, placement_id: str) -> Placement:
         return await self._load(PLACEMENTS, self._placements, placement_id)
+
+    def policy(self, profile: Profile) -> Policy:
+        return placing.policy_for(profile, self._descriptors.latest)
 
     async def describe(self, placement: Placement, node_map: NodeMap) -> Layout:
         """Returns the placement with its profile and its nodes' addresses, as a client needs it."""
@@ -54,11 +59,19 @@ class Layouts:
             await self._catalog.put(PLACEMENTS, placement_id, placement)
             _remember(self._placements, placement_id, placement)
 
+    async def keep_profile(self, profile: Profile) -> None:
+        """Stores a profile in the catalog. This must be done before a placement refers to it."""
+        if (profile_id := profile.id) not in self._profiles:
+            if await self._catalog.get(PROFILES, profile_id) is None:
+                await self._catalog.put(PROFILES, profile_id, profile)
+            _remember(self._profiles, profile_id, profile)
+
     async def for_new_data(self, profile: Profile, node_map: NodeMap) -> Layout:
         """One of the usual placements, with a detour around the nodes that cannot take data."""
         unfit = placing.unfit_nodes(node_map)
         homes = await self._homes(profile, node_map, unfit)
         [home] = random.choices(homes, [placing.room_in(each, node_map) for each in homes])
+        await self.keep_profile(profile)
         await self.keep(home)
         placement = await self._detour(home, unfit, node_map)
         if placement != home:
@@ -98,11 +111,21 @@ class Layouts:
         usable = [home for home in homes if code.decodes(node_map.out_of_reach(home))]
         return usable or [await self._detour(home, unfit, node_map) for home in homes]
 
+    async def usual(
+        self, profile: Profile, node_map: NodeMap, policy: Policy | None = None
+    ) -> list[Placement]:
+        """The placements of new data while all nodes are fit. The slow search is cached."""
+        nodes = placing.usual_nodes(profile.clusters, node_map)
+        key = (profile, nodes, policy or self.policy(profile))
+        if key not in self._tuned:
+            async with self._tuning:
+                _remember(self._tuned, key, await asyncio.to_thread(placing.new_placements, *key))
+        return self._tuned[key]
+
     async def _homes(
         self, profile: Profile, node_map: NodeMap, unfit: frozenset[str]
     ) -> list[Placement]:
-        nodes = placing.usual_nodes(profile.clusters, node_map)
-        return placing.least_affected(await self._tune(profile, nodes), unfit)
+        return placing.least_affected(await self.usual(profile, node_map), unfit)
 
     async def _detour(
         self, placement: Placement, unfit: frozenset[str], node_map: NodeMap
@@ -114,25 +137,14 @@ class Layouts:
         if not (leaving := unfit.intersection(placement.nodes)):
             return placement
         profile = await self.profile(placement.profile)
-        key = (placement, leaving, placing.substitutes(profile.clusters, node_map, unfit))
+        substitutes = placing.substitutes(profile.clusters, node_map, unfit)
+        key = (placement, leaving, substitutes, self.policy(profile))
         if key not in self._detours:
             async with self._detouring:
                 if key not in self._detours:
-                    found = await asyncio.to_thread(
-                        placing.detour, profile, *key, self._shape.spread
-                    )
+                    found = await asyncio.to_thread(placing.detour, profile, *key)
                     _remember(self._detours, key, found)
         return self._detours[key]
-
-    async def _tune(self, profile: Profile, nodes: placing.NodesByCluster) -> list[Placement]:
-        """Returns the usual placements on these nodes. The search is slow, so it is cached."""
-        if (profile, nodes) not in self._tuned:
-            async with self._tuning:
-                tuned = await asyncio.to_thread(
-                    placing.new_placements, profile, nodes, self._shape.spread
-                )
-                _remember(self._tuned, (profile, nodes), tuned)
-        return self._tuned[profile, nodes]
 
     async def _load(self, table: Table[C], cache: dict[str, C], record_id: str) -> C:
         record = cache.get(record_id)

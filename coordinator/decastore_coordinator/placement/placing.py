@@ -1,16 +1,35 @@
 """Decides where data goes, in pure functions of a node map. The searches are in `coding`."""
 
 from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
 
+from decastore_coding.margins.goals import Margin
 from decastore_coding.placement import reassign, tuned_tables
 from decastore_coordinator.nodes.node_map import Node, NodeMap
 from decastore_protocol.api.repair import Scope, Shift
 from decastore_protocol.errors import WriteRefused
+from decastore_protocol.formats.descriptor import Descriptor
 from decastore_protocol.formats.profiles import code_of
 from decastore_protocol.formats.records import Placement, Profile
 from decastore_protocol.phrases import named_are
 
 NodesByCluster = tuple[tuple[str, ...], ...]
+
+
+@dataclass(frozen=True)
+class Policy:
+    """What the placements of a profile aim for."""
+
+    spread: bool
+    margin: Margin | None = None
+
+
+def policy_for(profile: Profile, descriptor: Descriptor) -> Policy:
+    for shape in descriptor.shapes:
+        if shape.coded == profile:
+            margin = Margin(shape.survive, tuple(shape.slots)) if shape.slots else None
+            return Policy(shape.spread, margin)
+    return Policy(descriptor.shape.spread)
 
 
 def usual_nodes(clusters: Sequence[str], node_map: NodeMap) -> NodesByCluster:
@@ -37,8 +56,10 @@ def usual_nodes(clusters: Sequence[str], node_map: NodeMap) -> NodesByCluster:
     return tuple(tuple(node.member.id for node in nodes) for nodes in chosen.values())
 
 
-def new_placements(profile: Profile, nodes: NodesByCluster, spread: bool) -> list[Placement]:
-    tables = tuned_tables(code_of(profile), tuple(profile.colors), nodes, spread)
+def new_placements(profile: Profile, nodes: NodesByCluster, policy: Policy) -> list[Placement]:
+    tables = tuned_tables(
+        code_of(profile), tuple(profile.colors), nodes, policy.spread, margin=policy.margin
+    )
     return [Placement(profile.id, table) for table in tables]
 
 
@@ -79,7 +100,7 @@ def detour(
     placement: Placement,
     leaving: frozenset[str],
     nodes: NodesByCluster,
-    spread: bool,
+    policy: Policy,
 ) -> Placement:
     """`placement` with the positions of the `leaving` nodes, and no others, moved to `nodes`.
 
@@ -87,7 +108,13 @@ def detour(
     """
     pinned = frozenset(placement.nodes).difference(leaving, *nodes)
     table = reassign(
-        code_of(profile), tuple(profile.colors), placement.nodes, nodes, spread, pinned=pinned
+        code_of(profile),
+        tuple(profile.colors),
+        placement.nodes,
+        nodes,
+        policy.spread,
+        pinned=pinned,
+        margin=policy.margin,
     )
     return Placement(placement.profile, table)
 
@@ -131,7 +158,7 @@ def receivers(clusters: Sequence[str], node_map: NodeMap, scope: Scope) -> Nodes
 
 
 def repaired_placement(
-    profile: Profile, placement: Placement, node_map: NodeMap, scope: Scope, spread: bool
+    profile: Profile, placement: Placement, node_map: NodeMap, scope: Scope, policy: Policy
 ) -> Placement:
     """`placement` with the chunks of dead, failing and draining nodes moved to writable ones.
 
@@ -152,10 +179,11 @@ def repaired_placement(
         tuple(profile.colors),
         placement.nodes,
         nodes,
-        spread,
+        policy.spread,
         pinned=frozenset(holders.difference(dead, draining, *nodes)),
         replacements=node_map.replacements(),
         balance=balance,
+        margin=policy.margin,
     )
     return Placement(placement.profile, table)
 

@@ -3,13 +3,17 @@
 import asyncio
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
+from functools import partial
 
 from decastore_coordinator.bootstrap import begin_catching_up, install, require_known_format
 from decastore_coordinator.catalog import schema
 from decastore_coordinator.catalog.tables import Transaction
+from decastore_coordinator.shapes import descriptors
 from decastore_coordinator.state import STORE_CACHE_S, State
 from decastore_protocol.api import catalog as api
 from decastore_protocol.errors import Conflict
+from decastore_protocol.formats.descriptor import Descriptor
+from decastore_protocol.formats.encoding import decode
 from decastore_protocol.limits import KIB
 from decastore_protocol.net.transport import Nothing
 from decastore_protocol.runtime import wall_clock
@@ -17,8 +21,11 @@ from decastore_protocol.runtime import wall_clock
 MAX_PAGE_BYTES = 256 * KIB
 CLEARED_AT_ONCE = 2000
 
-_OWN = tuple(table.key("") for table in (schema.FORMAT, schema.STORE, schema.PROFILES))
+_OWN = tuple(table.key("") for table in (schema.FORMAT, schema.STORE))
 """Written when a restore begins, so that a coordinator can start in the middle of one."""
+_DESCRIPTOR = schema.DESCRIPTOR.key("")
+_NEVER_CLEARED = (_DESCRIPTOR, schema.PROFILES.key(""))
+"""The store's shape is never set back, and a profile is never wrong."""
 _FLEETING = tuple(table.key("") for table in schema.FLEETING)
 """An upload that was open in a backup may have been committed since. It must not be given up."""
 _CREDENTIALS = tuple(table.key("") for table in schema.CREDENTIALS)
@@ -26,7 +33,8 @@ _CREDENTIALS = tuple(table.key("") for table in schema.CREDENTIALS)
 
 async def backup(state: State) -> AsyncGenerator[bytes, None]:
     wrap = api.BACKUP_ENVELOPE.wrap
-    yield wrap(api.BackupHeader(schema.CATALOG_FORMAT, state.shape, wall_clock.now()))
+    form = (await state.descriptors.refresh()).format
+    yield wrap(api.BackupHeader(form, state.store.charter, wall_clock.now()))
     page: list[tuple[bytes, bytes]] = []
     number = size_bytes = 0
     async with aclosing(state.catalog.engine.snapshot()) as snapshot:
@@ -49,11 +57,11 @@ async def begin(state: State, request: api.BeginRestore) -> api.Restore:
     require_known_format(request.header.catalog_format)
     charter, phase = request.header.charter, state.store.phase
     in_use = phase == "serving" and bool(await state.catalog.page(schema.BUCKETS, 1))
-    if charter.id != state.shape.id and (
+    if charter.id != state.store_id and (
         in_use or phase != "serving" or await state.catalog.page(schema.MEMBERS, 1)
     ):
         raise Conflict(
-            f"The backup is of store {charter.id}, and this is {state.shape.id}. Nothing was "
+            f"The backup is of store {charter.id}, and this is {state.store_id}. Nothing was "
             "changed. Restore it through a coordinator of its own store, or a new one."
         )
     if in_use and not request.replace:
@@ -65,7 +73,7 @@ async def begin(state: State, request: api.BeginRestore) -> api.Restore:
     await state.registry.exchange()  # The members are about to be cleared.
 
     async def attempt(transaction: Transaction) -> None:
-        install(
+        await install(
             transaction, charter, "replacing" if in_use or phase == "replacing" else "restoring"
         )
 
@@ -76,7 +84,7 @@ async def begin(state: State, request: api.BeginRestore) -> api.Restore:
 
 
 async def clear(state: State, request: api.Restore) -> api.Cleared:
-    kept, start, cleared = _kept(state), b"", 0
+    kept, start, cleared = _kept(state) + _NEVER_CLEARED, b"", 0
     while page := await state.catalog.engine.scan(start, b"\xff", api.MAX_PAGE_ENTRIES):
         doomed = [entry.key for entry in page if not entry.key.startswith(kept)]
         await _write(state, request.epoch, dict.fromkeys(doomed))
@@ -88,7 +96,10 @@ async def clear(state: State, request: api.Restore) -> api.Cleared:
 
 async def restore_page(state: State, request: api.RestorePage) -> Nothing:
     kept = _kept(state)
-    await _write(state, request.epoch, {k: v for k, v in request.entries if not k.startswith(kept)})
+    writes: dict[bytes, bytes | None] = {k: v for k, v in request.entries if not k.startswith(kept)}
+    if stored := writes.pop(_DESCRIPTOR, None):
+        await state.catalog.transact(partial(descriptors.learn, found=decode(stored, Descriptor)))
+    await _write(state, request.epoch, writes)
     return Nothing()
 
 
@@ -100,7 +111,7 @@ async def end(state: State, request: api.Restore) -> Nothing:
         if store and store.phase not in ("serving", "lost"):
             _require_same(store, request.epoch)
             kept = store.phase == "replacing"
-            begin_catching_up(transaction, store.charter, credentials_current=kept)
+            await begin_catching_up(transaction, store.charter, credentials_current=kept)
 
     await state.catalog.transact(attempt)
     return Nothing()

@@ -1,8 +1,8 @@
 """The catalog's own copy of the registry: reading it, and taking back what it has lost.
 
-Whatever a node's copy has beyond the catalog's, the catalog once knew. A member or a revocation is
-simply taken back. A later checkpoint proves that the catalog is an old copy, because every
-checkpoint is written to the catalog before any node hears of it, and so starts a recovery.
+Whatever a node's copy has beyond the catalog's, the catalog once knew. A member, a revocation or a
+descriptor is simply taken back. A later checkpoint proves that the catalog is an old copy, because
+every checkpoint is written to the catalog before any node hears of it, and so starts a recovery.
 """
 
 import logging
@@ -16,6 +16,7 @@ from decastore_coordinator.catalog.tables import Catalog, Reader, Transaction
 from decastore_coordinator.nodes.membership import Membership
 from decastore_coordinator.nodes.node_map import NodeMap
 from decastore_coordinator.recovery import member_entries
+from decastore_coordinator.shapes import descriptors
 from decastore_protocol.errors import (
     NoSpace,
     Unreachable,
@@ -26,7 +27,14 @@ log = logging.getLogger(__name__)
 
 
 class CatalogRegistry:
-    def __init__(self, catalog: Catalog, store: schema.Store, membership: Membership) -> None:
+    def __init__(
+        self,
+        catalog: Catalog,
+        store: schema.Store,
+        cached: descriptors.CachedDescriptor,
+        membership: Membership,
+    ) -> None:
+        self._descriptors = cached
         self._catalog = catalog
         self._store = store
         self._membership = membership
@@ -47,7 +55,14 @@ class CatalogRegistry:
                     entries[member.id] = entry
         revoked = await catalog.get(schema.REVOCATIONS, "") or schema.Revocations()
         checkpoint = await _checkpoint_in(catalog)
-        return Registry(self._store.charter.id, entries, revoked.fingerprints, checkpoint.number)
+        descriptor = await self._descriptors.refresh()
+        return Registry(
+            self._store.charter.id,
+            entries,
+            revoked.fingerprints,
+            checkpoint.number,
+            descriptor if descriptor.format > 1 else None,
+        )
 
     async def learn(self, node_id: str, theirs: Registry, ours: Registry) -> None:
         """Takes into the catalog whatever a node's copy has beyond `ours`."""
@@ -57,6 +72,9 @@ class CatalogRegistry:
             self.outdated = True
         if self.outdated:
             return
+        if theirs.descriptor and theirs.descriptor != ours.descriptor:
+            await self._catalog.transact(partial(descriptors.learn, found=theirs.descriptor))
+            await self._descriptors.refresh()
         if not theirs.revoked.items() <= ours.revoked.items():
             await revocations.learn(self._catalog, theirs.revoked)
         node_map = await self._membership.node_map()
@@ -81,7 +99,7 @@ class CatalogRegistry:
                 return False
             await self._require_same_catalog(transaction)
             transaction.put(schema.CHECKPOINT, "", schema.Checkpoint(highest))
-            begin_catching_up(transaction, self._store.charter, credentials_current=False)
+            await begin_catching_up(transaction, self._store.charter, credentials_current=False)
             return True
 
         if self._store.phase == "serving" and await self._catalog.transact(attempt):
@@ -103,7 +121,7 @@ class CatalogRegistry:
         read = (*recovery.read, *(recovery.scan.witnesses if recovery.scan else ()))
         if recovering and node_id not in read:  # A scan will read this node anyway.
             return False
-        begin_catching_up(transaction, self._store.charter, credentials_current=False)
+        await begin_catching_up(transaction, self._store.charter, credentials_current=False)
         return True
 
     async def _record_change(self, node_id: str, transaction: Transaction) -> None:
@@ -124,7 +142,7 @@ class CatalogRegistry:
         return checkpoint.number + 1
 
     async def _require_same_catalog(self, transaction: Transaction) -> None:
-        if await transaction.get(schema.STORE, "") != self._store:
+        if not self._store.is_same(await transaction.get(schema.STORE, "")):
             self.outdated = True
             raise Unreachable("The catalog has just been replaced.")
 

@@ -11,12 +11,13 @@ import logging
 from collections import deque
 from collections.abc import AsyncGenerator, Iterable
 from dataclasses import dataclass, field
+from itertools import chain
 
 from decastore_coordinator.catalog.schema import MANIFESTS, Member
 from decastore_coordinator.state import State
 from decastore_protocol.api import node as node_api
 from decastore_protocol.errors import DecastoreError, UnknownRoute
-from decastore_protocol.formats.records import Manifest
+from decastore_protocol.formats.records import Seal
 from decastore_protocol.grants import ANY_VERSION, Operation
 from decastore_protocol.net.transport import A, Call, Q
 from decastore_protocol.runtime.tasks import cancel_all, together
@@ -82,14 +83,39 @@ class Witnesses:
             await known.aclose()
             await cancel_all([listing.next_page for listing in listings if listing.next_page])
 
-    async def manifest(self, evidence: Evidence) -> Manifest | None:
-        """From the version's first seal that is intact. None if there is none."""
-        name = node_api.SealName(evidence.version)
-        for node in evidence.seals:
-            found = await self._ask(node, node_api.READ_SEAL, name, evidence.version)
-            if found and found.seal:
-                return found.seal.manifest
-        return None
+    async def seals(self, evidence: Evidence, *, every: bool) -> dict[str, Seal]:
+        """The version's intact seals, by node id: `every` one of them, or only the first."""
+        name, found = node_api.SealName(evidence.version), dict[str, Seal]()
+
+        async def read(node: Member) -> None:
+            answer = await self._ask(node, node_api.READ_SEAL, name, evidence.version)
+            if answer and answer.seal:
+                found[node.id] = answer.seal
+
+        if every:
+            await together(map(read, evidence.seals))
+        else:
+            for node in evidence.seals:
+                if not found:
+                    await read(node)
+        return dict(sorted(found.items()))
+
+    async def shards_of(self, blob: str, expected: int) -> list[tuple[str, node_api.ShardEntry]]:
+        """The shards of one blob, out of turn. Each node is `expected` to have about so many."""
+        just_before = f"{int(blob, 16) - 1:032x}" if int(blob, 16) else ""
+
+        async def on(node: Member) -> list[tuple[str, node_api.ShardEntry]]:
+            found, after = [], ""
+            while True:
+                question = node_api.ListFiles(after, min(expected + 1, PAGE_FILES), just_before)
+                files, following = await self.page(node, question, shards=True)
+                shards = [file for file in files if isinstance(file, node_api.ShardEntry)]
+                found += [(node.id, each) for each in shards if each.name.version == blob]
+                if following is None or any(each.name.version != blob for each in shards):
+                    return found
+                after = following
+
+        return list(chain.from_iterable(await together(map(on, list(self._answering.values())))))
 
     async def page(self, node: Member, question: node_api.ListFiles, *, shards: bool) -> _Page:
         """A page of the node's shards or seals. It is empty if the node does not answer."""

@@ -18,8 +18,9 @@ from decastore_coordinator.catalog import schema
 from decastore_coordinator.catalog.tables import Transaction
 from decastore_coordinator.nodes.node_map import NodeMap
 from decastore_coordinator.recovery.evidence import Evidence, Witnesses
+from decastore_coordinator.recovery.fence import transact_unless_replaced
 from decastore_coordinator.recovery.quorum import awaited, is_certain
-from decastore_coordinator.recovery.rebuild import Merge, transact_unless_replaced
+from decastore_coordinator.recovery.rebuild import Merge
 from decastore_coordinator.recovery.replacements import unfilled_replacements
 from decastore_coordinator.state import State
 from decastore_protocol.errors import Conflict, DecastoreError, NoSpace
@@ -136,7 +137,7 @@ class _ScanRun:
             unfinished = bool(awaited(node_map, read)) or (self.scan.doubtful and not self._serving)
             catching_up = recovery.catching_up and unfinished
             if not catching_up:  # Until then, a later scan needs what this one has noted.
-                await self._state.catalog.clear(schema.LATEST, "")
+                await self._forget_notes()
         await self._finish(node_map, read, catching_up)
 
     @property
@@ -158,7 +159,8 @@ class _ScanRun:
         """Those that are up and whose registries have been read, so that all members are known."""
         state = self._state
         node_map = await self._wait_for_members()
-        up = [node.member for node in node_map if node.up]
+        # A cluster that was given up may still have the seals of objects that are long deleted.
+        up = [node.member for node in node_map if node.up and not node.standby]
         members = [member for member in up if state.registry.has_heard(member.id)]
         self._witnesses = Witnesses(state, members)
         unfilled = await unfilled_replacements(state, node_map)
@@ -170,7 +172,7 @@ class _ScanRun:
             blank=tuple(blank),
             began_at=wall_clock.now(),
         )
-        if is_certain(state.shape.clusters, node_map, self.scan.witnesses, blank):
+        if is_certain(state.descriptor, node_map, self.scan.witnesses, blank):
             await self._change(lambda recovery: replace(recovery, credentials_current=True))
 
     async def _wait_for_members(self) -> NodeMap:
@@ -214,7 +216,7 @@ class _ScanRun:
             await state.catalog.engine.require_room()
         node_map = await state.membership.node_map()
         everyone_heard = not awaited(node_map, whole)
-        certain = is_certain(state.shape.clusters, node_map, whole, self.scan.blank)
+        certain = is_certain(state.descriptor, node_map, whole, self.scan.blank)
         if (self.scan.discard_unsealed and not everyone_heard) or not (
             certain or self.scan.doubtful
         ):
@@ -233,12 +235,16 @@ class _ScanRun:
 
     async def _abandon(self, failure: str) -> None:
         """End a scan of a sound catalog that cannot go on, so that gc is no longer held back."""
-        await self._state.catalog.clear(schema.LATEST, "")
+        await self._forget_notes()
         await self._change(lambda _: schema.Recovery(ended_at=wall_clock.now(), failure=failure))
+
+    async def _forget_notes(self) -> None:
+        await self._state.catalog.clear(schema.LATEST, "")
+        await self._state.catalog.clear(schema.REWRITTEN, "")
 
     async def _finish(self, node_map: NodeMap, read: set[str], catching_up: bool) -> None:
         state, scan = self._state, self.scan
-        certain = is_certain(state.shape.clusters, node_map, read, scan.blank)
+        certain = is_certain(state.descriptor, node_map, read, scan.blank)
         latecomers = awaited(node_map, {*read, *scan.dropped})
         # Retiring a node halfway through makes the rest of a scan certain, but not its first half.
         redo = certain and scan.doubtful and not self._serving
@@ -261,7 +267,7 @@ class _ScanRun:
             )
             transaction.put(schema.RECOVERY, "", finished)
             if certain and not redo and not self._serving:
-                install(transaction, state.shape, "serving")
+                await install(transaction, state.store.charter, "serving")
 
         await transact_unless_replaced(state, attempt)
         log.info("The rebuild has read %d nodes", len(scan.witnesses))

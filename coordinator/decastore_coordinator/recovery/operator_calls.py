@@ -29,7 +29,7 @@ async def rebuild(state: State, request: RebuildStep) -> RebuildProgress:
         await request_scan(state, discard_unsealed=discard)
         return ask_again
     recovery = await wait_for_scan(state, POLLS_PER_CALL)
-    if recovery is None or await state.catalog.get(schema.STORE, "") != state.store:
+    if recovery is None or not state.store.is_same(await state.catalog.get(schema.STORE, "")):
         return ask_again
     if state.obstacle:
         raise await refusal(state)

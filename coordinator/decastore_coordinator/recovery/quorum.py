@@ -4,21 +4,24 @@ A put or a delete is acknowledged only after a seal or a tombstone has gone to a
 cluster that has one able to take it. Whoever has read all the nodes of a cluster has therefore seen
 every put and delete, except those made while that whole cluster was out. With two clusters read,
 and at least half of all, something can be missed only if it was acknowledged while all of those
-were out at once, which is more than a store survives.
+were out at once, which is more than a store survives. One that survives two clusters needs three.
+
+During a reshape this must hold for the old shape's clusters and for the new one's.
 """
 
 from collections.abc import Collection, Sequence
 
 from decastore_coordinator.nodes.node_map import Node, NodeMap
+from decastore_protocol.formats.descriptor import Descriptor
 
 
 def awaited(node_map: NodeMap, read: Collection[str]) -> list[Node]:
-    """The members that have not been read, and have not been drained, replaced or retired."""
-    return [n for n in node_map if n.member.id not in read and n.member.role != "drained"]
+    """The members that have not been read, and are not drained, replaced, retired or on standby."""
+    return [n for n in node_map if n.member.id not in read and n.in_service]
 
 
 def is_certain(
-    clusters: Sequence[str], node_map: NodeMap, read: Collection[str], blank: Collection[str] = ()
+    descriptor: Descriptor, node_map: NodeMap, read: Collection[str], blank: Collection[str] = ()
 ) -> bool:
     """Whether the nodes that were read have seen every put and delete that was acknowledged.
 
@@ -29,7 +32,11 @@ def is_certain(
     heard = {node.member.cluster for node in node_map if node.member.id in read}
     heard -= {node.member.cluster for node in missing}
     heard -= {node.member.cluster for node in node_map if node.member.id in blank}
-    return len(heard) >= max(2, len(clusters) / 2)
+    return all(
+        len(heard.intersection(shape.clusters))
+        >= max(shape.clusters_survived + 1, len(shape.clusters) / 2)
+        for shape in descriptor.shapes
+    )
 
 
 def can_vouch(clusters: Sequence[str], node_map: NodeMap, heard: Collection[str]) -> bool:

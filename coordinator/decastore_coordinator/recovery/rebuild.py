@@ -6,34 +6,40 @@ version: it is restored, or ended because it was deleted or overwritten, or left
 nothing shows that it was ever committed. Thanks to the first stage, the second never restores a
 version that had been overwritten, even for a moment.
 
+The first stage also notes the blobs that seals name. A blob has no seal under its own id, and would
+otherwise look like an upload that was never committed. It is settled along with its version.
+
 Every step only adds to what the catalog knows, and can be repeated. So a scan can be cut anywhere
 and resumed, and another can be run when more nodes have come back.
 """
 
 from collections import Counter
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterable
 from typing import TypeVar
 
-from decastore_coding.decoding.elimination import unsolvable
+from msgspec.structs import replace
+
 from decastore_coordinator.catalog import schema
-from decastore_coordinator.catalog.tables import Reader, Transaction
-from decastore_coordinator.objects.commit_records import keeper_positions
+from decastore_coordinator.catalog.tables import Transaction
+from decastore_coordinator.objects import blobs
+from decastore_coordinator.objects.commits import publish
 from decastore_coordinator.objects.committed import (
     close_upload,
+    current_manifest,
+    end_committed,
     end_version,
     object_key,
     tidy_after,
 )
 from decastore_coordinator.objects.sequences import advance
-from decastore_coordinator.objects.uploads import publish
 from decastore_coordinator.recovery.evidence import Evidence, Witnesses
-from decastore_coordinator.recovery.segments import Sighting, sightings
-from decastore_coordinator.repair.holdings import drop_segments, save_segment, segment_key
+from decastore_coordinator.recovery.fence import transact_unless_replaced
+from decastore_coordinator.recovery.generations import Found, best_generation
+from decastore_coordinator.recovery.placed_segments import place_segments
+from decastore_coordinator.repair.holdings import drop_segments
 from decastore_coordinator.state import State
 from decastore_protocol.api.reports import RebuildReport, Unrecoverable
-from decastore_protocol.errors import Unreachable
-from decastore_protocol.formats.profiles import code_of
-from decastore_protocol.formats.records import Manifest, Placement, Segment
+from decastore_protocol.formats.records import Manifest, Seal
 from decastore_protocol.runtime import wall_clock
 
 T = TypeVar("T")
@@ -41,19 +47,6 @@ T = TypeVar("T")
 MAX_NAMED_OBJECTS = 100
 
 _TOO_LITTLE = "Too few of its chunks were found. Bring nodes back, and run the rebuild again."
-
-
-async def transact_unless_replaced(
-    state: State, attempt: Callable[[Transaction], Awaitable[T]]
-) -> T:
-    """A scan takes long, and must not write into a catalog that has been replaced since."""
-
-    async def fenced(transaction: Transaction) -> T:
-        if await transaction.get(schema.STORE, "") != state.store:
-            raise Unreachable("The catalog has just been replaced.")
-        return await attempt(transaction)
-
-    return await state.catalog.transact(fenced)
 
 
 class Merge:
@@ -96,67 +89,80 @@ class Merge:
 
     async def note_seal(self, evidence: Evidence) -> None:
         """The first stage: note the sequence number, and end a current version that it outranks."""
-        if (manifest := await self._witnesses.manifest(evidence)) is None:
+        seals = await self._witnesses.seals(evidence, every=self._state.descriptor.format > 1)
+        if not (manifests := [seal.manifest for seal in seals.values()]):
             return
+        manifest, named = manifests[0], _named_blobs(seals.values())
         key = object_key(manifest.bucket, manifest.key)
 
-        async def attempt(transaction: Transaction) -> str | None:
+        async def attempt(transaction: Transaction) -> Manifest | None:
+            for name in (*named, evidence.version) if named else ():
+                transaction.put(schema.REWRITTEN, name, schema.Mark())
             latest = await transaction.get(schema.LATEST, key)
             if latest is None or latest.sequence < manifest.sequence:
                 transaction.put(schema.LATEST, key, schema.Clock(manifest.sequence))
                 await advance(transaction, key, manifest.sequence)
-            current = await _current(transaction, key)
+            current = await current_manifest(transaction, key)
             if current is None or current.sequence >= manifest.sequence:
                 return None
             transaction.delete(schema.OBJECTS, key)
-            end_version(transaction, current.version, current.committed_at)
-            return current.version
+            end_committed(transaction, current)
+            return current
 
-        ended = await self._transact(attempt)
-        if ended:
+        if ended := await self._transact(attempt):
             self._counts["ended"] += 1
-        await tidy_after(self._state, ended)
+            await tidy_after(self._state, ended.blobs)
 
     async def settle(self, evidence: Evidence) -> None:
         """The second stage: decide what the version is, and make the catalog say so."""
-        if await self._catalog.get(schema.ENDED, evidence.version):
-            return
-        known = await self._catalog.get(schema.MANIFESTS, evidence.version)
-        manifest = known or await self._witnesses.manifest(evidence)
-        if evidence.deleted:
-            await self._end(
-                evidence.version, manifest.committed_at if manifest else wall_clock.now()
-            )
+        version, catalog = evidence.version, self._catalog
+        rewritten = bool(await catalog.get(schema.REWRITTEN, version))
+        ended = await catalog.get(schema.ENDED, version)
+        known = None if ended else await catalog.get(schema.MANIFESTS, version)
+        seals = {}
+        if rewritten or not (ended or known):
+            seals = await self._witnesses.seals(evidence, every=rewritten)
+        manifest = known or next((seal.manifest for seal in seals.values()), None)
+        if ended:
+            pass
+        elif evidence.deleted:
+            await self._end(version, manifest.committed_at if manifest else wall_clock.now())
         elif manifest is None:
-            await self._settle_unsealed(evidence)
-        elif known and not (evidence.seals or evidence.shards):
-            await self._settle_traceless(known)
+            if evidence.seals or not rewritten:  # Or else it is a blob that some seal names.
+                await self._settle_unsealed(evidence)
         elif not known and await self._is_overwritten(manifest):
-            await self._end(evidence.version, manifest.committed_at)
+            await self._end(version, manifest.committed_at)
         else:
-            await self._settle_live(manifest, evidence, in_catalog=known is not None)
+            found = await best_generation(self._state, self._witnesses, evidence, seals, known)
+            if known and not (evidence.seals or found.has_shards):
+                await self._settle_traceless(known)
+            else:
+                await self._settle_live(found, known)
+        if rewritten or (known and known.extents):
+            await self._note_left_blobs(evidence, seals.values())
 
     async def _is_overwritten(self, manifest: Manifest) -> bool:
         latest = await self._catalog.get(schema.LATEST, object_key(manifest.bucket, manifest.key))
         return latest is not None and latest.sequence > manifest.sequence
 
-    async def _settle_live(self, manifest: Manifest, evidence: Evidence, in_catalog: bool) -> None:
-        shape = self._state.shape
-        profiles = {profile.id: profile for profile in (shape.coded, shape.small)}
-        seen = list(sightings(manifest, profiles, evidence.shards))
-        decodes = all(each.decodes for each in seen)
+    async def _settle_live(self, found: Found, known: Manifest | None) -> None:
+        manifest = found.manifest
         # While serving, the version may have been listed halfway through its put.
-        recent = in_catalog and self._serving and manifest.committed_at >= self._began_at
-        if not decodes and not recent:
+        recent = known and self._serving and manifest.committed_at >= self._began_at
+        if not found.decodes and not recent:
             self._incomplete.append(Unrecoverable(manifest.bucket, manifest.key, _TOO_LITTLE))
         else:
             self._counts["objects"] += 1
-        if in_catalog:
-            await self._place_all(manifest, seen, evidence)
-        elif (decodes or not self._everyone_heard) and await self._make_way_for(manifest):
-            # The rest may be on the nodes that are awaited. Until then a get must fail as it does
-            # for any object with too many nodes down, and not say that there is no such key.
-            await self._restore(manifest, seen, evidence)
+        if found.outranked_by and self._everyone_heard:  # Its seals must replace the useless ones.
+            manifest = replace(manifest, generation=found.outranked_by + 1)
+        if manifest == known:
+            await self._place(found)
+        # The rest may be on the nodes that are awaited. Until then a get must fail as it does for
+        # any object with too many nodes down, and not say that there is no such key.
+        elif known or (
+            (found.decodes or not self._everyone_heard) and await self._make_way_for(manifest)
+        ):
+            await self._restore(manifest, found, known)
 
     async def _make_way_for(self, manifest: Manifest) -> bool:
         """False if a version must wait for a later scan, since it might be ended wrongly now.
@@ -164,21 +170,22 @@ class Merge:
         An old catalog can have a version with a higher sequence number of which no seal is left,
         because it was deleted long ago. That one must not end the version that the nodes have.
         """
-        current = await _current(self._catalog, object_key(manifest.bucket, manifest.key))
+        current = await current_manifest(self._catalog, object_key(manifest.bucket, manifest.key))
         if self._serving or current is None or current.sequence < manifest.sequence:
             return True
         await self._settle_traceless(current)
         return self._certain
 
     async def _settle_unsealed(self, evidence: Evidence) -> None:
+        blob, catalog = evidence.version, self._catalog
         if not (evidence.seals or evidence.shards):
             return
-        if await self._catalog.get(schema.UPLOADS, evidence.version):
+        if await blobs.owner_of(catalog, blob) or await catalog.get(schema.RELEASED, blob):
             return
         self._counts["unsealed"] += 1
         self._counts["unsealed bytes"] += sum(entry.size_bytes for _, entry in evidence.shards)
         if self._discard_unsealed and not evidence.seals and self._keepers_heard(evidence):
-            await self._end(evidence.version, None)
+            await self._end(blob, None)
 
     def _keepers_heard(self, evidence: Evidence) -> bool:
         """Whether a node that would have the version's seal, if it had one, has been read.
@@ -206,117 +213,110 @@ class Merge:
             current = await transaction.get(schema.OBJECTS, key)
             if current and current.version == manifest.version:
                 transaction.delete(schema.OBJECTS, key)
-            transaction.delete(schema.MANIFESTS, manifest.version)
+            blobs.remove_manifest(transaction, manifest)
 
         if self._certain and not self._serving:
-            await drop_segments(self._catalog, f"{manifest.version}/")
+            for blob in manifest.blobs:
+                await drop_segments(self._catalog, f"{blob}/")
             await self._transact(attempt)
             self._counts["ended"] += 1
 
     async def _end(self, version: str, committed_at: float | None) -> None:
         """Record a version as garbage. With no `committed_at`, only if the catalog has no word."""
 
-        async def attempt(transaction: Transaction) -> bool:
+        async def attempt(transaction: Transaction) -> tuple[str, ...]:
             upload = await transaction.get(schema.UPLOADS, version)
             manifest = await transaction.get(schema.MANIFESTS, version)
             ended = await transaction.get(schema.ENDED, version)
             if ended or (committed_at is None and (upload or manifest)):
-                return False
+                return ()
             if upload:
                 close_upload(transaction, version, upload)
-            if manifest:
-                transaction.delete(schema.OBJECTS, object_key(manifest.bucket, manifest.key))
-            end_version(transaction, version, committed_at)
+            if manifest is None:
+                end_version(transaction, version, committed_at)
+                return (version,)
+            transaction.delete(schema.OBJECTS, object_key(manifest.bucket, manifest.key))
+            end_committed(transaction, manifest)
+            return manifest.blobs
+
+        if unused := await self._transact(attempt):
+            self._counts["ended"] += 1
+            await tidy_after(self._state, unused)
+
+    async def _restore(self, manifest: Manifest, found: Found, known: Manifest | None) -> None:
+        """Gives the catalog a version that it lacks, or a later generation of one that is `known`.
+
+        New blobs pass through an upload, so that their segments have an owner as they are written.
+        """
+        version, key = manifest.version, object_key(manifest.bucket, manifest.key)
+        new_blobs = [blob for blob in manifest.blobs if not known or blob not in known.blobs]
+
+        async def is_as_it_was(transaction: Transaction) -> bool:
+            stored = await transaction.get(schema.MANIFESTS, version)
+            return stored == known and not await transaction.get(schema.ENDED, version)
+
+        async def open_uploads(transaction: Transaction) -> bool:
+            if not await is_as_it_was(transaction):
+                return False
+            for blob in new_blobs:
+                if await transaction.get(schema.UPLOADS, blob) is None:
+                    transaction.put(schema.UPLOADS, blob, self._upload_for(manifest))
+                # An old catalog may have given up the rewrite that this seal proves was finished.
+                transaction.delete(schema.ENDED, blob)
             return True
 
-        if await self._transact(attempt):
-            self._counts["ended"] += 1
-            await tidy_after(self._state, version)
-
-    async def _restore(self, manifest: Manifest, seen: list[Sighting], evidence: Evidence) -> None:
-        """It passes through an upload, so that its segments have an owner as they are written."""
-        version, key = manifest.version, object_key(manifest.bucket, manifest.key)
-
-        async def open_upload(transaction: Transaction) -> None:
-            if not any([await transaction.get(stage, version) for stage in schema.STAGES]):
-                expires_at = wall_clock.now() + self._state.settings.upload_lease
-                upload = schema.OpenUpload(manifest.bucket, manifest.key, expires_at)
-                transaction.put(schema.UPLOADS, version, upload)
-
-        async def commit(transaction: Transaction) -> tuple[bool, str | None]:
-            if (upload := await transaction.get(schema.UPLOADS, version)) is None:
-                return False, None
-            close_upload(transaction, version, upload)
-            current = await _current(transaction, key)
+        async def commit(transaction: Transaction) -> tuple[bool, Iterable[str]]:
+            opened = [await transaction.get(schema.UPLOADS, blob) for blob in new_blobs]
+            if not all(opened) or not await is_as_it_was(transaction):
+                return False, ()
+            for blob, upload in zip(new_blobs, filter(None, opened), strict=True):
+                close_upload(transaction, blob, upload)
+            if known:
+                blobs.save_manifest(transaction, known, manifest)
+                return False, set(known.blobs).difference(manifest.blobs)
+            current = await current_manifest(transaction, key)
             if current is None or current.sequence < manifest.sequence:
-                return True, await publish(transaction, manifest)
-            end_version(transaction, version, manifest.committed_at)
-            return False, version
+                await publish(transaction, manifest)
+                return True, current.blobs if current else ()
+            end_committed(transaction, manifest)
+            return False, manifest.blobs
 
-        await self._transact(open_upload)
-        await self._place_all(manifest, seen, evidence)
-        restored, ended = await self._transact(commit)
-        await tidy_after(self._state, ended)
-        if restored:
-            self._counts["restored"] += 1
+        if await self._transact(open_uploads):
+            await self._place(found)
+            restored, unused = await self._transact(commit)
+            await tidy_after(self._state, unused)
+            self._counts["restored"] += int(restored)
 
-    async def _place_all(
-        self, manifest: Manifest, seen: list[Sighting], evidence: Evidence
-    ) -> None:
-        sealed = {node.id for node in evidence.seals}
-        for each in seen:
-            await self._place(each, sealed if each.name == manifest.first_segment else None)
+    def _upload_for(self, manifest: Manifest) -> schema.OpenUpload:
+        expires_at = wall_clock.now() + self._state.settings.upload_lease
+        rewrites = manifest.version if manifest.extents else None
+        return schema.OpenUpload(manifest.bucket, manifest.key, expires_at, rewrites=rewrites)
 
-    async def _place(self, seen: Sighting, sealed: set[str] | None) -> None:
-        """Write a segment that the catalog lacks or has wrong.
-
-        For a version's first segment, `sealed` has the ids of the nodes that have its seal.
-        """
-        key, layouts = segment_key(seen.name), self._state.layouts
+    async def _note_left_blobs(self, evidence: Evidence, seals: Iterable[Seal]) -> None:
+        """Has gc free the blobs of a version's earlier generations, or of all if it has ended."""
+        version, manifests = evidence.version, [seal.manifest for seal in seals]
 
         async def attempt(transaction: Transaction) -> None:
-            old = await transaction.get(schema.SEGMENTS, key)
-            if old is None:
-                placement = seen.placement()
-                segment = seen.as_segment(placement)
+            if live := await transaction.get(schema.MANIFESTS, version):
+                earlier = [each for each in manifests if each.generation < live.generation]
+                left = {blob for each in earlier for blob in each.blobs}
+                left = left.union([version] if evidence.shards else []).difference(live.blobs)
+            elif await transaction.get(schema.ENDED, version):
+                left = {blob for each in manifests for blob in each.blobs} - {version}
             else:
-                known = await layouts.placement(old.placement)
-                segment, placement = seen.revised(old, known, self._witnesses.whole)
-                if self._serving and (
-                    old.moved_at > self._began_at
-                    or await transaction.get(schema.CLAIMS, key)
-                    or not _improves(seen, old, known, placement)
-                ):
-                    segment, placement = old, known
-            if sealed is not None and not (old and self._serving):
-                segment = self._with_unsealed_keepers(segment, seen, placement, sealed)
-            await layouts.keep(placement)
-            save_segment(transaction, old, segment)
+                return
+            for blob in sorted(left):
+                if await transaction.get(schema.RELEASED, blob) is None:
+                    blobs.supersede(transaction, version, blob)
 
         await self._transact(attempt)
 
-    def _with_unsealed_keepers(
-        self, segment: Segment, seen: Sighting, placement: Placement, sealed: set[str]
-    ) -> Segment:
-        """Mark a chunk as missing on each keeper that lacks its seal. Repair brings both."""
-        lacking = self._witnesses.whole - sealed
-        missing = [frozenset(stripe.missing) for stripe in segment.stripes]
-        missing[0] |= {p for p in keeper_positions(seen.profile) if placement.nodes[p] in lacking}
-        if unsolvable(code_of(seen.profile), missing[0]):
-            return segment
-        return segment.with_missing(missing)
+    async def _place(self, found: Found) -> None:
+        await place_segments(self._state, found, self._witnesses.whole, self._began_at)
 
     async def _transact(self, attempt: Callable[[Transaction], Awaitable[T]]) -> T:
         return await transact_unless_replaced(self._state, attempt)
 
 
-def _improves(seen: Sighting, old: Segment, known: Placement, placement: Placement) -> bool:
-    """Whether more chunks were seen on `placement`, or the catalog had too few to decode."""
-    before, after = (sum(map(len, seen.unseen(each.nodes))) for each in (known, placement))
-    code = code_of(seen.profile)
-    return after < before or any(unsolvable(code, frozenset(s.missing)) for s in old.stripes)
-
-
-async def _current(reader: Reader, key: str) -> Manifest | None:
-    current = await reader.get(schema.OBJECTS, key)
-    return await reader.get(schema.MANIFESTS, current.version) if current else None
+def _named_blobs(seals: Iterable[Seal]) -> set[str]:
+    return {extent.blob for seal in seals for extent in seal.manifest.extents}

@@ -8,7 +8,7 @@ Once enough nodes have answered without showing the catalog to be old, they have
 import asyncio
 import math
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from decastore_coordinator.catalog import schema
@@ -18,6 +18,7 @@ from decastore_coordinator.nodes.membership import Membership
 from decastore_coordinator.nodes.node_map import NodeMap
 from decastore_coordinator.recovery import member_entries, quorum
 from decastore_coordinator.recovery.catalog_registry import CatalogRegistry
+from decastore_coordinator.shapes.descriptors import CachedDescriptor
 from decastore_protocol.errors import (
     Conflict,
     DecastoreError,
@@ -59,20 +60,26 @@ class _Contact:
     stored: bool = False
     """The node has what was sent on its disk."""
 
+    @property
+    def is_first_release(self) -> bool:
+        return self.heard and not self.keeps_registry
+
 
 class RegistrySync:
     def __init__(
         self,
         catalog: Catalog,
         store: schema.Store,
+        descriptors: CachedDescriptor,
         membership: Membership,
         nodes: NodeCalls,
     ) -> None:
         self._catalog = catalog
         self._store = store
+        self._descriptors = descriptors
         self._membership = membership
         self._nodes = nodes
-        self._own = CatalogRegistry(catalog, store, membership)
+        self._own = CatalogRegistry(catalog, store, descriptors, membership)
         self._clock = asyncio.get_running_loop().time
         self._exchanging = asyncio.Lock()
         self._contacts: dict[str, _Contact] = {}
@@ -126,6 +133,15 @@ class RegistrySync:
                 "heard, restoring a backup of the catalog would bring it back."
             )
 
+    def first_release(self, node_map: NodeMap) -> list[str]:
+        """The names of the nodes that are up and have shown that they are of the first release."""
+        return [
+            node.member.name
+            for node in node_map
+            for contact in [self._contacts.get(node.member.id)]
+            if node.up and node.in_service and contact and contact.is_first_release
+        ]
+
     def has_heard(self, node_id: str) -> bool:
         return node_id in self._contacts and self._contacts[node_id].heard
 
@@ -165,7 +181,7 @@ class RegistrySync:
         if self._vouched_for:
             return True
         node_map, heard = await self._membership.node_map(), self._heard()
-        enough = quorum.can_vouch(self._store.charter.clusters, node_map, heard)
+        enough = quorum.can_vouch(self._descriptors.latest.clusters, node_map, heard)
         self._vouched_for = enough and bool(heard)
         return enough
 
@@ -187,6 +203,9 @@ class RegistrySync:
         async with self._exchanging:
             if retry_now:
                 self._contacts = {n: each for n, each in self._contacts.items() if each.heard}
+                for node_id, each in self._contacts.items():
+                    if each.is_first_release:  # It may have been restarted with this release.
+                        self._contacts[node_id] = replace(each, repeat_at=-math.inf)
             for _ in range(MAX_ROUNDS):
                 if self.outdated or not await self._round():
                     break

@@ -12,8 +12,8 @@ from msgspec.structs import replace
 from decastore_coordinator.catalog.schema import MEMBER_ENTRIES
 from decastore_coordinator.catalog.tables import Transaction
 from decastore_coordinator.nodes.node_map import NodeMap
+from decastore_coordinator.recovery.fence import transact_unless_replaced
 from decastore_coordinator.recovery.progress import recovery_progress
-from decastore_coordinator.recovery.rebuild import transact_unless_replaced
 from decastore_coordinator.repair.holdings import all_holdings
 from decastore_coordinator.state import State
 from decastore_protocol.errors import NoSpace

@@ -105,10 +105,10 @@ def sightings(
     for node, entry in shards:
         if entry.positions:
             found[entry.name].append((node, entry))
-    for part in manifest.parts:
+    for blob, part in dict.fromkeys((extent.blob, extent.part) for extent in manifest.content):
         profile = profiles[part.profile]
         for index, offset in enumerate(range(0, part.coded_bytes, profile.segment_data_bytes)):
-            name = SegmentName(manifest.version, part.number, index)
+            name = SegmentName(blob, part.number, index)
             size_bytes = min(profile.segment_data_bytes, part.coded_bytes - offset)
             count = -(-size_bytes // profile.stripe_data_bytes)
             stripes = [_agreed(found[StripeName.within(name, n)]) for n in range(count)]

@@ -22,13 +22,13 @@ from decastore_coordinator.catalog.tables import Transaction
 from decastore_coordinator.endpoints import Endpoint, Endpoints
 from decastore_coordinator.nodes.node_map import NodeMap
 from decastore_coordinator.objects import commit_records
+from decastore_coordinator.objects.blobs import owner_of
 from decastore_coordinator.placement import placing
 from decastore_coordinator.repair.holdings import (
-    owner_of,
     save_segment,
     segment_key,
     segments_in,
-    unindex_version,
+    unindex_blob,
 )
 from decastore_coordinator.repair.survey import target_for
 from decastore_coordinator.state import State
@@ -164,7 +164,7 @@ async def _task(
     """Plans the repair of one segment. Returns None if it has ended or moved since the survey."""
     owner = await owner_of(state.catalog, name.version)
     if owner is None:
-        await unindex_version(state.catalog, name.version)
+        await unindex_blob(state.catalog, name.version)
         return None
     segment = await transaction.get(SEGMENTS, segment_key(name))
     if segment is None or segment.placement != request.holding.placement:

@@ -3,7 +3,8 @@
 from decastore_coordinator.catalog.schema import SEGMENTS
 from decastore_coordinator.catalog.tables import Transaction
 from decastore_coordinator.endpoints import Endpoint, Endpoints
-from decastore_coordinator.repair.holdings import owner_of, save_segment, segment_key
+from decastore_coordinator.objects.blobs import owner_of
+from decastore_coordinator.repair.holdings import save_segment, segment_key
 from decastore_coordinator.state import State
 from decastore_protocol.api.coordinator import REPORT_DAMAGE, Damage
 from decastore_protocol.api.node import CHECK, CheckShard
@@ -42,7 +43,7 @@ async def report(state: State, damage: Damage) -> Nothing:
 
 
 async def note(state: State, damage: Damage) -> None:
-    """Marks chunks as missing, unless their segment has moved or their version has ended."""
+    """Marks chunks as missing, unless their segment has moved or their blob is garbage."""
 
     async def attempt(transaction: Transaction) -> None:
         segment = await transaction.get(SEGMENTS, segment_key(damage.segment))

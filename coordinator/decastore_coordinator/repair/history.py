@@ -21,7 +21,8 @@ async def record(state: State, report: RepairReport) -> Nothing:
     if not (0 <= report.started < _END_OF_TIME_S and len(report.id) <= 32):
         raise InvalidRequest("The report's id or starting time is out of range.")
     named = {name for flow in report.flows for name in (flow.source, flow.target)}
-    if not named <= set(state.shape.clusters):
+    nodes = (await state.membership.node_map()).nodes.values()
+    if not named <= {*state.descriptor.clusters, *(node.member.cluster for node in nodes)}:
         raise InvalidRequest("The report names a cluster that the store does not have.")
     key = f"{_END_OF_TIME_S - report.started:018.6f}/{report.id}"
 

@@ -6,7 +6,7 @@ need the same repair. A store has few holdings, however many objects it has. Sta
 therefore examine each holding once, and read segments only for those that need work. Their cost
 follows the amount of damage, and not the size of the catalog.
 
-The index is the table HOLDINGS, whose names are `placement/missing/version/part/index`. `missing`
+The index is the table HOLDINGS, whose names are `placement/missing/blob/part/index`. `missing`
 is a bit mask in hexadecimal: positions 0 and 5 give 0b100001, which is `21`, and a whole stripe
 gives `0`. A segment has one entry for each distinct set that its stripes lack. The entries of one
 holding are adjacent, so the holdings can be listed by reading one entry and skipping the rest.
@@ -14,7 +14,7 @@ holding are adjacent, so the holdings can be listed by reading one entry and ski
 A node that is down changes nothing here. Its positions are added when a holding is examined.
 
 `save_segment` writes a segment and its entries in one transaction, so the index never lacks a
-segment of a live version. It may still have entries of a version that has ended: those are removed
+segment that is in use. It may still have entries of a blob that no longer is: those are removed
 just afterwards, or else by the next repair or gc that meets them.
 """
 
@@ -22,17 +22,10 @@ from collections import Counter
 from collections.abc import AsyncIterator, Iterable
 
 from decastore_coding.masks import mask_of, positions_of
-from decastore_coordinator.catalog.schema import (
-    HOLDINGS,
-    MANIFESTS,
-    SEGMENTS,
-    UPLOADS,
-    OpenUpload,
-    Share,
-)
-from decastore_coordinator.catalog.tables import Catalog, Reader, Transaction
+from decastore_coordinator.catalog.schema import HOLDINGS, SEGMENTS, Share
+from decastore_coordinator.catalog.tables import Catalog, Transaction
 from decastore_protocol.api.repair import Holding
-from decastore_protocol.formats.records import Manifest, Segment, SegmentName
+from decastore_protocol.formats.records import Segment, SegmentName
 from decastore_protocol.limits import MAX_STRIPE_CHUNKS
 
 MAX_COUNTED_SEGMENTS = 10_000
@@ -43,7 +36,7 @@ def segment_key(name: SegmentName) -> str:
 
 
 def save_segment(transaction: Transaction, old: Segment | None, new: Segment) -> None:
-    """Writes a segment and updates the index to match. Its version must not have ended."""
+    """Writes a segment and updates the index to match. Its blob must still be in use."""
     if old is not None:
         unindex(transaction, old)
     transaction.put(SEGMENTS, segment_key(new.name), new)
@@ -56,12 +49,12 @@ def unindex(transaction: Transaction, segment: Segment) -> None:
         transaction.delete(HOLDINGS, key)
 
 
-async def unindex_version(catalog: Catalog, version: str) -> None:
-    """Removes an ended version from the index, so that status and repair ignore it.
+async def unindex_blob(catalog: Catalog, blob: str) -> None:
+    """Removes a blob that is no longer used from the index, so that status and repair ignore it.
 
     Its segments stay, for readers in flight.
     """
-    async for _, segment in catalog.walk(SEGMENTS, f"{version}/"):
+    async for _, segment in catalog.walk(SEGMENTS, f"{blob}/"):
 
         async def attempt(transaction: Transaction, segment: Segment = segment) -> None:
             unindex(transaction, segment)
@@ -70,7 +63,7 @@ async def unindex_version(catalog: Catalog, version: str) -> None:
 
 
 async def drop_segments(catalog: Catalog, prefix: str) -> None:
-    """Deletes the segments of an ended version, or of a part that no manifest names."""
+    """Deletes the segments of a blob that is garbage, or of a part that no manifest names."""
     async for key, _ in catalog.walk(SEGMENTS, prefix):
 
         async def attempt(transaction: Transaction, key: str = key) -> None:
@@ -79,14 +72,6 @@ async def drop_segments(catalog: Catalog, prefix: str) -> None:
                 transaction.delete(SEGMENTS, key)
 
         await catalog.transact(attempt)
-
-
-async def owner_of(reader: Reader, version: str) -> Manifest | OpenUpload | None:
-    """Returns the version's open upload or its manifest, or None if it has neither.
-
-    UPLOADS is read before MANIFESTS, so a version that is committed in between is still found.
-    """
-    return await reader.get(UPLOADS, version) or await reader.get(MANIFESTS, version)
 
 
 async def all_holdings(catalog: Catalog) -> AsyncIterator[Holding]:
@@ -104,8 +89,13 @@ async def segments_in(
 ) -> list[SegmentName]:
     prefix = _prefix(holding)
     page = await catalog.page(HOLDINGS, limit, prefix, prefix + segment_key(after) if after else "")
-    fields = (key.removeprefix(prefix).split("/") for key, _ in page)
-    return [SegmentName(version, int(part, 16), int(index, 16)) for version, part, index in fields]
+    return [parse_entry(name)[1] for name, _ in page]
+
+
+def parse_entry(name: str) -> tuple[str, SegmentName]:
+    """Returns the id of the placement and the segment that an entry of the index names."""
+    placement, _, blob, part, index = name.split("/")
+    return placement, SegmentName(blob, int(part, 16), int(index, 16))
 
 
 async def count_stripes(catalog: Catalog, holdings: Iterable[Holding]) -> int:

@@ -1,7 +1,8 @@
 """Every segment of every object, page by page, for scrub and rebalance to walk."""
 
-from decastore_coordinator.catalog.schema import MANIFESTS, SEGMENTS
+from decastore_coordinator.catalog.schema import SEGMENTS
 from decastore_coordinator.endpoints import Endpoint, Endpoints
+from decastore_coordinator.objects.blobs import manifest_using
 from decastore_coordinator.repair.holdings import segment_key
 from decastore_coordinator.state import State
 from decastore_protocol.api.maintenance import (
@@ -20,14 +21,14 @@ async def list_segments(state: State, request: ListSegments) -> SegmentPage:
     page = [
         segment for _, segment in await state.catalog.page(SEGMENTS, PAGE_SEGMENTS, after=after)
     ]
-    versions = dict.fromkeys(segment.name.version for segment in page)
-    manifests = {version: await state.catalog.get(MANIFESTS, version) for version in versions}
+    blobs = dict.fromkeys(segment.name.version for segment in page)
+    manifests = {blob: await manifest_using(state.catalog, blob) for blob in blobs}
     listed = tuple(
         ListedSegment(
             manifest.bucket,
             manifest.key,
             segment,
-            state.signer.grant(Operation.CHECK, manifest.version),
+            state.signer.grant(Operation.CHECK, segment.name.version),
         )
         for segment in page
         if (manifest := manifests[segment.name.version])

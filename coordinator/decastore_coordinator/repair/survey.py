@@ -22,6 +22,7 @@ from decastore_coordinator.state import State
 from decastore_coordinator.status.redundancy import redundancy_of
 from decastore_protocol.api.coordinator import GetStatus
 from decastore_protocol.api.repair import (
+    FULL_SURVEY,
     LIST_NODES,
     SURVEY,
     Holding,
@@ -31,6 +32,7 @@ from decastore_protocol.api.repair import (
     Survey,
 )
 from decastore_protocol.errors import NotFound
+from decastore_protocol.formats.profiles import code_of, splits_super_symbols
 from decastore_protocol.formats.records import Placement
 from decastore_protocol.phrases import listed
 from decastore_protocol.runtime import wall_clock
@@ -55,13 +57,24 @@ async def survey(state: State, scope: Scope) -> Survey:
     ranked.sort(key=lambda item: item[0])
     holdings = tuple(holding for _, holding in ranked)
     return Survey(
-        store=state.shape.id,
+        store=state.store_id,
         holdings=holdings,
         stripes=await count_stripes(state.catalog, holdings),
         left_undone=tuple(left_undone),
         profile=state.shape.coded,
         now=wall_clock.now(),
     )
+
+
+async def survey_v1(state: State, scope: Scope) -> Survey:
+    """A repairer of the first release fails on a coloring of single chunks.
+
+    It uses the survey's profile only for the bound in its report, so it is given another.
+    """
+    found, shape = await survey(state, scope), state.shape
+    if splits_super_symbols(code_of(found.profile), found.profile.colors):
+        return replace(found, profile=shape.outage or shape.small)
+    return found
 
 
 async def list_nodes(state: State, request: GetStatus) -> NodeList:
@@ -85,7 +98,7 @@ async def target_for(
     home = await state.layouts.home_of(placement)
     start = placing.homeward(placement, home, node_map, scope) if home else placement
     target = await asyncio.to_thread(
-        placing.repaired_placement, profile, start, node_map, scope, state.shape.spread
+        placing.repaired_placement, profile, start, node_map, scope, state.layouts.policy(profile)
     )
     if target != placement and not scope.dry_run:
         if home is None:
@@ -102,7 +115,7 @@ async def _gather_facts(
 ) -> HoldingFacts:
     redundancy = await redundancy_of(state, holding, node_map)
     target = await target_for(state, redundancy.placement, node_map, scope)
-    return HoldingFacts(redundancy, holding.missing, target)
+    return HoldingFacts(redundancy, holding.missing, target, state.shape)
 
 
 async def _fresh_node_map(state: State, scope: Scope) -> NodeMap:
@@ -114,8 +127,8 @@ async def _fresh_node_map(state: State, scope: Scope) -> NodeMap:
     for name in scope.nodes:
         node_map.named(name)
     for name in scope.clusters:
-        if name not in state.shape.clusters:
-            raise NotFound(f"There is no cluster {name!r}, only {listed(state.shape.clusters)}.")
+        if name not in (clusters := state.descriptor.clusters):
+            raise NotFound(f"There is no cluster {name!r}, only {listed(clusters)}.")
     doubtful = (node for node in node_map if scope.balance or node.silent_s >= scope.grace_s)
     node_map = await state.membership.probe(doubtful)
     for node in node_map:
@@ -127,4 +140,8 @@ async def _fresh_node_map(state: State, scope: Scope) -> NodeMap:
     return node_map
 
 
-ENDPOINTS: Endpoints = (Endpoint(SURVEY, survey), Endpoint(LIST_NODES, list_nodes))
+ENDPOINTS: Endpoints = (
+    Endpoint(SURVEY, survey_v1),
+    Endpoint(FULL_SURVEY, survey),
+    Endpoint(LIST_NODES, list_nodes),
+)

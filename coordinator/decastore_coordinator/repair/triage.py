@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 from decastore_coordinator.nodes.node_map import NodeMap
 from decastore_coordinator.placement import placing
-from decastore_coordinator.status.redundancy import Redundancy
+from decastore_coordinator.status.redundancy import Redundancy, at_least
 from decastore_protocol.api.repair import Scope
+from decastore_protocol.formats.descriptor import Shape
 from decastore_protocol.formats.records import Placement
 
 _HOPELESS = "Too many nodes are down to decode some objects. They are kept. Bring nodes back."
@@ -20,6 +21,7 @@ class HoldingFacts:
     """The positions that the catalog records as missing, whether or not their nodes are up."""
     target: Placement
     """The placement that the data should be on after the repair."""
+    shape: Shape
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,8 @@ def triage(facts: HoldingFacts, node_map: NodeMap, scope: Scope) -> Triage:
     redundancy = facts.redundancy
     wanted = placing.to_store(redundancy.placement, facts.target, facts.missing, node_map, scope)
     notes = [
-        *_obstacles(redundancy, wanted, node_map, scope),
+        *_obstacles(facts, wanted, node_map, scope),
+        *_lost_margin(facts, wanted),
         *_stranded(facts.target, node_map, scope),
     ]
     left_undone = tuple(dict.fromkeys(notes))
@@ -63,12 +66,15 @@ def urgency(redundancy: Redundancy) -> tuple[int, int]:
 
 
 def _obstacles(
-    redundancy: Redundancy, wanted: tuple[int, ...], node_map: NodeMap, scope: Scope
+    facts: HoldingFacts, wanted: tuple[int, ...], node_map: NodeMap, scope: Scope
 ) -> Iterator[str]:
     """Explains why lost chunks that are not in `wanted` will stay lost."""
+    redundancy = facts.redundancy
     for position in sorted(redundancy.lost.difference(wanted)):
         node = node_map.nodes.get(redundancy.placement.nodes[position])
-        if node and node.up and node.member.id in scope.avoid:
+        if (cluster := redundancy.profile.cluster_of(position)) not in facts.shape.clusters:
+            yield f"Some objects still rely on cluster {cluster}. Finish with: decastore reshape"
+        elif node and node.up and node.member.id in scope.avoid:
             yield f"Node {node.member.name} still lacks chunks."
         elif node and node.failing and placing.in_scope(node, scope):
             yield f"Node {node.member.name} lacks chunks, and its disk takes no writes. Replace it."
@@ -79,8 +85,20 @@ def _obstacles(
             )
         elif node is None or placing.given_up(node, scope):
             yield (
-                f"Cluster {redundancy.profile.cluster_of(position)} has no live node with room for "
-                "its chunks. Start its nodes, or blank replacements, then run: decastore repair"
+                f"Cluster {cluster} has no live node with room for its chunks. Start its nodes, "
+                "or blank replacements, then run: decastore repair"
+            )
+
+
+def _lost_margin(facts: HoldingFacts, wanted: tuple[int, ...]) -> Iterator[str]:
+    """Says so if the data will be whole, and yet not survive what its layout was designed for."""
+    redundancy, goal = facts.redundancy, facts.shape.survive
+    if goal != "cluster" and redundancy.profile == facts.shape.coded:
+        after = Redundancy(redundancy.profile, facts.target, redundancy.lost.difference(wanted))
+        if not after.lost and not at_least(after.survives, goal):
+            yield (
+                f"On the nodes that take data now, some stripes do not survive {goal}. Bring nodes "
+                "back or add some, then run: decastore rebalance"
             )
 
 

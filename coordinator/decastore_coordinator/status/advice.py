@@ -5,14 +5,15 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from decastore_coordinator.nodes.node_map import Node, NodeMap
 from decastore_coordinator.status.redundancy import Redundancy
+from decastore_protocol.formats.descriptor import Descriptor, Shape
 from decastore_protocol.formats.profiles import code_of
-from decastore_protocol.formats.records import Charter, Placement
+from decastore_protocol.formats.records import Placement
 from decastore_protocol.phrases import named_are, printable
 
 MAX_FAULTS_QUOTED = 8
 
 
-def node_notes(shape: Charter, node_map: NodeMap, *, replaceable: bool) -> Iterator[str]:
+def node_notes(descriptor: Descriptor, node_map: NodeMap, *, replaceable: bool) -> Iterator[str]:
     """Yields notes on nodes that are down, failing, full or slow.
 
     `replaceable` is false if the data on the nodes that are down may exist nowhere else. Blank
@@ -21,11 +22,11 @@ def node_notes(shape: Charter, node_map: NodeMap, *, replaceable: bool) -> Itera
     start = "Start what has stopped, " + (
         "or blank replacements." if replaceable else "with its data."
     )
-    serving = [node for node in node_map if node.member.role != "drained"]
+    serving = [node for node in node_map if node.in_service]
     alive = {node.member.cluster for node in serving if node.up}
     silent = {node.member.cluster for node in serving} - alive
     if silent:
-        names = [name for name in shape.clusters if name in silent]
+        names = [name for name in descriptor.clusters if name in silent]
         yield f"{named_are('Cluster', names)} down. {start}"
     if down := [n.member.name for n in serving if not n.up and n.member.cluster in alive]:
         retire = " Give up a node that is gone for good with: decastore retire NODE"
@@ -49,7 +50,7 @@ def node_notes(shape: Charter, node_map: NodeMap, *, replaceable: bool) -> Itera
 
 
 def data_notes(
-    shape: Charter,
+    shape: Shape,
     node_map: NodeMap,
     stored: Sequence[Redundancy],
     detours: Mapping[Placement, bool],
@@ -63,9 +64,14 @@ def data_notes(
     holders = {node for redundancy in stored for node in redundancy.placement.nodes}
     for node in node_map:
         role = node.member.role
-        if node.up and (role == "draining" or (role == "drained" and node.member.id in holders)):
+        if (
+            node.up
+            and not node.standby
+            and (role == "draining" or (role == "drained" and node.member.id in holders))
+        ):
             yield _drain_note(node, node_map)
-    crowded = [e.placement for e in stored if _crowded(e, node_map, shape.spread)]
+    current = [e for e in stored if e.profile in (shape.coded, shape.small)]
+    crowded = [e.placement for e in current if _crowded(e, node_map, shape)]
     yield from dict.fromkeys(_crowding_note(node_map, detours.get(each)) for each in crowded)
 
 
@@ -85,7 +91,7 @@ def _undecodable_notes(node_map: NodeMap, undecodable: Sequence[Redundancy]) -> 
 
 
 def _repair_notes(
-    shape: Charter, node_map: NodeMap, decodable: Sequence[Redundancy]
+    shape: Shape, node_map: NodeMap, decodable: Sequence[Redundancy]
 ) -> Iterator[str]:
     """Advises a repair where one can help. A chunk is rebuilt only in its own cluster."""
     able = {node.member.cluster for node in node_map if node.writable}
@@ -125,10 +131,10 @@ def _crowding_note(node_map: NodeMap, can_go_home: bool | None) -> str:
     return f"{crowded} They can be spread out once every node is fit to take data again."
 
 
-def _crowded(redundancy: Redundancy, node_map: NodeMap, spread: bool) -> bool:
+def _crowded(redundancy: Redundancy, node_map: NodeMap, shape: Shape) -> bool:
     """Whether the placement uses fewer nodes than it could on the store as it is now."""
     profile = redundancy.profile
-    blocks = code_of(profile).super_symbols
+    blocks, spread = code_of(profile).super_symbols, shape.spread or bool(shape.slots)
     units = Counter(profile.colors if spread else (profile.colors[block[0]] for block in blocks))
     wanted = sum(
         min(units[color], sum(node.active for node in node_map.in_cluster(cluster)))

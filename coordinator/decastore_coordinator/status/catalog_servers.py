@@ -70,7 +70,10 @@ class CatalogServers:
             hosts = [remote_host(s.url) for s in live if clusters_on_host(s.url, node_map)]
             if (needed_there := needed - (len(live) - len(hosts))) > 0:
                 nodes = min(nodes, losses_survived(hosts, needed_there))
-        return Tolerance(clusters, nodes)
+        after_cluster = min(data.nodes_after_cluster or 0, nodes) if clusters else 0
+        for servers, needed in self._groups():
+            after_cluster = min(after_cluster, _hosts_after_cluster(servers, needed, node_map))
+        return Tolerance(clusters, nodes, after_cluster)
 
     def notes(self) -> Iterator[str]:
         if down := _down(self.coordinators):
@@ -128,3 +131,15 @@ def _down(servers: Servers) -> list[str]:
 
 def _up_of(servers: Servers, noun: str) -> str:
     return f"{len(servers) - len(_down(servers))} of {counted(len(servers), noun)}"
+
+
+def _hosts_after_cluster(servers: Servers, needed: int, node_map: NodeMap) -> int:
+    """How many nodes' machines can be lost after any one cluster, with `needed` servers left."""
+    live = [server for server in servers if server.state == "up"]
+    fewest = len(node_map.nodes)
+    for cluster in {server.cluster for server in live}:
+        left = [server for server in live if server.cluster != cluster]
+        hosts = [remote_host(s.url) for s in left if clusters_on_host(s.url, node_map)]
+        if (needed_there := needed - (len(left) - len(hosts))) > 0:
+            fewest = min(fewest, losses_survived(hosts, needed_there))
+    return fewest

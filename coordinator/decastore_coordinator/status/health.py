@@ -14,8 +14,10 @@ from decastore_coordinator.catalog.schema import STORE
 from decastore_coordinator.endpoints import Endpoint, Endpoints
 from decastore_coordinator.nodes.node_map import Node, NodeMap
 from decastore_coordinator.placement import placing
+from decastore_coordinator.placement.new_data import profiles_for_put
 from decastore_coordinator.recovery.progress import recovery_progress
 from decastore_coordinator.repair.holdings import all_holdings
+from decastore_coordinator.shapes.stale import stale_versions
 from decastore_coordinator.state import State
 from decastore_coordinator.status import last_runs, probes
 from decastore_coordinator.status.catalog_servers import CatalogServers
@@ -59,7 +61,18 @@ async def examine(
     recovery = await recovery_progress(state)
     detours = await _detours(state, node_map, stored)
     findings = Findings(
-        state.shape, node_map, stored, detours, coming, refusal, recovery, servers, workers
+        descriptor=state.descriptor,
+        write_margin=state.write_margin,
+        node_map=node_map,
+        first_release=state.registry.first_release(node_map),
+        stored=stored,
+        detours=detours,
+        any_stale=bool((await stale_versions(state, ""))[0]),
+        coming=coming,
+        refusal=refusal,
+        recovery=recovery,
+        servers=servers,
+        workers=workers,
     )
     found = replace(
         await asyncio.to_thread(assess, findings),
@@ -98,7 +111,7 @@ async def _next_put(state: State, node_map: NodeMap) -> tuple[list[Redundancy], 
     try:
         coming = [
             Redundancy(profile, placement, node_map.out_of_reach(placement))
-            for profile in (state.shape.coded, state.shape.small)
+            for profile in profiles_for_put(state, node_map)
             for placement in await state.layouts.choices(profile, node_map)
         ]
     except WriteRefused as error:
@@ -126,7 +139,7 @@ async def _ask_servers(
     heard = [peer.report for peer in peers if peer.report]
     all_asked = len(heard) == len(peers) and (is_alone or bool(urls))
     workers = await list_workers(state.catalog, [own, *heard], all_asked=all_asked)
-    return CatalogServers.of(peers, engine, state.shape.clusters, node_map), workers
+    return CatalogServers.of(peers, engine, state.descriptor.clusters, node_map), workers
 
 
 async def _status_v1(state: State, request: GetStatus) -> reports.StatusV1:

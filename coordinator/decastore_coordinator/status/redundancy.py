@@ -1,16 +1,25 @@
 """What the stripes on one placement have lost, and how much more they can lose."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
+from itertools import combinations, product
+from typing import get_args
 
 from decastore_coding.decoding.elimination import unsolvable
-from decastore_coding.tolerance import tolerated_losses
+from decastore_coding.masks import mask_of
+from decastore_coding.tolerance import nodes_after_cluster, tolerated_losses
 from decastore_coordinator.nodes.node_map import NodeMap
+from decastore_coordinator.settings import WriteMargin
 from decastore_coordinator.state import State
 from decastore_protocol.api.repair import Holding
-from decastore_protocol.api.reports import Tolerance
+from decastore_protocol.api.reports import Survival, Tolerance
 from decastore_protocol.formats.profiles import code_of
 from decastore_protocol.formats.records import Placement, Profile
+
+CACHED_SURVIVALS = 1024
+
+_WEAKEST_FIRST = get_args(Survival)
 
 
 @dataclass(frozen=True)
@@ -30,13 +39,56 @@ class Redundancy:
 
         It is -1 if rows and columns cannot decode the stripe even now.
         """
-        shares = [frozenset(share) for share in self.placement.shares().values()]
-        return tolerated_losses(code_of(self.profile), shares, self.lost)
+        return tolerated_losses(code_of(self.profile), self.by_node(), self.lost)
 
     def clusters_tolerated(self) -> int:
+        return tolerated_losses(code_of(self.profile), self.by_cluster(), self.lost)
+
+    def nodes_after_cluster(self) -> int:
+        code = code_of(self.profile)
+        return nodes_after_cluster(code, self.by_cluster(), self.by_node(), self.lost)
+
+    @property
+    def survives(self) -> Survival:
+        """Costs far less than the counts above, and is cached, so every commit can afford it."""
+        return _survival(self)
+
+    def by_node(self) -> list[frozenset[int]]:
+        return [frozenset(share) for share in self.placement.shares().values()]
+
+    def by_cluster(self) -> list[frozenset[int]]:
         colors = self.profile.colors
-        shares = [frozenset(p for p, c in enumerate(colors) if c == color) for color in set(colors)]
-        return tolerated_losses(code_of(self.profile), shares, self.lost)
+        return [frozenset(p for p, c in enumerate(colors) if c == color) for color in set(colors)]
+
+
+@lru_cache(CACHED_SURVIVALS)
+def _survival(redundancy: Redundancy) -> Survival:
+    code = code_of(redundancy.profile)
+    lost = mask_of(redundancy.lost, code.length)
+    nodes = [mask_of(share, code.length) for share in redundancy.by_node()]
+    clusters = [mask_of(share, code.length) for share in redundancy.by_cluster()]
+
+    def survived(losses: Iterable[int]) -> bool:
+        return not any(code.peel(lost | loss) for loss in losses)
+
+    if not survived(clusters):
+        return "node" if survived(nodes) else "nothing"
+    if survived(first | second for first, second in combinations(clusters, 2)):
+        return "2-clusters"
+    pairs = (cluster | node for cluster, node in product(clusters, nodes))
+    return "cluster+node" if survived(pairs) else "cluster"
+
+
+def at_least(survives: Survival, wanted: Survival) -> bool:
+    return _WEAKEST_FIRST.index(survives) >= _WEAKEST_FIRST.index(wanted)
+
+
+def meets(redundancy: Redundancy, margin: WriteMargin) -> bool:
+    return redundancy.decodes if margin == "none" else at_least(redundancy.survives, margin)
+
+
+def weakest(survivals: Iterable[Survival]) -> Survival:
+    return min(survivals, key=_WEAKEST_FIRST.index)
 
 
 async def redundancy_of(state: State, holding: Holding, node_map: NodeMap) -> Redundancy:
@@ -49,4 +101,5 @@ def tolerance_of(redundancies: Sequence[Redundancy]) -> Tolerance:
     return Tolerance(
         clusters=max(0, min((e.clusters_tolerated() for e in redundancies), default=0)),
         nodes=max(0, min((e.nodes_tolerated() for e in redundancies), default=0)),
+        nodes_after_cluster=max(0, min((e.nodes_after_cluster() for e in redundancies), default=0)),
     )

@@ -61,13 +61,7 @@ def usable_bytes(profile: Profile, node_map: NodeMap) -> int | None:
     Only nodes that can be written to count. A cluster that is down altogether sets no limit, since
     puts go on without it. None if no node has reported its disk yet.
     """
-    room_bytes: dict[str, int] = {}
-    for nodes in _disks(node_map):
-        clusters = Counter(node.member.cluster for node in nodes if node.writable)
-        spare_bytes = max(0, min(node.free_bytes for node in nodes) - MIN_FREE_BYTES)
-        for cluster in dict.fromkeys(node.member.cluster for node in nodes):
-            share_bytes = spare_bytes // len(clusters) if cluster in clusters else 0
-            room_bytes[cluster] = room_bytes.get(cluster, 0) + share_bytes
+    room_bytes = room_by_cluster(node_map)
     return min(
         (
             room_bytes[profile.clusters[color]] * profile.data_chunks // chunks
@@ -76,6 +70,18 @@ def usable_bytes(profile: Profile, node_map: NodeMap) -> int | None:
         ),
         default=None,
     )
+
+
+def room_by_cluster(node_map: NodeMap) -> dict[str, int]:
+    """The bytes of chunks that each cluster can take. Clusters on one disk get equal shares."""
+    room_bytes: dict[str, int] = {}
+    for nodes in _disks(node_map):
+        clusters = Counter(node.member.cluster for node in nodes if node.writable)
+        spare_bytes = max(0, min(node.free_bytes for node in nodes) - MIN_FREE_BYTES)
+        for cluster in dict.fromkeys(node.member.cluster for node in nodes):
+            share_bytes = spare_bytes // len(clusters) if cluster in clusters else 0
+            room_bytes[cluster] = room_bytes.get(cluster, 0) + share_bytes
+    return room_bytes
 
 
 def has_shared_disk(node_map: NodeMap) -> bool:

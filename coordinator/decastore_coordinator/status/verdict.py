@@ -4,26 +4,35 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from decastore_coordinator.nodes.node_map import Node, NodeMap
-from decastore_coordinator.status import advice, usage
+from decastore_coordinator.placement.outage import clusters_out
+from decastore_coordinator.settings import WriteMargin
+from decastore_coordinator.status import advice, shape_advice, usage
 from decastore_coordinator.status.catalog_servers import CatalogServers
-from decastore_coordinator.status.redundancy import Redundancy, tolerance_of
+from decastore_coordinator.status.redundancy import Redundancy, meets, tolerance_of
 from decastore_coordinator.status.workers import worker_notes
 from decastore_protocol.api.recovery import RecoveryProgress
 from decastore_protocol.api.reports import Health, ProfileStatus, Tolerance
+from decastore_protocol.api.shapes import shape_info
 from decastore_protocol.api.status import NodeState, NodeStatus, Status, WorkerStatus
+from decastore_protocol.formats.descriptor import Descriptor, Shape
 from decastore_protocol.formats.profiles import code_of, coloring_of
-from decastore_protocol.formats.records import Charter, Placement, Profile
+from decastore_protocol.formats.records import Placement, Profile
 
 
 @dataclass(frozen=True)
 class Findings:
     """Everything that the verdict is reached from."""
 
-    shape: Charter
+    descriptor: Descriptor
+    write_margin: WriteMargin
     node_map: NodeMap
+    first_release: list[str]
+    """The names of the nodes that run the first release."""
     stored: list[Redundancy]
     detours: dict[Placement, bool]
     """The stored placements that go around a node, and whether a repair can move them home now."""
+    any_stale: bool
+    """Whether some objects lack the store's shape."""
     coming: list[Redundancy]
     """The placements that a put would get now. The reported tolerance must hold for them too."""
     refusal: str | None
@@ -32,21 +41,28 @@ class Findings:
     servers: CatalogServers
     workers: tuple[WorkerStatus, ...]
 
+    @property
+    def shape(self) -> Shape:
+        return self.descriptor.shape
+
 
 def assess(findings: Findings) -> Status:
     shape, node_map, servers = findings.shape, findings.node_map, findings.servers
     redundancies = findings.stored + findings.coming
-    profiles = dict.fromkeys([shape.coded, shape.small, *(e.profile for e in findings.stored)])
-    nodes = sorted(node_map, key=lambda node: shape.clusters.index(node.member.cluster))
+    profiles = dict.fromkeys([shape.coded, shape.small, *(e.profile for e in redundancies)])
+    named = (name for profile in profiles for name in profile.clusters)
+    clusters = tuple(dict.fromkeys([*findings.descriptor.clusters, *named]))
+    order = {name: index for index, name in enumerate(clusters)}
+    nodes = sorted(node_map, key=lambda node: order.get(node.member.cluster, len(order)))
     health = _health(findings)
     tolerates = servers.limit(tolerance_of(redundancies), node_map)
     return Status(
-        store=shape.id,
+        store=findings.descriptor.store,
         health=health,
-        tolerates=Tolerance(0, 0) if health == "unavailable" else tolerates,
-        clusters=shape.clusters,
+        tolerates=Tolerance(0, 0, 0) if health == "unavailable" else tolerates,
+        clusters=clusters,
         nodes=tuple(map(_node_status, nodes)),
-        profiles=tuple(_profile_status(profile, redundancies) for profile in profiles),
+        profiles=tuple(_profile_status(profile, redundancies, clusters) for profile in profiles),
         notes=_notes(findings),
         usable_bytes=0 if _refuses_puts(findings) else usage.usable_bytes(shape.coded, node_map),
         shared_disk=usage.has_shared_disk(node_map),
@@ -55,6 +71,10 @@ def assess(findings: Findings) -> Status:
         catalog=servers.summary(),
         workers=findings.workers,
         recovery=findings.recovery,
+        format=findings.descriptor.format,
+        shape=shape_info(shape),
+        reshaping=bool(findings.descriptor.former),
+        write_margin=findings.write_margin,
     )
 
 
@@ -79,6 +99,7 @@ def _health(findings: Findings) -> Health:
         or any(redundancy.lost for redundancy in findings.stored + findings.coming)
         or any(node.failing and node.active for node in node_map)
         or any(missed)
+        or clusters_out(findings.shape, node_map)
     ):
         return "degraded"
     return "healthy"
@@ -100,11 +121,20 @@ def _notes(findings: Findings) -> tuple[str, ...]:
     serving = recovery is None or recovery.serving
     if serving and _refuses_puts(findings):
         notes.append(findings.refusal or "Puts are refused, since too few nodes can take data.")
+    elif serving and not all(meets(each, findings.write_margin) for each in findings.coming):
+        notes.append(
+            f"Puts are refused, since they would not survive the loss of a "
+            f"{findings.write_margin}. Bring nodes back, or lower the coordinator's write_margin."
+        )
     replaceable = recovery is None and all(redundancy.decodes for redundancy in findings.stored)
-    notes += advice.node_notes(shape, node_map, replaceable=replaceable)
+    notes += advice.node_notes(findings.descriptor, node_map, replaceable=replaceable)
     notes += findings.servers.notes()
     if serving:
         notes += advice.data_notes(shape, node_map, findings.stored, findings.detours)
+        notes += shape_advice.margin_notes(shape, findings.stored, findings.coming)
+        notes += shape_advice.reshape_notes(findings.descriptor, node_map, findings.any_stale)
+    if findings.descriptor.format > 1:
+        notes += shape_advice.node_notes(findings.descriptor, node_map, findings.first_release)
     return (*notes, *worker_notes(findings.workers))
 
 
@@ -112,7 +142,15 @@ def _node_status(node: Node) -> NodeStatus:
     member = node.member
     condition: NodeState = node.state
     if condition == "up":
-        condition = "failing" if node.failing else "slow" if node.slow else "up"
+        condition = (
+            "standby"
+            if node.standby
+            else "failing"
+            if node.failing
+            else "slow"
+            if node.slow
+            else "up"
+        )
     return NodeStatus(
         name=member.name,
         cluster=member.cluster,
@@ -124,13 +162,16 @@ def _node_status(node: Node) -> NodeStatus:
     )
 
 
-def _profile_status(profile: Profile, redundancies: Sequence[Redundancy]) -> ProfileStatus:
+def _profile_status(
+    profile: Profile, redundancies: Sequence[Redundancy], clusters: tuple[str, ...]
+) -> ProfileStatus:
     code, coloring = code_of(profile), coloring_of(profile)
+    matrix = coloring.matrix if coloring else (tuple(profile.colors),)
     return ProfileStatus(
         id=profile.id,
         code=str(code),
         overhead=code.overhead,
-        matrix=coloring.matrix if coloring else (tuple(profile.colors),),
+        matrix=tuple(tuple(clusters.index(profile.clusters[c]) for c in row) for row in matrix),
         eta=coloring.eta if coloring else profile.length,
         rho_max=(coloring and coloring.rho_max) or 1,
         bound=(coloring and coloring.transfer_bound) or profile.length,

@@ -1,4 +1,4 @@
-"""CompleteMultipartUpload: commits a manifest of the parts already stored, without reading them."""
+"""CompleteMultipartUpload: commits a manifest of the parts that are already stored."""
 
 import re
 from contextlib import suppress
@@ -14,7 +14,7 @@ from decastore_gateway.errors import S3Error
 from decastore_gateway.operations.multipart import algorithm_of, name_in
 from decastore_gateway.request import S3Request
 from decastore_protocol.api import buckets as api
-from decastore_protocol.api.coordinator import COMMIT_UPLOAD, CommitUpload
+from decastore_protocol.api.coordinator import CommitUpload
 from decastore_protocol.errors import LeaseExpired, NotFound
 from decastore_protocol.formats.records import ETAG
 from decastore_protocol.limits import MIB
@@ -38,7 +38,7 @@ async def complete(request: S3Request) -> web.Response:
         if (commit_again := await _earlier_commit(request, name, wanted)) is None:
             raise
         commit = commit_again
-    await request.call(COMMIT_UPLOAD, commit)
+    survives = await request.backend.complete(name, commit)
     attributes = commit.attributes
     fields: list[Field] = [
         ("Location", quote(f"/{name.bucket}/{name.key}")),
@@ -51,7 +51,9 @@ async def complete(request: S3Request) -> web.Response:
         ),
         ("ChecksumType", attributes.get(checksums.TYPE_HEADER)),
     ]
-    return document("CompleteMultipartUploadResult", fields)
+    response = document("CompleteMultipartUploadResult", fields)
+    response.headers.update(headers.survival(survives))
+    return response
 
 
 def _parse(body: bytes) -> list[_Wanted]:

@@ -93,14 +93,14 @@ async def _store(
     metadata: Mapping[str, str],
     content: dict[str, str],
 ) -> dict[str, str]:
-    """Stores the stream as the request's object, and returns the checksum headers for the reply."""
+    """Stores the stream as the request's object, and returns the headers for the reply."""
 
     def sums() -> dict[str, str]:
         found = {checksums.HEADER_PREFIX + name: stream.checksum(name) for name in algorithms}
         return found | ({checksums.TYPE_HEADER: checksums.FULL_OBJECT} if found else {})
 
     try:
-        await request.backend.put(
+        stored = await request.backend.put(
             request.bucket,
             request.key,
             stream,
@@ -111,4 +111,4 @@ async def _store(
         )
     except LeaseExpired as error:
         raise S3Error("RequestTimeout", str(error)) from None
-    return sums()
+    return sums() | headers.survival(stored.survives)

@@ -8,7 +8,7 @@ from typing import Annotated
 
 from msgspec import Meta, field
 
-from decastore_protocol.api.reports import ObjectSummary, StatusV1
+from decastore_protocol.api.reports import ObjectSummary, StatusV1, Survival
 from decastore_protocol.formats.encoding import Record
 from decastore_protocol.formats.records import (
     Charter,
@@ -16,6 +16,7 @@ from decastore_protocol.formats.records import (
     Index,
     Label,
     Manifest,
+    Part,
     Parts,
     Placement,
     Positions,
@@ -158,6 +159,24 @@ class Committed(Record, frozen=True):
     """
 
 
+class OfferUpload(Record, frozen=True):
+    commit: CommitUpload
+    require_full: bool
+    """Refuse it unless every chunk is on a node that is up."""
+    can_recode: bool
+    """The writer is willing to read parts back and store them again, if it is asked to."""
+
+
+class CommitOutcome(Record, frozen=True):
+    committed: Committed | None
+    """None if there are parts to recode. The upload then stays open, with all segments recorded."""
+    survives: Survival | None
+    recode: tuple[Part, ...] = ()
+    """The parts that have lost a cluster since they began, and would be safer if stored now."""
+    profiles: dict[str, Profile] = {}
+    """The profiles of those parts, by id."""
+
+
 class AbortUpload(Record, frozen=True):
     version: Id
 
@@ -244,11 +263,14 @@ Fails with LeaseExpired if the lease has run out.
 COMMIT_UPLOAD = Call("/v1/uploads/commit", CommitUpload, Committed, Permission.WRITE)
 """Makes an upload the current version of its key, atomically.
 
-Fails with WriteRefused if a stripe would not decode from the nodes that are up, and with
-PreconditionFailed if the condition does not hold.
+Fails with WriteRefused if a stripe would not decode from the nodes that are up or would survive
+less than the write margin, and with PreconditionFailed if the condition does not hold.
 """
-COMMIT_FULL_UPLOAD = Call("/v2/uploads/commit-full", CommitUpload, Committed, Permission.WRITE)
-"""Commits like COMMIT_UPLOAD, but is refused unless every chunk is on a node that is up."""
+OFFER_UPLOAD = Call("/v2/uploads/commit", OfferUpload, CommitOutcome, Permission.WRITE)
+"""Commits like COMMIT_UPLOAD, and says what the version survives.
+
+If an outage has overtaken the upload, it may instead name the parts to store again.
+"""
 FIND_DETOUR = Call("/v2/uploads/detour", FindDetour, Detour, Permission.WRITE)
 """Returns a segment's placement with other nodes of the same clusters in place of those that the
 writer names and those that do not answer.
@@ -262,7 +284,12 @@ A retry must carry the same `request` id.
 """
 
 OPEN_OBJECT = Call("/v1/objects/open", OpenObject, OpenedObject, Permission.READ)
-"""Returns the manifest and profiles of an object's current version, or fails with NotFound."""
+"""Returns the manifest and profiles of an object's current version, or fails with NotFound.
+
+A version that has been rewritten is shown as one part, which LOCATE finds in its new blob.
+"""
+OPEN_EXTENTS = Call("/v2/objects/open", OpenObject, OpenedObject, Permission.READ)
+"""Does what OPEN_OBJECT does, and shows the manifest as it is, with its extents."""
 LIST_OBJECTS = Call("/v1/objects/list", ListObjects, ObjectPage, Permission.READ)
 """Lists a page of a bucket's objects in the order of their keys."""
 LOCATE = Call("/v1/segments/locate", SegmentName, Location, Permission.READ)

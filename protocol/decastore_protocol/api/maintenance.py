@@ -45,6 +45,7 @@ class SegmentPage(Record, frozen=True):
 
 class CheckSeals(Record, frozen=True):
     versions: Annotated[tuple[Id, ...], Meta(max_length=MAX_PAGE_ITEMS)]
+    """Each is given by the id of its blob, as in the names of its segments."""
     mend: bool
     """Whether to write the seals that are missing or corrupt again."""
 

@@ -10,10 +10,10 @@ from typing import Annotated, Literal
 from msgspec import Meta
 
 from decastore_protocol.formats.encoding import Record
-from decastore_protocol.formats.records import Id, Positions, Seal
+from decastore_protocol.formats.records import Id, Positions, Seal, SegmentName
 from decastore_protocol.formats.shard import StripeName
 from decastore_protocol.grants import Operation
-from decastore_protocol.limits import MAX_CHUNK_BYTES, MAX_PAGE_ITEMS
+from decastore_protocol.limits import MAX_CHUNK_BYTES, MAX_PAGE_ITEMS, SEGMENT_STRIPES
 from decastore_protocol.net.transport import Call, Nothing, bearer
 
 NODE_HEADER = "Decastore-Node"
@@ -98,6 +98,13 @@ class DeleteChunks(Record, frozen=True):
     write_id: str
     keep: Positions = ()
     quarantined: bool = False
+
+
+class DropShards(Record, frozen=True):
+    """Remove the shards of one segment of a blob that is garbage."""
+
+    segment: SegmentName
+    stripes: Annotated[int, Meta(ge=1, le=SEGMENT_STRIPES)]
 
 
 class Freed(Record, frozen=True):
@@ -187,7 +194,10 @@ Fails with Conflict if the shard was written after the listing that gave `write_
 """
 
 PUT_SEAL = Call("/v1/seals/put", PutSeal, Nothing, Operation.SEAL)
-"""Stores a version's seal or tombstone durably. A seal never replaces a tombstone."""
+"""Stores a version's seal or tombstone durably.
+
+A seal replaces only one of a lower generation, and never a tombstone.
+"""
 READ_SEAL = Call("/v1/seals/read", SealName, FoundSeal, Operation.CHECK)
 """Returns a version's seal, and says whether it is sealed, deleted, corrupt or missing."""
 LIST_SEALS = Call("/v1/seals/list", ListFiles, SealPage, Operation.LIST)
@@ -204,6 +214,8 @@ SCAN = Call("/v2/shards/list", ListFiles, ShardScan, Operation.LIST)
 """Lists shards like LIST, but skips the folders that cannot be read and names them."""
 SCAN_SEALS = Call("/v2/seals/list", ListFiles, SealScan, Operation.LIST)
 """Lists seals like LIST_SEALS, but skips the folders that cannot be read and names them."""
+DROP_SHARDS = Call("/v2/shards/drop", DropShards, Freed, Operation.DELETE)
+"""Removes the shards of one segment, whatever they hold, and returns the bytes freed."""
 SALVAGE = Call("/v2/shards/salvage", SalvageChunks, Salvaged, Operation.READ)
 """Searches a shard and its quarantined copies for the given chunks, and returns those that match
 their checksums.

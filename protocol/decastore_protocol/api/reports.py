@@ -12,6 +12,8 @@ Health = Literal["healthy", "degraded", "unavailable"]
 NodeState = Literal["up", "down", "draining", "drained"]
 Flaw = Literal["corrupt", "missing"]
 Role = Literal["admin", "read-write", "read-only"]
+Survival = Literal["nothing", "node", "cluster", "cluster+node", "2-clusters"]
+"""The largest loss that data survives, whichever nodes and clusters it hits; weakest first."""
 
 
 class ObjectSummary(Record, frozen=True):
@@ -30,12 +32,32 @@ class ObjectSummary(Record, frozen=True):
 
 
 class Tolerance(Record, frozen=True):
-    """How many more failures can be survived. The two figures are alternatives, not a sum."""
+    """How many more failures can be survived. The figures are alternatives, not a sum."""
 
     clusters: int
     """Any this many more whole clusters can be lost."""
     nodes: int
     """Any this many more nodes can be lost, in whichever clusters."""
+    nodes_after_cluster: int | None = None
+    """Any one cluster can be lost, and any this many nodes besides.
+
+    None from a coordinator of the first release.
+    """
+
+
+class ShapeInfo(Record, frozen=True):
+    """How a store codes and places its objects."""
+
+    clusters: tuple[str, ...]
+    """The names of the clusters, in the order of their colors."""
+    code: str
+    """The product code, such as `12,10x12,10`."""
+    overhead: float
+    """The bytes stored for each byte of data, such as 1.44."""
+    survive: Literal["cluster", "cluster+node", "2-clusters"]
+    """The loss that the layout was designed to survive."""
+    spread: bool
+    """Whether a super-symbol may be split among the nodes of its cluster."""
 
 
 class NodeStatusV1(Record, frozen=True):
@@ -67,7 +89,10 @@ class ProfileStatus(Record, frozen=True):
     overhead: float
     """The bytes stored for each byte of data, such as 1.44."""
     matrix: tuple[tuple[int, ...], ...]
-    """The color of each super-symbol, as an index into the store's clusters."""
+    """The color of each super-symbol, as an index into the store's clusters.
+
+    A layout with a margin has an entry for each chunk instead.
+    """
     eta: int
     """How many super-symbols are rebuilt in the first decoding iteration when their cluster is
     lost, summed over the clusters. For replication, the number of copies.
@@ -194,6 +219,43 @@ class RepairReport(Record, frozen=True):
     """
     stripes_left: int = 0
     """A lower bound on the stripes that still await this or another repairer; 0 once finished."""
+
+
+class ReshapeReport(Record, frozen=True):
+    """What one run of a reshape did, apart from the share that workers took."""
+
+    dry_run: bool
+    """If true, nothing was changed, and the figures are those of the plan."""
+    finished: bool
+    """Whether every object has the new shape. False in a progress report and in a dry run."""
+    seconds: float
+    """How long it took, or has taken so far, in seconds."""
+    before: ShapeInfo
+    """The shape that the store had."""
+    after: ShapeInfo
+    """The shape that it is given."""
+    tolerates_before: Tolerance
+    """The further failures that the data survived at the start, given the nodes that were up."""
+    tolerates_after: Tolerance
+    """The same for data in the new shape."""
+    objects: int
+    """The number of objects rewritten."""
+    bytes_read: int
+    """The sum of their sizes, in bytes."""
+    bytes_written: int
+    """The bytes that the nodes were sent, with parity."""
+    bytes_freed: int
+    """The bytes of old shards that were deleted along the way."""
+    bytes_planned: int
+    """The sum of the sizes of all objects that lacked the new shape at the start, in bytes."""
+    space_needed: dict[str, int]
+    """For each cluster, the most that its use of disk can grow at any moment, in bytes."""
+    unrecoverable: tuple[Unrecoverable, ...]
+    """The objects that cannot be decoded now. They are kept. A long list is truncated."""
+    unrecoverable_count: int
+    """The number of such objects, including any that the list leaves out."""
+    left_undone: tuple[str, ...]
+    """Why other objects still lack the new shape, and what to do about it."""
 
 
 class Finding(Record, frozen=True):

@@ -11,13 +11,13 @@ from msgspec.structs import asdict, replace
 
 from decastore_protocol.api import reports
 from decastore_protocol.api.recovery import RecoveryProgress
-from decastore_protocol.api.reports import Health, ProfileStatus, Tolerance
+from decastore_protocol.api.reports import Health, ProfileStatus, ShapeInfo, Tolerance
 from decastore_protocol.formats.encoding import Record
 
-NodeState = Literal["up", "slow", "failing", "down", "draining", "drained"]
+NodeState = Literal["up", "slow", "failing", "down", "draining", "drained", "standby"]
 WorkerState = Literal["running", "silent", "unknown"]
 
-_SICK = ("failing", "slow")
+_IN_V1 = {"failing": "up", "slow": "up", "standby": "drained"}
 
 
 class NodeStatus(Record, frozen=True):
@@ -29,7 +29,8 @@ class NodeStatus(Record, frozen=True):
     """The name of its cluster."""
     state: NodeState
     """`up`; `slow` if it lags behind the others; `failing` if it answers but cannot store anything;
-    `down`; `draining` while its chunks are being moved off it; or `drained` once they have been.
+    `down`; `draining` while its chunks are being moved off it; `drained` once they have been; or
+    `standby` if it is up and its cluster is not part of the store's shape.
     """
     url: str
     """Its address inside the store's network."""
@@ -114,7 +115,7 @@ class Status(Record, frozen=True):
     tolerates: Tolerance
     """The further failures after which the data is still readable and the catalog still served."""
     clusters: tuple[str, ...]
-    """The names of the clusters, in the order of their colors."""
+    """The names of the clusters in the order of their colors, then any that are being left."""
     nodes: tuple[NodeStatus, ...]
     """The store's nodes."""
     profiles: tuple[ProfileStatus, ...]
@@ -148,6 +149,14 @@ class Status(Record, frozen=True):
     """The last complete garbage collection, or None if there has been none."""
     recovery: RecoveryProgress | None = None
     """The progress of the catalog's recovery, or None if it needs none."""
+    format: int | None = None
+    """The store's format: 2, or 1 for a store of the first release until it is upgraded."""
+    shape: ShapeInfo | None = None
+    """The shape that new objects get."""
+    reshaping: bool | None = None
+    """Whether a reshape has begun and not finished."""
+    write_margin: Literal["none", "node", "cluster"] | None = None
+    """The least that a put must survive in order to be accepted."""
 
     @property
     def needs_attention(self) -> bool:
@@ -167,15 +176,19 @@ def to_v1(status: Status) -> reports.StatusV1:
     A failing or slow node becomes `up`; the notes still say what is wrong with it.
     """
     nodes = tuple(
-        reports.NodeStatusV1(**asdict(replace(node, state="up") if node.state in _SICK else node))
+        reports.NodeStatusV1(**asdict(replace(node, state=_IN_V1.get(node.state, node.state))))
         for node in status.nodes
     )
     return reports.StatusV1(
         store=status.store,
         health=status.health,
-        tolerates=status.tolerates,
-        clusters=status.clusters,
+        tolerates=_without_margin(status.tolerates),
+        clusters=tuple(dict.fromkeys([*status.clusters, *(node.cluster for node in nodes)])),
         nodes=nodes,
-        profiles=status.profiles,
+        profiles=tuple(replace(p, tolerates=_without_margin(p.tolerates)) for p in status.profiles),
         notes=status.notes,
     )
+
+
+def _without_margin(tolerates: Tolerance) -> Tolerance:
+    return Tolerance(tolerates.clusters, tolerates.nodes)

@@ -1,5 +1,6 @@
 """Parsers for the values in settings, and the settings that several programs share."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import urlsplit
@@ -21,6 +22,23 @@ def parse_port(text: str) -> int:
     if not (text.isascii() and text.isdigit() and len(text) <= 5 and int(text) < 65536):
         raise InvalidRequest(f"{text[:80]!r} is not a port. Give a number from 0 to 65535.")
     return int(text)
+
+
+def parse_count(text: str) -> int:
+    if not (text.isascii() and text.isdigit() and len(text) <= 6 and int(text)):
+        raise InvalidRequest(f"{text[:80]!r} is not a count. Give a whole number from 1.")
+    return int(text)
+
+
+def one_of(choices: Sequence[str]) -> Callable[[str], str]:
+    """Returns a parser that accepts these words, in any case."""
+
+    def parse(text: str) -> str:
+        if text.lower() not in choices:
+            raise InvalidRequest(f"{text[:80]!r} is not one of: {', '.join(choices)}.")
+        return text.lower()
+
+    return parse
 
 
 def parse_url(text: str) -> str:

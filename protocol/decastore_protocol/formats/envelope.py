@@ -29,11 +29,13 @@ class Envelope:
     noun: str
     magic: bytes
     version: int
+    """The latest format version. Every earlier one is read too."""
     max_record_bytes: int
 
-    def wrap(self, record: Record) -> bytes:
+    def wrap(self, record: Record, version: int | None = None) -> bytes:
+        """Pass an earlier `version` for a record that older releases may read."""
         body = encode(record)
-        head = _PREFIX.pack(self.magic, self.version, 0, len(body)) + body
+        head = _PREFIX.pack(self.magic, version or self.version, 0, len(body)) + body
         return head + xxhash.xxh3_128_digest(head)
 
     def size(self, prefix: Bytes) -> int:
@@ -45,6 +47,10 @@ class Envelope:
             raise CorruptData(f"The {self.noun} does not begin as a {self.noun} does.")
         return PREFIX_BYTES + int(record_bytes) + CHECKSUM_BYTES
 
+    def version_of(self, data: Bytes) -> int:
+        """The format version of an envelope that `unwrap` has accepted."""
+        return int(_PREFIX.unpack_from(data)[1])
+
     def unwrap(self, data: Bytes, kind: type[R]) -> R:
         """Parse what is at the start of `data`. Raises CorruptData or UnknownFormat."""
         end = self.size(data) - CHECKSUM_BYTES
@@ -52,9 +58,9 @@ class Envelope:
         if xxhash.xxh3_128_digest(view[:end]) != view[end : end + CHECKSUM_BYTES]:
             raise CorruptData(f"The {self.noun}'s header is cut short or fails its checksum.")
         _, version, flags, _ = _PREFIX.unpack_from(view)
-        if version != self.version or flags:
+        if not 1 <= version <= self.version or flags:
             raise UnknownFormat(
                 f"The {self.noun} has format version {version} with flags {flags:#x}, and this "
-                f"release reads version {self.version} with none. Upgrade decastore."
+                f"release reads up to version {self.version}, with none. Upgrade decastore."
             )
         return decode(view[PREFIX_BYTES:end], kind)

@@ -1,7 +1,12 @@
 """The records that say where an object's bytes are.
 
-A version of an object is a list of parts. A part is cut into stripes, and its stripes are grouped
-into segments. A segment is the unit of placement and repair.
+A *blob* is coded bytes under a random id, and never changes. It has one or more parts. A part is
+cut into stripes, and its stripes are grouped into segments, the unit of placement and repair.
+
+A *version* is what a user sees, and its *extents* say which bytes of which blobs it consists of.
+A put writes one blob, whose id is the version's, and its manifest needs no list of extents. That is
+all that format 1 knows, and the reason why the id in the name of a segment or a stripe is called
+`version`, though it is a blob's.
 """
 
 from typing import Annotated
@@ -83,7 +88,10 @@ class Profile(Record, frozen=True):
 
 
 class Charter(Record, frozen=True):
-    """The parameters that are fixed when a store is created. Every node keeps a copy."""
+    """What a store was created with. Every node keeps a copy, and it never changes.
+
+    In format 1 this is the store's shape for life. In format 2 the descriptor has the shape.
+    """
 
     id: Id
     coded: Profile
@@ -171,6 +179,23 @@ class Part(Record, frozen=True):
 Parts = Annotated[tuple[Part, ...], Meta(min_length=1, max_length=MAX_PARTS)]
 
 
+class Extent(Record, frozen=True):
+    """A run of a version's bytes, and where it lies within one part of a blob."""
+
+    blob: Id
+    part: Part
+    offset: Size
+    size_bytes: Size
+
+    def __post_init__(self) -> None:
+        if self.offset + self.size_bytes > self.part.size_bytes:
+            raise ValueError("the extent lies outside its part")
+
+    @classmethod
+    def whole(cls, blob: str, part: Part) -> "Extent":
+        return cls(blob, part, 0, part.size_bytes)
+
+
 class Manifest(Record, frozen=True):
     """One committed version of an object. It lists parts and not stripes, so it stays small."""
 
@@ -178,6 +203,7 @@ class Manifest(Record, frozen=True):
     key: str
     version: Id
     parts: Parts
+    """The parts as they were put. S3 serves them by number, wherever their bytes are now."""
     committed_at: float
     sequence: Size
     """Larger for each later version of the key, so that a rebuild can order them without
@@ -186,14 +212,34 @@ class Manifest(Record, frozen=True):
     metadata: dict[str, str] = {}
     attributes: dict[str, str] = {}
     """What S3 keeps beside a user's metadata: content headers, a checksum and the ETAG."""
+    extents: Annotated[tuple[Extent, ...], Meta(max_length=MAX_PARTS)] = ()
+    """Where the bytes are, unless they are still in the version's own blob. Read `content`."""
+    generation: Size = 0
+    """Grows whenever the manifest changes. Of two seals of a version, the higher one holds."""
 
     @property
     def size_bytes(self) -> int:
         return sum(part.size_bytes for part in self.parts)
 
     @property
+    def content(self) -> tuple[Extent, ...]:
+        """The extents that hold the version's bytes now, in order."""
+        return self.extents or tuple(Extent.whole(self.version, part) for part in self.parts)
+
+    @property
+    def blobs(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(extent.blob for extent in self.extents)) or (self.version,)
+
+    @property
+    def profiles(self) -> tuple[str, ...]:
+        """The ids of the profiles that its bytes are coded with now."""
+        parts = [extent.part for extent in self.extents] or self.parts
+        return tuple(dict.fromkeys(part.profile for part in parts))
+
+    @property
     def first_segment(self) -> SegmentName:
-        return SegmentName(self.version, self.parts[0].number, 0)
+        part = self.extents[0].part if self.extents else self.parts[0]
+        return SegmentName(self.blobs[0], part.number, 0)
 
 
 def entity_tag(version: str, given: str | None) -> str:
@@ -209,3 +255,5 @@ class Seal(Record, frozen=True):
 
     store: Id
     manifest: Manifest
+    profiles: tuple[Profile, ...] = ()
+    """Those of the manifest's profiles that are not in the charter."""

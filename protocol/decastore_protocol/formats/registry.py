@@ -2,6 +2,7 @@
 
 Every node keeps a copy. It lists the store's members, so that a recovery knows which nodes it has
 yet to read, and the credentials that were revoked, so that an old backup cannot bring them back.
+In format 2 it also has the descriptor.
 
 Copies are merged, never overwritten. `merged` gives the same result in any order and however often
 it is repeated, so coordinators and nodes can exchange copies at any time and end up agreeing.
@@ -12,6 +13,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta
 
+from decastore_protocol.formats.descriptor import Descriptor, later
 from decastore_protocol.formats.encoding import Record, encode
 from decastore_protocol.formats.records import Id, Label, ShortId, Size
 from decastore_protocol.grants import Operation
@@ -48,6 +50,7 @@ class Registry(Record, frozen=True):
     """
     checkpoint: Size = 0
     """Grows as objects change. A catalog that is behind a node's checkpoint is an old copy."""
+    descriptor: Descriptor | None = None
 
     def merged(self, other: "Registry") -> "Registry":
         """Returns a copy with everything that either this copy or `other` knows."""
@@ -57,7 +60,8 @@ class Registry(Record, frozen=True):
                 members[node_id] = entry
         revoked = merged_revocations(self.revoked, other.revoked)
         checkpoint = max(self.checkpoint, other.checkpoint)
-        return Registry(self.store, dict(sorted(members.items())), revoked, checkpoint)
+        descriptor = later(self.descriptor, other.descriptor)
+        return Registry(self.store, dict(sorted(members.items())), revoked, checkpoint, descriptor)
 
 
 def merged_revocations(first: Mapping[str, int], second: Mapping[str, int]) -> dict[str, int]:

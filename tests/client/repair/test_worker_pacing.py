@@ -36,7 +36,7 @@ async def looks(grid, count=3):
     async def enough():
         return len(seen) >= count
 
-    undo = intercept(grid.routes, repair_api.SURVEY.path, note)
+    undo = intercept(grid.routes, repair_api.FULL_SURVEY.path, note)
     await eventually(enough)
     undo()
 

@@ -73,7 +73,7 @@ async def test_what_a_cluster_missed_is_freed_when_it_returns_however_late(grid,
 
 async def test_gc_leaves_a_live_upload_alone(grid):
     data = payload(STRIPE_BYTES)
-    put, go_on = await held_at(grid, api.COMMIT_UPLOAD, grid.client.put("k", data))
+    put, go_on = await held_at(grid, api.OFFER_UPLOAD, grid.client.put("k", data))
     assert (await grid.client.gc(grace=0)).bytes_freed == 0
     go_on()
     await put
@@ -82,7 +82,7 @@ async def test_gc_leaves_a_live_upload_alone(grid):
 
 @pytest.mark.parametrize("collected", [False, True])
 async def test_a_put_paused_past_its_lease_fails_and_is_freed(grid, clock, collected):
-    put, go_on = await held_at(grid, api.COMMIT_UPLOAD, grid.client.put("k", payload(STRIPE_BYTES)))
+    put, go_on = await held_at(grid, api.OFFER_UPLOAD, grid.client.put("k", payload(STRIPE_BYTES)))
     clock(grid.settings.upload_lease + 1)
     if collected:
         assert (await grid.client.gc()).shards_freed == 12
@@ -116,7 +116,7 @@ async def test_a_commit_or_a_delete_whose_reply_is_lost_happens_once(grid):
         raise Unreachable("The reply was lost.")
 
     for call, act in (
-        (api.COMMIT_UPLOAD, lambda: grid.client.put("k", b"earlier")),
+        (api.OFFER_UPLOAD, lambda: grid.client.put("k", b"earlier")),
         (api.DELETE_OBJECT, lambda: grid.client.delete("k")),
     ):
         undo = intercept(grid.routes, call.path, lose_reply)
@@ -153,7 +153,7 @@ async def test_gc_deletes_nothing_that_is_newer_than_the_catalog(
 ):
     """The old catalog has an upload that was open, and a placement that has since been left."""
     await grid.put_all([STRIPE_BYTES])
-    put, go_on = await held_at(grid, api.COMMIT_UPLOAD, grid.client.put("open", payload(5000)))
+    put, go_on = await held_at(grid, api.OFFER_UPLOAD, grid.client.put("open", payload(5000)))
     (tmp_path / "old").mkdir()
     for path in grid.root.glob("catalog.sqlite*"):
         shutil.copy(path, tmp_path / "old")

@@ -10,7 +10,7 @@ import pytest
 
 from decastore import NoSpace, NotFound, WriteRefused
 from decastore._data import detours, stripe_writer
-from decastore._data.object_writer import PartWriter
+from decastore._data.part_writer import PartWriter
 from decastore._data.sources import Source
 from decastore_coordinator.nodes.node_map import NodeMap
 from decastore_coordinator.objects import commit_check, fresh_uploads
@@ -59,7 +59,7 @@ async def put_across(grid, event, *, stripes=2, data=DATA, **options):
     return await grid.client.put("k", pieces(), **options)
 
 
-def before_commit(grid, event, call=api.COMMIT_UPLOAD):
+def before_commit(grid, event, call=api.OFFER_UPLOAD):
     async def handle(request, real):
         await event()
         return await real(request)
@@ -273,18 +273,18 @@ async def test_the_commit_names_a_lost_node_also_when_it_is_repeated(grid):
     requests = []
 
     async def note(request, real):
-        requests.append(await request.message(api.CommitUpload))
+        requests.append((await request.message(api.OfferUpload)).commit)
         undo()
         await grid.stop("red-2")
         raise NoSpace("Held back, for the test to send it.")
 
-    undo = intercept(grid.routes, api.COMMIT_UPLOAD.path, note)
+    undo = intercept(grid.routes, api.OFFER_UPLOAD.path, note)
     intercept(grid.routes, api.ABORT_UPLOAD.path, refuse)
     with pytest.raises(NoSpace):
         await grid.client.put("k", DATA)
     call = grid.client._session.coordinators.call
     with pytest.raises(WriteRefused, match="full put was required"):
-        await call(api.COMMIT_FULL_UPLOAD, requests[0])
+        await call(api.OFFER_UPLOAD, api.OfferUpload(requests[0], True, False))
     first = await call(api.COMMIT_UPLOAD, requests[0])
     assert first.unsealed == ("red-2",)
     assert await call(api.COMMIT_UPLOAD, requests[0]) == first
@@ -294,7 +294,7 @@ async def test_the_commit_names_a_lost_node_also_when_it_is_repeated(grid):
 
 
 async def test_a_full_put_is_refused_if_a_node_is_lost_just_before_the_commit(grid):
-    before_commit(grid, lambda: grid.stop("red-2"), api.COMMIT_FULL_UPLOAD)
+    before_commit(grid, lambda: grid.stop("red-2"))
     with pytest.raises(WriteRefused, match="full put was required"):
         await grid.client.put("k", DATA, require_full=True)
     with pytest.raises(NotFound):
@@ -371,7 +371,7 @@ async def test_a_short_healthy_put_asks_nothing_more(grid, monkeypatch):
 
 
 async def test_with_a_coordinator_of_the_first_release_a_put_leaves_holes(grid):
-    for call in (api.FIND_DETOUR, api.COMMIT_FULL_UPLOAD):
+    for call in (api.FIND_DETOUR, api.OFFER_UPLOAD):
         grid.routes["POST", call.path] = no_such_route
     assert not (await grid.client.put("full", DATA, require_full=True)).degraded
     result = await put_across(grid, lambda: grid.stop("red-1"))

@@ -123,6 +123,6 @@ async def test_a_renewal_does_not_make_an_old_upload_fresh(grid, monkeypatch):
         await uploads.extend(grid.state, api.ExtendUpload(version, None))
         return await real(request)
 
-    intercept(grid.routes, api.COMMIT_UPLOAD.path, commit)
+    intercept(grid.routes, api.OFFER_UPLOAD.path, commit)
     with pytest.raises(WriteRefused):
         await grid.client.put("k", DATA)

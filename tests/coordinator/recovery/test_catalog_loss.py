@@ -19,7 +19,7 @@ async def abandon_an_upload(grid):
         raise InvalidRequest("Not today.")
 
     undos = [
-        intercept(grid.routes, call.path, refuse) for call in (api.COMMIT_UPLOAD, api.ABORT_UPLOAD)
+        intercept(grid.routes, call.path, refuse) for call in (api.OFFER_UPLOAD, api.ABORT_UPLOAD)
     ]
     with pytest.raises(InvalidRequest):
         await grid.client.put("never-committed", payload(STRIPE_BYTES))
@@ -106,7 +106,7 @@ async def test_the_catalog_finds_by_itself_what_a_returning_cluster_has(grid):
 
 async def test_a_blank_node_that_meets_the_new_catalog_first_joins_the_old_store(grid):
     objects = await grid.put_all([STRIPE_BYTES])
-    store = grid.state.shape.id
+    store = grid.state.store_id
     await grid.stop(*grid.clusters)
     await grid.lose_catalog()
     await grid.wipe("red")
@@ -118,7 +118,7 @@ async def test_a_blank_node_that_meets_the_new_catalog_first_joins_the_old_store
     await eventually(all_up)
     await grid.client.rebuild_catalog()
     await grid.client.repair()
-    assert grid.state.shape.id == store
+    assert grid.state.store_id == store
     await grid.cluster_check(objects)
 
 

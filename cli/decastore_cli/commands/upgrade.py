@@ -1,0 +1,17 @@
+import click
+
+from decastore import Client
+from decastore_cli import output
+from decastore_cli.connected import with_client
+
+
+@click.command()
+@with_client
+async def command(client: Client) -> None:
+    """Turn format 2 on, which a reshape and the protection of puts during an outage need.
+
+    Run it once every node and coordinator is of this release. It moves no data and can be repeated.
+    Clients of the first release keep working, but its servers can no longer run on the store.
+    """
+    form = await client.upgrade()
+    output.result({"format": form}, f"The store is of format {form}.")

@@ -1,0 +1,1 @@
+"""Changing a store's shape, and rewriting the objects that lack it."""

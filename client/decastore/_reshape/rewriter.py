@@ -1,0 +1,144 @@
+"""Rewrites the objects that lack the store's shape, for the command and for the workers.
+
+Each is read, stored in a new blob, read back and switched over; the coordinator's
+`shapes.rewrites` says why that is safe. A client keeps no state that matters, and leases keep
+clients off each other's objects, so any number can work and any can die.
+"""
+
+from collections.abc import AsyncGenerator, Callable
+from contextlib import aclosing
+from dataclasses import dataclass, field
+
+from decastore._data.extent_reader import ExtentReader
+from decastore._data.part_writer import PartWriter, aborted_on_failure
+from decastore._data.sources import Source
+from decastore._rate_limiter import RateLimiter
+from decastore._session import Session
+from decastore_protocol.api import shapes as api
+from decastore_protocol.api.coordinator import BeginUpload
+from decastore_protocol.api.reports import Unrecoverable
+from decastore_protocol.errors import DataUnavailable, LeaseExpired, NotFound, WriteRefused
+from decastore_protocol.limits import MIB
+from decastore_protocol.runtime import ids
+from decastore_protocol.runtime.tasks import for_each
+
+AT_ONCE_BY_SIZE = ((2 * MIB, 16), (32 * MIB, 4), (2**62, 1))
+"""How many objects of up to each size are rewritten at once. A large one fills the pipeline."""
+MAX_REFUSALS = 16
+"""A pass ends after this many in a row, since the cause is then the nodes and not the objects."""
+MAX_NAMED_OBJECTS = 100
+
+
+@dataclass
+class Totals:
+    objects: int = 0
+    bytes_read: int = 0
+    bytes_written: int = 0
+    bytes_freed: int = 0
+
+
+@dataclass
+class Pass:
+    """What one pass over the stale objects has met."""
+
+    reshaping: bool = False
+    seen: int = 0
+    rewritten: int = 0
+    busy: int = 0
+    """Objects that another client was at, or that changed meanwhile. Another pass may get them."""
+    refusals: int = 0
+    left_undone: dict[str, None] = field(default_factory=dict)
+    unrecoverable: list[Unrecoverable] = field(default_factory=list)
+    unrecoverable_versions: set[str] = field(default_factory=set)
+
+
+class Rewriter:
+    def __init__(
+        self, session: Session, rate: int | None, on_progress: Callable[[], None] = lambda: None
+    ) -> None:
+        """`rate` caps this client. The reshape's own rate, if it has one, may cap it lower."""
+        self._session = session
+        self._call = session.coordinators.call
+        self._own_rate = rate
+        self._limiter = RateLimiter(rate)
+        self._on_progress = on_progress
+        self.totals = Totals()
+
+    async def one_pass(self) -> Pass:
+        met, after = Pass(), ""
+        while met.refusals < MAX_REFUSALS:
+            page = await self._call(api.LIST_STALE, api.ListStale(after))
+            self._limiter.rate = min(filter(None, (self._own_rate, page.rate)), default=None)
+            met.reshaping, met.seen = page.reshaping, met.seen + len(page.versions)
+            smallest = 0
+            for largest, at_once in AT_ONCE_BY_SIZE:
+                versions = [v.version for v in page.versions if smallest <= v.size_bytes < largest]
+                await for_each(versions, lambda version: self._attempt(version, met), at_once)
+                smallest = largest
+            if page.next is None:
+                break
+            after = page.next
+        return met
+
+    async def _attempt(self, version: str, met: Pass) -> None:
+        if met.refusals >= MAX_REFUSALS or version in met.unrecoverable_versions:
+            return
+        try:
+            begun = await self._call(
+                api.BEGIN_REWRITE, api.BeginRewrite(version, ids.random_hex(16))
+            )
+            if begun.busy or (begun.task and not await self._rewrite(begun.task, met)):
+                met.busy += int(version not in met.unrecoverable_versions)
+        except (LeaseExpired, NotFound):  # Another client has taken it over, or it was deleted.
+            met.busy += 1
+        except WriteRefused as error:
+            met.refusals += 1
+            met.left_undone[str(error)] = None
+
+    async def _rewrite(self, task: api.RewriteTask, met: Pass) -> bool:
+        """Returns whether the version was switched to the new blob."""
+        manifest, blob = task.source.manifest, task.upload.version
+        name = BeginUpload(manifest.bucket, manifest.key)
+        writer = PartWriter(self._session, name, task.upload, require_full=True, verify=True)
+        try:
+            async with aborted_on_failure(self._session, blob), aclosing(self._read(task)) as data:
+                part, last = await writer.write(0, Source(data, manifest.size_bytes))
+                request = api.SwitchRewrite(manifest.version, blob, part, last)
+                outcome = await self._call(api.SWITCH_REWRITE, request)
+        except DataUnavailable as error:
+            met.unrecoverable_versions.add(manifest.version)
+            if len(met.unrecoverable) < MAX_NAMED_OBJECTS:
+                met.unrecoverable.append(Unrecoverable(manifest.bucket, manifest.key, str(error)))
+            return False
+        finally:
+            self.totals.bytes_written += writer.stored_bytes
+        if outcome.switched:
+            met.rewritten, met.refusals = met.rewritten + 1, 0
+            self.totals.objects += 1
+        for old_blob in outcome.to_free:
+            await self._free(old_blob)
+        self._on_progress()
+        return outcome.switched
+
+    async def _read(self, task: api.RewriteTask) -> AsyncGenerator[memoryview, None]:
+        """Yields the version's bytes, no faster than the rate allows reading and writing them."""
+        source, upload = task.source, task.upload
+        manifest = source.manifest
+        small = manifest.size_bytes < upload.small_below_bytes
+        target = (upload.small if small else upload.coded).profile
+        reader = ExtentReader(
+            self._session, manifest.key, manifest.content, source.profiles, source.location
+        )
+        async with aclosing(reader.views(range(manifest.size_bytes))) as views:
+            async for view in views:
+                await self._limiter.admit(len(view) + target.stored_bytes(len(view)))
+                self.totals.bytes_read += len(view)
+                self._on_progress()
+                yield view
+
+    async def _free(self, blob: str) -> None:
+        while True:
+            freed = await self._call(api.FREE_BLOB, api.BlobName(blob))
+            self.totals.bytes_freed += freed.size_bytes
+            if not freed.more:
+                return

@@ -1,0 +1,71 @@
+"""Makes sure that a rewrite never leaves an object less protected than the weaker of two shapes."""
+
+import asyncio
+from collections.abc import Sequence
+
+from msgspec.structs import astuple
+
+from decastore_coordinator.catalog.schema import SEGMENTS
+from decastore_coordinator.nodes.node_map import NodeMap
+from decastore_coordinator.shapes.stale import Staleness
+from decastore_coordinator.state import State
+from decastore_coordinator.status.redundancy import Redundancy, redundancy_of, tolerance_of
+from decastore_protocol.api.coordinator import Layout
+from decastore_protocol.api.repair import Holding
+from decastore_protocol.errors import WriteRefused
+from decastore_protocol.formats.records import Manifest
+from decastore_protocol.phrases import named_are
+
+
+def of_layout(layout: Layout, node_map: NodeMap) -> Redundancy:
+    """The redundancy that a stripe would have if it were written to this layout now."""
+    nodes = layout.placement.nodes
+    lost = frozenset(p for p, node in enumerate(nodes) if not node_map.nodes[node].writable)
+    return Redundancy(layout.profile, layout.placement, lost)
+
+
+async def require_no_weaker(state: State, old: Manifest, new: Sequence[Redundancy]) -> None:
+    """Raises WriteRefused unless stripes like `new` may replace those of a version.
+
+    They must be whole, and have the store's shape. On a detour they may survive less than that
+    shape usually does, but then no less than the version does now.
+    """
+    node_map, layouts = await state.membership.node_map(), state.layouts
+    staleness = Staleness(state, state.descriptor, node_map)
+    if any([each.lost or await staleness.of_placement(each.placement) for each in new]):
+        raise _refusal(state, node_map)
+    profile = new[0].profile
+    usual = await layouts.usual(profile, node_map)
+    if all(each.placement in usual for each in new):
+        return
+    designed = [Redundancy(profile, placement, frozenset()) for placement in usual]
+    weaker = await asyncio.to_thread(tolerance_of, designed + await _stored(state, old, node_map))
+    offered = await asyncio.to_thread(tolerance_of, new)
+    if any(has < needs for has, needs in zip(astuple(offered), astuple(weaker), strict=True)):
+        raise _refusal(state, node_map)
+
+
+async def _stored(state: State, manifest: Manifest, node_map: NodeMap) -> list[Redundancy]:
+    holdings = {
+        Holding(segment.placement, stripe.missing): None
+        for extent in manifest.content
+        async for _, segment in state.catalog.walk(
+            SEGMENTS, f"{extent.blob}/{extent.part.number:08x}/"
+        )
+        for stripe in segment.stripes
+    }
+    return [await redundancy_of(state, holding, node_map) for holding in holdings]
+
+
+def _refusal(state: State, node_map: NodeMap) -> WriteRefused:
+    clusters = state.shape.clusters
+    unfit = [
+        node.member.name
+        for node in node_map
+        if node.active and node.member.cluster in clusters and (node.slow or not node.writable)
+    ]
+    cause = f"{named_are('Node', unfit)} down, failing, full or slow" if unfit else "Nodes failed"
+    return WriteRefused(
+        f"{cause}, so a rewrite would leave objects less protected than they are. They stay as "
+        "they were. When the nodes take data again, run: decastore reshape"
+    )

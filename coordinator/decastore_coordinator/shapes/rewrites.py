@@ -1,0 +1,154 @@
+"""A rewrite moves a version's bytes to a new blob. The version itself stays as users know it.
+
+1. `begin` opens an upload for the new blob, and notes the generation of the manifest.
+2. The client reads the version, stores it under the store's shape, and has every chunk read back.
+3. `switch` points the manifest at the new blob, if its generation is still the same. It then sends
+   the new seal, and releases the old blob only when every keeper has that.
+4. `free` deletes the old shards, during a reshape. Otherwise gc does, after its grace time.
+
+It can be cut anywhere. Before the switch, the upload's lease runs out and gc frees the new blob.
+After it, gc sends the seals and frees the old one. A delete, an overwrite or another rewrite that
+comes first makes the switch fail, and nothing but the work is lost.
+"""
+
+from msgspec.structs import replace
+
+from decastore_coordinator.catalog import schema
+from decastore_coordinator.catalog.tables import Reader, Transaction
+from decastore_coordinator.endpoints import Endpoint, Endpoints
+from decastore_coordinator.objects import blobs, commit_check, commit_records, committed, uploads
+from decastore_coordinator.objects.committed import close_upload, end_version, tidy_after
+from decastore_coordinator.objects.sequences import advance
+from decastore_coordinator.recovery.progress import recovery_progress
+from decastore_coordinator.repair.holdings import drop_segments, segment_key
+from decastore_coordinator.shapes import protection, superseded
+from decastore_coordinator.shapes.changes import require_current_nodes
+from decastore_coordinator.shapes.stale import Staleness
+from decastore_coordinator.state import State
+from decastore_protocol.api import shapes as api
+from decastore_protocol.api.node import DROP_SHARDS, DropShards
+from decastore_protocol.errors import Conflict, InvalidRequest
+from decastore_protocol.formats.records import Extent, Manifest
+from decastore_protocol.runtime import wall_clock
+from decastore_protocol.runtime.tasks import together
+
+
+async def begin(state: State, request: api.BeginRewrite) -> api.RewriteBegun:
+    version, blob = request.version, request.blob
+    await _require_sound_catalog(state, state.catalog)
+    node_map = await state.membership.node_map()
+    require_current_nodes(state, node_map)
+    manifest = await state.catalog.get(schema.MANIFESTS, version)
+    if not manifest or not await Staleness(state, state.descriptor, node_map).of_version(manifest):
+        return api.RewriteBegun(None)
+    await state.catalog.engine.require_room()
+    terms = await uploads.terms(state, blob, rewriting=True)
+    layout = terms.small if manifest.size_bytes < terms.small_below_bytes else terms.coded
+    await protection.require_no_weaker(state, manifest, [protection.of_layout(layout, node_map)])
+
+    async def attempt(transaction: Transaction) -> bool:
+        if held := await transaction.get(schema.REWRITING, version):
+            other = await transaction.get(schema.UPLOADS, held.blob)
+            if other and not state.clock.abandoned(other.expires_at, terms.lease_s):
+                return held.blob == blob and other.generation == manifest.generation
+        if await blobs.owner_of(transaction, blob) or await transaction.get(schema.ENDED, blob):
+            return False  # A request that was delayed must not reopen a rewrite that is over.
+        expires_at = wall_clock.now() + terms.lease_s
+        upload = schema.OpenUpload(manifest.bucket, manifest.key, expires_at)
+        upload = replace(upload, rewrites=version, generation=manifest.generation)
+        transaction.put(schema.UPLOADS, blob, upload)
+        transaction.put(schema.REWRITING, version, schema.Rewriting(blob))
+        return True
+
+    if not await state.catalog.transact(attempt):
+        return api.RewriteBegun(None, busy=True)
+    state.fresh_uploads.add(blob)
+    return api.RewriteBegun(api.RewriteTask(await committed.opened(state, manifest, 0), terms))
+
+
+async def switch(state: State, request: api.SwitchRewrite) -> api.Switched:
+    version, blob = request.version, request.blob
+
+    async def attempt(transaction: Transaction) -> Manifest | None:
+        upload = await transaction.get(schema.UPLOADS, blob)
+        old = await transaction.get(schema.MANIFESTS, version)
+        if upload is None and old and blob in old.blobs:  # A repeat, whose first reply was lost.
+            return old
+        if (upload := uploads.leased(state, upload)).rewrites != version:
+            raise InvalidRequest("The upload is not a rewrite of that version.")
+        await _require_sound_catalog(state, transaction)
+        close_upload(transaction, blob, upload)
+        if old is None or old.generation != upload.generation:
+            end_version(transaction, blob, committed_at=None)
+            return None
+        await uploads.record_segment(state, transaction, blob, request.last_segment)
+        await _require_fit_to_replace(state, old, request)
+        at_least = max(old.generation + 1, int(wall_clock.now() * 1e6))
+        generation = await advance(transaction, f"{old.bucket}/{old.key}", at_least)
+        new = replace(old, extents=(Extent.whole(blob, request.part),), generation=generation)
+        blobs.save_manifest(transaction, old, new)
+        return new
+
+    if (manifest := await state.catalog.transact(attempt)) is None:
+        await tidy_after(state, [blob])
+        return api.Switched(switched=False)
+    left = [name[-len(blob) :] async for name, _ in state.catalog.walk(schema.SUPERSEDED, version)]
+    await tidy_after(state, [each for each in left if each != blob])
+    if await commit_records.announce_commit(state, manifest):  # Some keeper has missed the seal.
+        return api.Switched(switched=True)
+    for each in left:
+        await superseded.release(state, version, each, sealed=manifest)
+    return api.Switched(switched=True, to_free=tuple(left) if state.descriptor.former else ())
+
+
+async def free(state: State, request: api.BlobName) -> api.BlobFreed:
+    """Frees one segment of a released blob, without waiting for readers in flight.
+
+    Those find the new blob by themselves. The record in RELEASED stays, so gc deletes whatever is
+    left on a node that does not answer.
+    """
+    blob, catalog = request.blob, state.catalog
+    await _require_sound_catalog(state, catalog)
+    page = await catalog.page(schema.SEGMENTS, 2, f"{blob}/")
+    is_garbage = await catalog.get(schema.RELEASED, blob) and not await blobs.owner_of(
+        catalog, blob
+    )
+    # A repair that is still at work on the segment would report it as lost.
+    if not page or not is_garbage or await catalog.get(schema.CLAIMS, page[0][0]):
+        return api.BlobFreed(0, more=False)
+    segment, node_map = page[0][1], await state.membership.node_map()
+    holders = (await state.layouts.placement(segment.placement)).shares()
+    await drop_segments(catalog, segment_key(segment.name))
+    order = DropShards(segment.name, len(segment.stripes))
+    answers = await together(
+        state.nodes.attempt(node_map.nodes[node_id].member, DROP_SHARDS, order, blob)
+        for node_id in filter(node_map.is_up, holders)
+    )
+    return api.BlobFreed(sum(each.size_bytes for each in answers if each), more=len(page) > 1)
+
+
+async def _require_fit_to_replace(state: State, old: Manifest, request: api.SwitchRewrite) -> None:
+    blob, parts, last = request.blob, [request.part], request.last_segment
+    if request.part.size_bytes != old.size_bytes:
+        raise InvalidRequest("The new blob does not have the size of the version.")
+    await uploads.require_whole(state, blob, parts, last)
+    verdict = await commit_check.judge(state, blob, parts, last, fresh=blob in state.fresh_uploads)
+    await protection.require_no_weaker(state, old, verdict.redundancies)
+
+
+async def _require_sound_catalog(state: State, reader: Reader) -> None:
+    """A catalog that is catching up may have an old generation of a manifest, or miss a delete."""
+    await state.registry.require_vouched_for()
+    recovery = await reader.get(schema.RECOVERY, "")
+    if recovery and (recovery.catching_up or recovery.scan):
+        progress = await recovery_progress(state)
+        raise Conflict(
+            f"No object is rewritten during a recovery. {progress.note if progress else ''}"
+        )
+
+
+ENDPOINTS: Endpoints = (
+    Endpoint(api.BEGIN_REWRITE, begin),
+    Endpoint(api.SWITCH_REWRITE, switch),
+    Endpoint(api.FREE_BLOB, free),
+)
