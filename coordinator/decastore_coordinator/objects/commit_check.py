@@ -21,7 +21,7 @@ from decastore_coordinator.nodes.node_map import Node, NodeMap
 from decastore_coordinator.placement.new_data import profiles_for_put
 from decastore_coordinator.settings import WriteMargin
 from decastore_coordinator.state import State
-from decastore_coordinator.status.redundancy import Redundancy, at_least, meets, weakest
+from decastore_coordinator.status.redundancy import Redundancy, meets, weakest
 from decastore_protocol.api.reports import Survival
 from decastore_protocol.errors import WriteRefused
 from decastore_protocol.formats.records import Part, Placement, Profile, Segment
@@ -81,6 +81,15 @@ async def judge(
         for position in set(range(len(placement.nodes))).difference(missing)
     }
     node_map = await _probe_holders(state, holders, everyone=not (one_segment and fresh))
+    # A node that failed the writer may not have been missed yet, and its whole cluster may be gone.
+    failed = {placement.nodes[position] for placement, missing in patterns for position in missing}
+    short = {node.member.cluster for node in node_map if node.member.id in failed or not node.up}
+    if failed or not all(map(node_map.is_up, holders)):
+        node_map = await state.membership.probe(
+            node
+            for node in node_map
+            if node.up and node.member.cluster in short and node.member.id not in holders - failed
+        )
     verdict = await _verdict(state, patterns, node_map)
     if not verdict.recode and not all(meets(e, state.write_margin) for e in verdict.redundancies):
         down = (node for node in node_map if node.member.id in holders and not node.up)
@@ -107,9 +116,11 @@ async def _worth_recoding(state: State, stored: Redundancy, node_map: NodeMap) -
     coded, small = profiles_for_put(state, node_map)
     offered = coded if stored.profile.code else small
     margin = state.write_margin
-    lost_a_cluster = not set(stored.profile.clusters) <= set(offered.clusters)
-    if lost_a_cluster and not at_least(stored.survives, "cluster"):
-        margin = "cluster"
+    held = {
+        stored.profile.cluster_of(p) for p in range(stored.profile.length) if p not in stored.lost
+    }
+    if set(stored.profile.clusters) - held - set(offered.clusters):  # It has lost a whole cluster.
+        return await _new_put_meets(state, offered, node_map, "cluster")
     return not meets(stored, margin) and await _new_put_meets(state, offered, node_map, margin)
 
 
