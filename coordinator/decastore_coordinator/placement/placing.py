@@ -2,9 +2,11 @@
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 from decastore_coding.margins.goals import Margin
 from decastore_coding.placement import reassign, tuned_tables
+from decastore_coding.tolerance import nodes_after_cluster
 from decastore_coordinator.nodes.node_map import Node, NodeMap
 from decastore_protocol.api.repair import Scope, Shift
 from decastore_protocol.errors import WriteRefused
@@ -162,8 +164,8 @@ def repaired_placement(
 ) -> Placement:
     """`placement` with the chunks of dead, failing and draining nodes moved to writable ones.
 
-    A repair moves nothing else, since it is in a hurry. A drain and a rebalance also move the few
-    chunks that keep or restore the tolerance.
+    A repair is in a hurry, and moves nothing else unless that keeps a margin. A drain and a
+    rebalance always move the few chunks that keep or restore the tolerance.
     """
     holders = set(placement.nodes)
     known = [node_map.nodes[node] for node in holders if node in node_map.nodes]
@@ -174,7 +176,8 @@ def repaired_placement(
     if not dead and not balance:
         return placement
     nodes = receivers(profile.clusters, node_map, scope)
-    table = reassign(
+    reassigned = partial(
+        reassign,
         code_of(profile),
         tuple(profile.colors),
         placement.nodes,
@@ -182,10 +185,19 @@ def repaired_placement(
         policy.spread,
         pinned=frozenset(holders.difference(dead, draining, *nodes)),
         replacements=node_map.replacements(),
-        balance=balance,
         margin=policy.margin,
     )
-    return Placement(placement.profile, table)
+    repaired = Placement(placement.profile, reassigned(balance=balance))
+    if policy.margin and not balance and not _has_margin(profile, repaired):
+        balanced = Placement(placement.profile, reassigned(balance=True))
+        return balanced if _has_margin(profile, balanced) else repaired
+    return repaired
+
+
+def _has_margin(profile: Profile, placement: Placement) -> bool:
+    """Whether the placement survives the loss of a cluster and a node."""
+    nodes = [frozenset(share) for share in placement.shares().values()]
+    return nodes_after_cluster(code_of(profile), profile.shares(), nodes) > 0
 
 
 def homeward(detour: Placement, home: Placement, node_map: NodeMap, scope: Scope) -> Placement:

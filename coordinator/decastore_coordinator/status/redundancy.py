@@ -42,11 +42,11 @@ class Redundancy:
         return tolerated_losses(code_of(self.profile), self.by_node(), self.lost)
 
     def clusters_tolerated(self) -> int:
-        return tolerated_losses(code_of(self.profile), self.by_cluster(), self.lost)
+        return tolerated_losses(code_of(self.profile), self.profile.shares(), self.lost)
 
     def nodes_after_cluster(self) -> int:
         code = code_of(self.profile)
-        return nodes_after_cluster(code, self.by_cluster(), self.by_node(), self.lost)
+        return nodes_after_cluster(code, self.profile.shares(), self.by_node(), self.lost)
 
     @property
     def survives(self) -> Survival:
@@ -56,17 +56,13 @@ class Redundancy:
     def by_node(self) -> list[frozenset[int]]:
         return [frozenset(share) for share in self.placement.shares().values()]
 
-    def by_cluster(self) -> list[frozenset[int]]:
-        colors = self.profile.colors
-        return [frozenset(p for p, c in enumerate(colors) if c == color) for color in set(colors)]
-
 
 @lru_cache(CACHED_SURVIVALS)
 def _survival(redundancy: Redundancy) -> Survival:
     code = code_of(redundancy.profile)
     lost = mask_of(redundancy.lost, code.length)
     nodes = [mask_of(share, code.length) for share in redundancy.by_node()]
-    clusters = [mask_of(share, code.length) for share in redundancy.by_cluster()]
+    clusters = [mask_of(share, code.length) for share in redundancy.profile.shares()]
 
     def survived(losses: Iterable[int]) -> bool:
         return not any(code.peel(lost | loss) for loss in losses)

@@ -78,6 +78,11 @@ class Profile(Record, frozen=True):
     def cluster_of(self, position: int) -> str:
         return self.clusters[self.colors[position]]
 
+    def shares(self) -> list[frozenset[int]]:
+        """The positions of each cluster that has some."""
+        colors = self.colors
+        return [frozenset(p for p, c in enumerate(colors) if c == color) for color in set(colors)]
+
     def chunk_bytes_for(self, data_bytes: int) -> int:
         """The chunk length of a stripe that carries `data_bytes`; a last stripe's is shorter."""
         return -(-data_bytes // self.data_chunks)
