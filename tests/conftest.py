@@ -22,7 +22,7 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 # Each of these starts other programs or a whole store.
-SLOW_FIXTURES = {"grid", "store", "etcd"}
+SLOW_FIXTURES = {"grid", "old_grid", "store", "etcd"}
 SLOW_IMPORTS = {
     "tests.simulation.scenario",
     "tests.support.browser",
@@ -95,6 +95,13 @@ def pytest_runtest_makereport():
 async def grid(tmp_path):
     """A store inside the test's event loop."""
     async with running_grid(tmp_path / "store") as grid:
+        yield grid
+
+
+@pytest.fixture
+async def old_grid(tmp_path):
+    """The same in format 1, where a put while a cluster is down leaves holes."""
+    async with running_grid(tmp_path / "store", form=1) as grid:
         yield grid
 
 

@@ -6,7 +6,7 @@ It offers `Backend`, which works on manifests, parts and coordinator calls, and 
 settings.
 """
 
-from collections.abc import AsyncGenerator, AsyncIterable, Callable, Mapping
+from collections.abc import AsyncGenerator, AsyncIterable, Callable, Mapping, Sequence
 from typing import Protocol
 
 from decastore._client import Client
@@ -17,7 +17,7 @@ from decastore._data.part_writer import PartWriter
 from decastore._data.sources import Data, Source
 from decastore._results import PutResult
 from decastore._settings import CONFIG_VARIABLE, ClientSettings, load_client_settings
-from decastore_protocol.api.buckets import MultipartName, PartBegun
+from decastore_protocol.api.buckets import MultipartName, PartBegun, StoredPart
 from decastore_protocol.api.coordinator import BeginUpload, CommitUpload, Condition, Permission
 from decastore_protocol.api.reports import Survival
 from decastore_protocol.formats.encoding import Bytes
@@ -99,12 +99,14 @@ class Backend:
         writer = PartWriter(self._session, name, begun.upload)
         return await writer.write(begun.attempt, Source(data))
 
-    async def complete(self, name: MultipartName, commit: CommitUpload) -> Survival | None:
-        """Commits a multipart upload, and says what it survives.
+    async def complete(
+        self, name: MultipartName, commit: CommitUpload, parts: Sequence[StoredPart]
+    ) -> Survival | None:
+        """Commits a multipart upload of these `parts`, and says what it survives.
 
         Parts that have lost a cluster since they were stored are first stored again.
         """
-        return await commit_multipart(self._session, name, commit)
+        return await commit_multipart(self._session, name, commit, parts)
 
     async def delete(
         self, bucket: str, key: str, check: Callable[[Manifest], None] | None = None

@@ -10,7 +10,14 @@ from decastore_node.registry import RegistryFile
 from decastore_node.seals import Seals
 from decastore_node.shards import Shards
 from decastore_protocol.api import node as node_api
-from decastore_protocol.errors import AccessDenied, InvalidRequest, Unreachable
+from decastore_protocol.errors import (
+    AccessDenied,
+    CorruptData,
+    InvalidRequest,
+    UnknownFormat,
+    Unreachable,
+)
+from decastore_protocol.formats.encoding import convert
 from decastore_protocol.formats.envelope import PREFIX_BYTES
 from decastore_protocol.formats.registry import MERGE_REGISTRY, READ_REGISTRY
 from decastore_protocol.formats.shard import StripeHeader, decode_head, head_size
@@ -67,6 +74,12 @@ class NodeService:
             lambda q: node_api.Freed(shards.drop(q)),
         )
         route(node_api.PUT_SEAL, lambda q: q.seal.manifest.version, self._put_seal)
+        route(
+            node_api.PUT_SEAL_V1,
+            lambda q: q.seal.manifest.version,
+            lambda q: self._put_seal(convert(q, node_api.PutSeal)),
+        )
+        route(node_api.READ_SEAL_V1, lambda q: q.version, self._read_seal_v1)
         route(node_api.READ_SEAL, lambda q: q.version, lambda q: seals.read(q.version))
         route(
             node_api.LIST_SEALS,
@@ -146,6 +159,12 @@ class NodeService:
     def _put_seal(self, asked: node_api.PutSeal) -> Nothing:
         self._seals.put(asked.seal, deleted=asked.deleted)
         return Nothing()
+
+    def _read_seal_v1(self, asked: node_api.SealName) -> node_api.FoundSealV1:
+        try:
+            return convert(self._seals.read(asked.version), node_api.FoundSealV1)
+        except CorruptData:
+            raise UnknownFormat("The seal is of format 2. Upgrade decastore.") from None
 
     def _bury_seal(self, asked: node_api.SealName) -> Nothing:
         self._seals.bury(asked.version)

@@ -78,3 +78,61 @@ def test_each_release_works_with_the_servers_and_the_data_of_the_other(releases,
     old.chaos("kill", "green")
     check(old)
     check(new)
+
+
+@pytest.mark.timeout(600)
+def test_an_upgrade_waits_for_the_old_servers_and_leaves_old_clients_working(releases, tmp_path):
+    old, new = releases
+    objects = {"coded": payload(3_000_000), "small": b"copies", "empty": b""}
+
+    def check():
+        assert {key: old.get(key) for key in objects} == objects
+        assert old.get("coded", "--range=2000000-2000009") == objects["coded"][2000000:2000010]
+
+    old.up(*SHAPE)
+    versions = {key: old.put(key, data)["version"] for key, data in objects.items()}
+    old.run("catalog", "backup", tmp_path / "old.backup")
+    assert "coordinator is of the first release" in new.run("upgrade", exits=1).stderr
+    restart_coordinator(new)
+    assert "red-1, red-2" in new.run("upgrade", exits=1).stderr
+    assert "decastore upgrade" in new.run("reshape", "--code=8,6x8,6", exits=1).stderr
+    new.chaos("kill", *CLUSTERS)
+    new.chaos("start", *CLUSTERS)
+    assert new.json("upgrade") == {"format": 2}
+
+    new.chaos("kill", "red")
+    old.run("status")
+    objects["during an outage"] = payload(100_000)
+    old.put("during an outage", objects["during an outage"])
+    new.chaos("start", "red")
+    assert new.json("reshape", "--survive=cluster+node")["finished"]
+    check()
+    assert {key: old.json("stat", key)["version"] for key in versions} == versions
+    new.chaos("wipe", "blue")
+    assert old.json("repair")["chunks_rebuilt"]
+    assert old.json("scrub")["missing"] == 0
+    old.run("rm", "empty")
+    del objects["empty"]
+    old.run("gc", "--grace=0")
+    old.run("catalog", "backup", tmp_path / "new.backup")
+    old.run("catalog", "restore", tmp_path / "old.backup", "--replace")
+    new.chaos("kill", "green", "red-1")
+    check()
+    assert old.json("status")["health"] == "degraded"
+
+    new.down()
+    for server, folder in (("coordinator", "coordinator"), ("node", "nodes/red-1")):
+        flags = ["--data", new.root / folder, "--secret-file", new.root / "secrets/node.secret"]
+        flags += ["--coordinators=http://127.0.0.1:1"] if server == "node" else ["--port=0"]
+        assert "has format version 2" in old.run(server, *flags, exits=1).stderr
+
+
+def test_the_old_client_works_on_a_new_store(releases):
+    old, new = releases
+    new.up(*SHAPE)
+    assert new.json("status")["format"] == 2
+    old.put("old", payload(100_000))
+    new.put("new", payload(100_001))
+    assert (new.get("old"), old.get("new")) == (payload(100_000), payload(100_001))
+    assert [each["key"] for each in old.json("ls")["objects"]] == ["new", "old"]
+    assert old.json("status")["health"] == "healthy"

@@ -51,15 +51,17 @@ def test_full_nodes(store):
     wait_until(lambda: "red-1 is full" in str(store.json("status")["notes"]))
     assert not store.put("around", DATA)["degraded"]
     fill(nodes / "red-2")
-    assert store.put("flagged", DATA)["degraded"]
-    assert store.json("repair", exits=1)["left_undone"]
+    assert store.put("without red", DATA)["survives"] == "cluster"
+    assert "without a node that can take data" in store.run("reshape", exits=1).stderr
     fill(nodes / "blue-1")
     assert "disk is full" in store.run("put", "-", "refused", input=DATA, exits=1).stderr
     assert_get_restart_and_rm_work(store)
     for filler in nodes.glob("*/filler"):
         filler.unlink()
+    wait_until(lambda: "full" not in str(store.json("status")["notes"]))
     store.run("repair")
-    assert store.get("flagged") == DATA
+    assert store.json("reshape")["objects"] == 1
+    assert store.get("without red") == DATA
     assert store.json("status")["health"] == "healthy"
 
 

@@ -15,3 +15,5 @@ OBJECTS = {
     "overwritten": b"the later version",
 }
 METADATA = {"origin": "fixture"}
+OUTAGE = bytes(range(200))
+"""From format 2 on, which is also reshaped to a third cluster, green."""

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 
 from decastore.backend import Backend
 from decastore_coordinator.catalog.schema import MEMBERS
-from tests.formats.contents import METADATA, OBJECTS, SETTINGS
+from tests.formats.contents import METADATA, OBJECTS, OUTAGE, SETTINGS
 from tests.support.grid import running_grid
 
 NOWHERE = "http://127.0.0.1:0"
@@ -29,12 +29,18 @@ async def fill(root):
         await Backend(client).put(
             "other", "from-s3", b"s3", metadata={}, attributes=lambda: attributes, require_full=True
         )
+        # Objects that have been rewritten, one that has not, and the garbage that is left.
+        await grid.add("green-1", "green")
+        await client.reshape(clusters=("red", "blue", "green"), code="6,4x6,4")
+        async with grid.without("green"):
+            await client.put("put during an outage", OUTAGE, bucket="other")
+        await client.put("empty", b"", metadata=METADATA)
         for path in grid.nodes["red-1"].shard_files():
             path.unlink()
         await client.scrub()
         await client.create_token("reader", "read-only")
         await client.create_access_key(bucket="other")
-        await grid.stop(*grid.clusters)
+        await grid.stop(*grid.nodes)
         async for node_id, member in grid.state.catalog.walk(MEMBERS):
             await grid.state.catalog.put(
                 MEMBERS, node_id, replace(member, url=NOWHERE, external_url=NOWHERE)

@@ -7,11 +7,11 @@ from pathlib import Path
 import pytest
 
 from decastore_coordinator.recovery import backups
-from tests.formats.contents import METADATA, OBJECTS, SETTINGS
+from tests.formats.contents import METADATA, OBJECTS, OUTAGE, SETTINGS
 from tests.support.grid import eventually, running_grid
 
 
-@pytest.mark.parametrize("fixture", ["v1"])
+@pytest.mark.parametrize("fixture", ["v1", "v2"])
 @pytest.mark.parametrize("catalog", ["as it is", "from its backup", "from its nodes"])
 async def test_a_store_of_each_format_reads_and_repairs(tmp_path, monkeypatch, fixture, catalog):
     monkeypatch.setattr(backups, "STORE_CACHE_S", 0)
@@ -21,6 +21,9 @@ async def test_a_store_of_each_format_reads_and_repairs(tmp_path, monkeypatch, f
         (tmp_path / "catalog.sqlite").unlink()
     async with running_grid(tmp_path, 1, **SETTINGS) as grid:
         client = grid.client
+        if fixture != "v1":
+            await grid.add("green-1", "green")
+            grid.clusters += ("green",)
         if catalog == "from its nodes":
             await client.rebuild_catalog()
         else:
@@ -40,6 +43,9 @@ async def test_a_store_of_each_format_reads_and_repairs(tmp_path, monkeypatch, f
         assert [found.key async for found in client.list()] == sorted(OBJECTS)
         assert (await client.stat("small")).metadata == METADATA
         assert (await anext(client.list(bucket="other"))).etag == hashlib.md5(b"s3").hexdigest()
+        assert (await client.status()).format == int(fixture[1:])
+        if fixture != "v1":
+            assert await client.get("put during an outage", bucket="other") == OUTAGE
         found = await client.scrub()
         assert (found.corrupt, found.missing) == (0, 0)
         await grid.cluster_check(OBJECTS)

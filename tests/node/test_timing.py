@@ -5,15 +5,18 @@ import errno
 import random
 from contextlib import asynccontextmanager
 
+from msgspec.structs import replace
+
 from decastore._data.slow_sources import SlowSources
 from decastore_coordinator.catalog.schema import Member
 from decastore_coordinator.nodes.membership import Membership
+from decastore_coordinator.shapes.descriptors import CachedDescriptor
 from decastore_node.grant_clock import GrantClock
 from decastore_protocol.api.coordinator import Heartbeat
 from decastore_protocol.api.heartbeats import NodeCondition
 from decastore_protocol.api.node import Identity
 from decastore_protocol.errors import NoAnswer
-from decastore_protocol.formats.records import Charter
+from decastore_protocol.formats.records import Charter, Profile
 from decastore_protocol.net.shortages import LocalShortage
 from decastore_protocol.runtime.tasks import cancel_all
 from tests.simulation.clock import VirtualLoop
@@ -40,7 +43,9 @@ class Nodes:
         self.delays_s = {member.id: 0.001 for member in self.members}
         self.write_s = dict(self.delays_s)
         self.shortage, self.calls = False, 0
-        self.membership = Membership(self, Charter(STORE, PROFILE, PROFILE, spread=False), self)
+        coded = Profile((2, 1, 2, 1), PROFILE.clusters, bytes([0, 1, 1, 0]), 1024)
+        charter = Charter(STORE, coded, replace(coded, code=None), spread=False)
+        self.membership = Membership(self, charter, CachedDescriptor(self, charter), self)
 
     async def walk(self, table):
         for member in self.members:

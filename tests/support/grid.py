@@ -41,7 +41,7 @@ SMALL_BYTES = 2048
 # The search is deterministic, and takes longer than most tests do.
 shape_design.design_coloring = cache(shape_design.design_coloring)
 _design_layout = cache(shape_design.design_layout)
-shape_design.design_layout = lambda *request, progress: _design_layout(*request)
+shape_design.design_layout = lambda *request, progress: _design_layout(*request, effort="quick")
 
 
 def payload(size_bytes, seed=0):
@@ -235,8 +235,9 @@ class Grid:
 async def running_grid(root, nodes=3, **settings):
     """`nodes` is a count for every cluster, or one for each."""
     root.mkdir(exist_ok=True)
-    grid = Grid(root, **settings)
-    counts = [nodes] * len(grid.clusters) if isinstance(nodes, int) else nodes
+    clusters = settings.get("clusters") or DEFAULT_CLUSTERS
+    counts = [nodes] * len(clusters) if isinstance(nodes, int) else nodes
+    grid = Grid(root, **{"nodes": tuple(counts)} | settings)
     try:
         await grid.start_coordinator()
         await asyncio.gather(

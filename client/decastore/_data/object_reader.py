@@ -13,7 +13,6 @@ from decastore_protocol.errors import (
     InvalidRange,
     InvalidRequest,
     NotFound,
-    UnknownRoute,
 )
 from decastore_protocol.limits import MIB, check_bucket, check_key
 from decastore_protocol.phrases import counted, quoted
@@ -37,7 +36,8 @@ class ObjectReader:
         check_bucket(bucket)
         check_key(key)
         hint = first_byte if first_byte is not None and 0 <= first_byte < 2**62 else None
-        return cls(session, await _open(session, api.OpenObject(bucket, key, hint)))
+        request = api.OpenObject(bucket, key, hint)
+        return cls(session, await session.coordinators.call(api.OPEN_EXTENTS, request))
 
     def select(self, offset: int, length: int | None) -> range:
         """Returns the offsets to read.
@@ -79,7 +79,8 @@ class ObjectReader:
     async def _follow_rewrite(self) -> bool:
         """Switches to the version's new blob, if any. A reshape frees the old one at once."""
         with suppress(DecastoreError):
-            opened = await _open(self._session, api.OpenObject(self.info.bucket, self.info.key))
+            request = api.OpenObject(self.info.bucket, self.info.key)
+            opened = await self._session.coordinators.call(api.OPEN_EXTENTS, request)
             found = opened.manifest
             if found.version == self.info.version and found.generation > self._generation:
                 self._read_from(opened)
@@ -92,10 +93,3 @@ class ObjectReader:
         self._extents = ExtentReader(
             self._session, manifest.key, manifest.content, opened.profiles, opened.location
         )
-
-
-async def _open(session: Session, request: api.OpenObject) -> api.OpenedObject:
-    try:
-        return await session.coordinators.call(api.OPEN_EXTENTS, request)
-    except UnknownRoute:  # A coordinator of the first release.
-        return await session.coordinators.call(api.OPEN_OBJECT, request)

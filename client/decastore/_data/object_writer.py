@@ -8,7 +8,7 @@ coordinator then answers the commit by asking for it to be *recoded*: read back 
 stored again over the clusters that are up. That works for a pipe too, which cannot be read twice.
 """
 
-from collections.abc import AsyncGenerator, Callable, Mapping
+from collections.abc import AsyncGenerator, Callable, Mapping, Sequence
 from contextlib import AsyncExitStack, aclosing
 
 from msgspec.structs import replace
@@ -19,7 +19,7 @@ from decastore._data.sources import Source
 from decastore._results import Progress, PutResult
 from decastore._session import Session
 from decastore_protocol.api import coordinator as api
-from decastore_protocol.api.buckets import BEGIN_PART, MultipartName
+from decastore_protocol.api.buckets import ADD_PART, BEGIN_PART, AddPart, MultipartName, StoredPart
 from decastore_protocol.api.reports import Survival
 from decastore_protocol.errors import DataUnavailable, UnknownRoute, WriteRefused
 from decastore_protocol.formats.records import Extent, Part
@@ -46,13 +46,13 @@ async def put_object(
     check_bucket(name.bucket)
     check_key(name.key)
     check_metadata(metadata)
-    recodings = 0
+    recodings, layout = 0, None
     async with AsyncExitStack() as earlier_uploads:
         while True:
             upload = await session.coordinators.call(api.BEGIN_UPLOAD, name)
             writer = PartWriter(session, name, upload, require_full=require_full, progress=progress)
             async with aborted_on_failure(session, upload.version):
-                part, last = await writer.write(0, source)
+                part, last = await writer.write(0, source, layout)
                 commit = api.CommitUpload(
                     upload.version, (part,), last, dict(metadata), attributes()
                 )
@@ -65,7 +65,7 @@ async def put_object(
             await earlier_uploads.enter_async_context(writer.keeping_lease())
             stored = _stored_bytes(session, name.key, upload.version, part, outcome)
             source = Source(await earlier_uploads.enter_async_context(aclosing(stored)))
-            progress, recodings = None, recodings + 1
+            progress, recodings, layout = None, recodings + 1, outcome.layouts[part.profile]
     missing_nodes = writer.missing_nodes.union(outcome.committed.unsealed)
     return PutResult(
         bucket=name.bucket,
@@ -80,31 +80,35 @@ async def put_object(
 
 
 async def commit_multipart(
-    session: Session, name: MultipartName, commit: api.CommitUpload
+    session: Session, name: MultipartName, commit: api.CommitUpload, parts: Sequence[StoredPart]
 ) -> Survival | None:
-    """Commits the parts of a multipart upload, and says what the version survives.
+    """Commits these parts of a multipart upload, and says what the version survives.
 
-    Its id is the version's, so parts are recoded within it, as further attempts at them.
+    Its id is the version's, so parts are recoded within it, as further attempts at them. Each is
+    recorded when it is done, so a caller that gives up and tries again goes on from there.
     """
     recodings = 0
     while not (outcome := await _offer(session, commit, False, recodings)).committed:
-        recoded = {
-            part: await _recode_part(session, name, part, outcome) for part in outcome.recode
-        }
-        commit = replace(commit, parts=tuple(recoded.get(part, part) for part in commit.parts))
-        recodings += 1
+        stale = set(outcome.recode)
+        parts = [
+            await _recode_part(session, name, each, outcome) if each.part in stale else each
+            for each in parts
+        ]
+        commit, recodings = replace(commit, parts=tuple(p.part for p in parts)), recodings + 1
     return outcome.survives
 
 
 async def _recode_part(
-    session: Session, name: MultipartName, part: Part, outcome: api.CommitOutcome
-) -> Part:
+    session: Session, name: MultipartName, old: StoredPart, outcome: api.CommitOutcome
+) -> StoredPart:
     begun = await session.coordinators.call(BEGIN_PART, name)
     writer = PartWriter(session, api.BeginUpload(name.bucket, name.key), begun.upload)
-    async with aclosing(_stored_bytes(session, name.key, name.version, part, outcome)) as stored:
-        recoded, last = await writer.write(begun.attempt, Source(stored))
-    await session.coordinators.call(api.EXTEND_UPLOAD, api.ExtendUpload(name.version, last))
-    return recoded
+    layout = outcome.layouts[old.part.profile]
+    async with aclosing(_stored_bytes(session, name.key, name.version, old.part, outcome)) as data:
+        part, last = await writer.write(begun.attempt, Source(data, old.part.size_bytes), layout)
+    new = replace(old, part=part)
+    await session.coordinators.call(ADD_PART, AddPart(name.version, new, last))
+    return new
 
 
 async def _stored_bytes(

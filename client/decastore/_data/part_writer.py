@@ -80,8 +80,13 @@ class PartWriter:
         renew_s = min(self._upload.lease_s, GRANT_LIFETIME_S) / RENEWALS_PER_LEASE
         return repeating(self._renew, renew_s)
 
-    async def write(self, number: int, source: Source) -> tuple[Part, Segment | None]:
-        """Returns the part, and its last segment unless that has been recorded already."""
+    async def write(
+        self, number: int, source: Source, first_layout: api.Layout | None = None
+    ) -> tuple[Part, Segment | None]:
+        """Returns the part, and its last segment unless that has been recorded already.
+
+        `first_layout` replaces the upload's own. Later segments get a layout of the same profile.
+        """
         async with self.keeping_lease():
             small = await source.shorter_than(self._upload.small_below_bytes)
             # An empty object is stored as one zero byte, in a part whose size is 0.
@@ -89,6 +94,8 @@ class PartWriter:
                 source, self._progress = Source(b"\0"), None
             for index in count():
                 layout = self._upload.small if small else self._upload.coded
+                if first_layout and index == 0:
+                    layout = first_layout
                 name = SegmentName(self._upload.version, number, index)
                 segment = await self._write_segment(name, layout, source)
                 if segment is None or segment.size_bytes < layout.profile.segment_data_bytes:

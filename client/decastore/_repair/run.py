@@ -23,7 +23,7 @@ from decastore._repair.traffic_meter import TrafficMeter
 from decastore._session import Session
 from decastore_protocol.api import repair as api
 from decastore_protocol.api.reports import RepairReport
-from decastore_protocol.errors import DecastoreError, LeaseExpired, UnknownRoute
+from decastore_protocol.errors import DecastoreError, LeaseExpired
 from decastore_protocol.formats.records import SegmentName
 from decastore_protocol.limits import MAX_CHUNK_BYTES
 from decastore_protocol.runtime.tasks import for_each, repeating, together
@@ -43,17 +43,10 @@ SMALL_STRIPES_IN_FLIGHT = 16
 RepairProgress = Callable[[RepairReport], None]
 
 
-async def take_survey(session: Session, scope: api.Scope) -> api.Survey:
-    try:
-        return await session.coordinators.call(api.FULL_SURVEY, scope)
-    except UnknownRoute:  # A coordinator of the first release.
-        return await session.coordinators.call(api.SURVEY, scope)
-
-
 async def repair(
     session: Session, scope: api.Scope, *, rate: int | None, progress: RepairProgress | None
 ) -> RepairReport:
-    survey = await take_survey(session, scope)
+    survey = await session.coordinators.call(api.FULL_SURVEY, scope)
     return await repair_surveyed(session, scope, survey, rate=rate, progress=progress)
 
 
@@ -141,7 +134,7 @@ class _Run:
                     return ("New losses kept appearing. Run again: decastore repair",)
             avoid = sorted({*self._scope.avoid, *repairer.failed_targets})
             self._scope = replace(self._scope, avoid=tuple(avoid))
-            survey = await take_survey(self._session, self._scope)
+            survey = await self._call(api.FULL_SURVEY, self._scope)
         if not survey.holdings and not survey.left_undone:
             return ()
         return (*repairer.failed_targets.values(), *survey.left_undone)

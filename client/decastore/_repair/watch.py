@@ -10,7 +10,7 @@ import logging
 from msgspec.structs import replace
 
 from decastore._repair.backoff import Setbacks
-from decastore._repair.run import repair_surveyed, take_survey
+from decastore._repair.run import repair_surveyed
 from decastore._repair.settling import Settling
 from decastore._session import Session
 from decastore_protocol.api import repair as api
@@ -49,7 +49,7 @@ class RepairWatch:
     async def _look(self) -> None:
         setbacks = self._setbacks
         scope = replace(self._scope, avoid=tuple(sorted(setbacks.targets.paused())))
-        survey = await take_survey(self._session, scope)
+        survey = await self._session.coordinators.call(api.FULL_SURVEY, scope)
         # Poll after the survey, so that every newly arrived node that the survey uses is noticed.
         arrived = await self._settling.poll()
         # Work that failed may succeed now that a node has arrived, so end its backoff.

@@ -12,7 +12,7 @@ safer, the verdict names the parts that the writer should read back and store ag
 """
 
 import asyncio
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -22,6 +22,7 @@ from decastore_coordinator.placement.new_data import profiles_for_put
 from decastore_coordinator.settings import WriteMargin
 from decastore_coordinator.state import State
 from decastore_coordinator.status.redundancy import Redundancy, meets, weakest
+from decastore_protocol.api.coordinator import Layout
 from decastore_protocol.api.reports import Survival
 from decastore_protocol.errors import WriteRefused
 from decastore_protocol.formats.records import Part, Placement, Profile, Segment
@@ -43,8 +44,8 @@ class Verdict:
     """The distinct ways in which the upload's stripes are placed and have lost chunks."""
     lacking_nodes: tuple[str, ...]
     """The names of the nodes that are down, were replaced, or never took their chunks."""
-    recode: frozenset[int]
-    """The numbers of the parts that should be stored again."""
+    recode: Mapping[int, Layout]
+    """The parts that should be stored again, by number, each with the layout to begin on."""
 
     @property
     def survives(self) -> Survival:
@@ -98,41 +99,44 @@ async def judge(
 
 
 async def _verdict(state: State, patterns: _Patterns, node_map: NodeMap) -> Verdict:
-    redundancies, lacking, recode = [], set[str](), set[int]()
-    retired = {node.member.id for node in node_map if not node.in_service}
+    redundancies, lacking, recode = [], set[str](), dict[int, Layout]()
+    # These may be stopped at any moment, though they can still be read from.
+    retired = {n.member.id for n in node_map.in_shape(state.shape.clusters) if not n.in_service}
     for (placement, missing), parts in patterns.items():
         profile = await state.layouts.profile(placement.profile)
         readable = Redundancy(profile, placement, node_map.out_of_reach(placement).union(missing))
         lost = readable.lost.union(p for p, node in enumerate(placement.nodes) if node in retired)
         redundancies.append(counted := Redundancy(profile, placement, lost))
         lacking.update(placement.nodes[position] for position in lost)
-        if lost and readable.decodes and await _worth_recoding(state, counted, node_map):
-            recode |= parts
-    return Verdict(tuple(redundancies), _names(lacking, node_map), frozenset(recode))
+        if lost and readable.decodes and (better := await _better_layout(state, counted, node_map)):
+            recode |= dict.fromkeys(parts, better)
+    return Verdict(tuple(redundancies), _names(lacking, node_map), recode)
 
 
-async def _worth_recoding(state: State, stored: Redundancy, node_map: NodeMap) -> bool:
-    """Whether a new put would do better where a repair cannot help, or would not be refused."""
+async def _better_layout(state: State, stored: Redundancy, node_map: NodeMap) -> Layout | None:
+    """A layout that is worth the work of storing the data again, if there is one.
+
+    It is if it makes up for a whole cluster, or if the put would otherwise be refused.
+    """
+    profile, margin = stored.profile, state.write_margin
+    lost = {profile.cluster_of(min(share)) for share in profile.shares() if share <= stored.lost}
+    # A cluster that took nothing is avoided even if its nodes look well. Its disks may be full.
+    avoiding = node_map.in_shape(set(state.shape.clusters) - lost)
+    if lost and (layout := await _new_layout(state, profile, avoiding, "cluster")):
+        return layout
+    return None if meets(stored, margin) else await _new_layout(state, profile, node_map, margin)
+
+
+async def _new_layout(
+    state: State, like: Profile, node_map: NodeMap, margin: WriteMargin
+) -> Layout | None:
+    """The layout that a put would get for such an object, provided that it meets the margin."""
     coded, small = profiles_for_put(state, node_map)
-    offered = coded if stored.profile.code else small
-    margin = state.write_margin
-    held = {
-        stored.profile.cluster_of(p) for p in range(stored.profile.length) if p not in stored.lost
-    }
-    if set(stored.profile.clusters) - held - set(offered.clusters):  # It has lost a whole cluster.
-        return await _new_put_meets(state, offered, node_map, "cluster")
-    return not meets(stored, margin) and await _new_put_meets(state, offered, node_map, margin)
-
-
-async def _new_put_meets(
-    state: State, profile: Profile, node_map: NodeMap, margin: WriteMargin
-) -> bool:
-    try:
-        placement = (await state.layouts.for_new_data(profile, node_map)).placement
-    except WriteRefused:
-        return False
-    lost = frozenset(p for p, n in enumerate(placement.nodes) if not node_map.nodes[n].writable)
-    return meets(Redundancy(profile, placement, lost), margin)
+    with suppress(WriteRefused):
+        layout = await state.layouts.for_new_data(coded if like.code else small, node_map)
+        if meets(Redundancy.if_written(layout, node_map), margin):
+            return layout
+    return None
 
 
 async def _patterns(

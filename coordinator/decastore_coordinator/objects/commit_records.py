@@ -17,9 +17,11 @@ is acknowledged unless some node has its record.
 missing. An ordinary repair then stores that chunk, and the seal is sent after it, so seals need no
 repair mechanism of their own. A tombstone that was missed is made by gc from the keeper's seal.
 
-Meanwhile another node of the keeper's cluster is given the record, as a stand-in. So every cluster
-that has a working node knows of every put and delete, which is what lets a recovery serve before it
-has heard from all members. gc drops a stand-in's seal once all the keepers have theirs.
+Meanwhile another node of the keeper's cluster is given the record, as a stand-in. So is a node of any
+cluster that the version's profile lacks, because it was put during an outage or before a reshape.
+Thus every cluster that has a working node knows of every put and delete, which is what lets a
+recovery serve before it has heard from all members. gc drops a stand-in's seal once all the keepers
+have theirs.
 """
 
 import asyncio
@@ -134,11 +136,11 @@ async def _send_to_every_cluster(
         (await state.layouts.placement(segment.placement)).profile
     )
 
-    async def stood_in(position: int) -> bool:
+    async def stood_in(cluster: str) -> bool:
         others = [
             node
-            for node in node_map.in_cluster(profile.cluster_of(position))
-            if node.up and node.member.id != keepers[position] and node.in_service
+            for node in node_map.in_cluster(cluster)
+            if node.up and node.in_service and node.member.id not in keepers.values()
         ]
         others.sort(key=lambda node: (not node.writable, node.slow))
         with suppress(TimeoutError):
@@ -151,7 +153,8 @@ async def _send_to_every_cluster(
     missed = await _send_to_keepers(
         state, node_map, keepers, order, doubtful=segment.stripes[0].missing
     )
-    stand_ins = await together(map(stood_in, missed))
+    without_keeper = [name for name in state.shape.clusters if name not in profile.clusters]
+    stand_ins = await together(map(stood_in, [*map(profile.cluster_of, missed), *without_keeper]))
     return missed, len(missed) < len(keepers) or any(stand_ins)
 
 

@@ -47,9 +47,10 @@ async def commit(state: State, offer: api.OfferUpload) -> api.CommitOutcome:
     check_metadata(request.attributes)
     parts, last = request.parts, request.last_segment
     verdict: commit_check.Verdict | None = None
+    judged_for = state.shape
 
     async def attempt(transaction: Transaction) -> _Published | api.CommitOutcome:
-        nonlocal verdict
+        nonlocal verdict, judged_for
         upload = await transaction.get(schema.UPLOADS, version)
         if upload is None and (earlier := await _earlier_commit(transaction, request)):
             return earlier
@@ -57,7 +58,10 @@ async def commit(state: State, offer: api.OfferUpload) -> api.CommitOutcome:
             raise InvalidRequest("The upload belongs to a rewrite, and cannot become an object.")
         await uploads.record_segment(state, transaction, version, last)
         await uploads.require_whole(state, version, parts, last)
-        if verdict is None:
+        # Otherwise the commit could slip past the end of a reshape, onto clusters that have left.
+        shape = (await state.descriptors.refresh(transaction)).shape
+        if verdict is None or shape != judged_for:
+            judged_for = shape
             fresh = version in state.fresh_uploads
             verdict = await commit_check.judge(state, version, parts, last, fresh=fresh)
         if verdict.recode and offer.can_recode:
@@ -105,7 +109,8 @@ async def _ask_to_recode(
 ) -> api.CommitOutcome:
     parts = tuple(part for part in request.parts if part.number in verdict.recode)
     profiles = {part.profile: await state.layouts.profile(part.profile) for part in parts}
-    return api.CommitOutcome(None, verdict.survives, parts, profiles)
+    layouts = {part.profile: verdict.recode[part.number] for part in parts}
+    return api.CommitOutcome(None, verdict.survives, parts, profiles, layouts)
 
 
 async def _publish_upload(

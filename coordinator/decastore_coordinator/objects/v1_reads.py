@@ -16,14 +16,15 @@ from decastore_coordinator.objects import committed
 from decastore_coordinator.state import State
 from decastore_protocol.api import coordinator as api
 from decastore_protocol.errors import UnknownFormat
-from decastore_protocol.formats.records import Extent, SegmentName
+from decastore_protocol.formats.encoding import convert
+from decastore_protocol.formats.records import Extent, ManifestV1, SegmentName
 from decastore_protocol.phrases import quoted
 
 _ALIAS_BIT = 1 << 31
 """Real part numbers count the attempts at the parts of one upload, and never come near this."""
 
 
-async def open_object(state: State, request: api.OpenObject) -> api.OpenedObject:
+async def open_object(state: State, request: api.OpenObject) -> api.OpenedObjectV1:
     opened = await committed.open_object(state, request)
     match (manifest := opened.manifest).extents:
         case ():
@@ -35,7 +36,8 @@ async def open_object(state: State, request: api.OpenObject) -> api.OpenedObject
                 f"{quoted(manifest.key)} is stored in a form that this client cannot read. "
                 "Upgrade decastore."
             )
-    return replace(opened, manifest=replace(manifest, parts=parts, extents=(), generation=0))
+    shown = convert(replace(manifest, parts=parts, extents=(), generation=0), ManifestV1)
+    return api.OpenedObjectV1(shown, opened.profiles, opened.location)
 
 
 async def locate(state: State, name: SegmentName) -> api.Location:

@@ -27,8 +27,8 @@ def profiles_without(
 ) -> tuple[Profile, Profile]:
     """The profiles for ordinary and for small objects, with the clusters `out` of action.
 
-    With fewer out than the shape survives, the usual profiles still survive a cluster. With more, a
-    put must not succeed, since a recovery counts on enough clusters having seen every commit.
+    With fewer out than the shape survives, the usual profiles still survive a cluster. With more,
+    the store is past what it is made for, and only copies can still be stored.
     """
     if shape.outage is None or len(out) != shape.clusters_survived:
         return shape.coded, shape.small

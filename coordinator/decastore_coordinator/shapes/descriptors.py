@@ -40,8 +40,9 @@ class CachedDescriptor:
         self._charter = charter
         self.latest = Descriptor.implied_by(charter)
 
-    async def refresh(self) -> Descriptor:
-        found = await load(self._catalog, self._charter)
+    async def refresh(self, transaction: Transaction | None = None) -> Descriptor:
+        """Reads it again. A `transaction` then commits only if it is still the same."""
+        found = await load(transaction or self._catalog, self._charter)
         if found != self.latest:  # Of two reads that overlap, the older may end last.
             self.latest = later(self.latest, found) or found
         return self.latest

@@ -10,18 +10,10 @@ from decastore_coordinator.nodes.node_map import NodeMap
 from decastore_coordinator.shapes.stale import Staleness
 from decastore_coordinator.state import State
 from decastore_coordinator.status.redundancy import Redundancy, redundancy_of, tolerance_of
-from decastore_protocol.api.coordinator import Layout
 from decastore_protocol.api.repair import Holding
 from decastore_protocol.errors import WriteRefused
 from decastore_protocol.formats.records import Manifest
 from decastore_protocol.phrases import named_are
-
-
-def of_layout(layout: Layout, node_map: NodeMap) -> Redundancy:
-    """The redundancy that a stripe would have if it were written to this layout now."""
-    nodes = layout.placement.nodes
-    lost = frozenset(p for p, node in enumerate(nodes) if not node_map.nodes[node].writable)
-    return Redundancy(layout.profile, layout.placement, lost)
 
 
 async def require_no_weaker(state: State, old: Manifest, new: Sequence[Redundancy]) -> None:

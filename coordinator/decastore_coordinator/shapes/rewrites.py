@@ -25,6 +25,7 @@ from decastore_coordinator.shapes import protection, superseded
 from decastore_coordinator.shapes.changes import require_current_nodes
 from decastore_coordinator.shapes.stale import Staleness
 from decastore_coordinator.state import State
+from decastore_coordinator.status.redundancy import Redundancy
 from decastore_protocol.api import shapes as api
 from decastore_protocol.api.node import DROP_SHARDS, DropShards
 from decastore_protocol.errors import Conflict, InvalidRequest
@@ -44,7 +45,7 @@ async def begin(state: State, request: api.BeginRewrite) -> api.RewriteBegun:
     await state.catalog.engine.require_room()
     terms = await uploads.terms(state, blob, rewriting=True)
     layout = terms.small if manifest.size_bytes < terms.small_below_bytes else terms.coded
-    await protection.require_no_weaker(state, manifest, [protection.of_layout(layout, node_map)])
+    await protection.require_no_weaker(state, manifest, [Redundancy.if_written(layout, node_map)])
 
     async def attempt(transaction: Transaction) -> bool:
         if held := await transaction.get(schema.REWRITING, version):
@@ -82,6 +83,7 @@ async def switch(state: State, request: api.SwitchRewrite) -> api.Switched:
             end_version(transaction, blob, committed_at=None)
             return None
         await uploads.record_segment(state, transaction, blob, request.last_segment)
+        await state.descriptors.refresh(transaction)
         await _require_fit_to_replace(state, old, request)
         at_least = max(old.generation + 1, int(wall_clock.now() * 1e6))
         generation = await advance(transaction, f"{old.bucket}/{old.key}", at_least)

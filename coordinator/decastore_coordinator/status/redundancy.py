@@ -12,6 +12,7 @@ from decastore_coding.tolerance import nodes_after_cluster, tolerated_losses
 from decastore_coordinator.nodes.node_map import NodeMap
 from decastore_coordinator.settings import WriteMargin
 from decastore_coordinator.state import State
+from decastore_protocol.api.coordinator import Layout
 from decastore_protocol.api.repair import Holding
 from decastore_protocol.api.reports import Survival, Tolerance
 from decastore_protocol.formats.profiles import code_of
@@ -29,6 +30,13 @@ class Redundancy:
     profile: Profile
     placement: Placement
     lost: frozenset[int]
+
+    @classmethod
+    def if_written(cls, layout: Layout, node_map: NodeMap) -> "Redundancy":
+        """The redundancy that a stripe would have if it were written to this layout now."""
+        nodes = layout.placement.nodes
+        lost = frozenset(p for p, node in enumerate(nodes) if not node_map.nodes[node].writable)
+        return cls(layout.profile, layout.placement, lost)
 
     @property
     def decodes(self) -> bool:

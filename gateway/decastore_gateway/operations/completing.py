@@ -33,12 +33,14 @@ async def complete(request: S3Request) -> web.Response:
     name = name_in(request)
     wanted = _parse(await request.payload(checksum_headers=False).whole())
     try:
-        commit = _commit(request, *await _stored_parts(request, name), wanted)
+        upload, stored = await _stored_parts(request, name)
+        commit = _commit(request, upload, stored, wanted)
+        survives = await request.backend.complete(name, commit, [stored[w.number] for w in wanted])
     except LeaseExpired:
         if (commit_again := await _earlier_commit(request, name, wanted)) is None:
             raise
         commit = commit_again
-    survives = await request.backend.complete(name, commit)
+        survives = await request.backend.complete(name, commit, [])
     attributes = commit.attributes
     fields: list[Field] = [
         ("Location", quote(f"/{name.bucket}/{name.key}")),

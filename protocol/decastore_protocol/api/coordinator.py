@@ -16,6 +16,7 @@ from decastore_protocol.formats.records import (
     Index,
     Label,
     Manifest,
+    ManifestV1,
     Part,
     Parts,
     Placement,
@@ -175,6 +176,8 @@ class CommitOutcome(Record, frozen=True):
     """The parts that have lost a cluster since they began, and would be safer if stored now."""
     profiles: dict[str, Profile] = {}
     """The profiles of those parts, by id."""
+    layouts: dict[str, Layout] = {}
+    """Where to begin storing each part again, by the id of its present profile."""
 
 
 class AbortUpload(Record, frozen=True):
@@ -190,6 +193,12 @@ class OpenObject(Record, frozen=True):
 
 class OpenedObject(Record, frozen=True):
     manifest: Manifest
+    profiles: dict[str, Profile]
+    location: Location | None
+
+
+class OpenedObjectV1(Record, frozen=True):
+    manifest: ManifestV1
     profiles: dict[str, Profile]
     location: Location | None
 
@@ -283,12 +292,12 @@ DELETE_OBJECT = Call("/v1/objects/delete", DeleteObject, Nothing, Permission.WRI
 A retry must carry the same `request` id.
 """
 
-OPEN_OBJECT = Call("/v1/objects/open", OpenObject, OpenedObject, Permission.READ)
+OPEN_OBJECT = Call("/v1/objects/open", OpenObject, OpenedObjectV1, Permission.READ)
 """Returns the manifest and profiles of an object's current version, or fails with NotFound.
 
 A version that has been rewritten is shown as one part, which LOCATE finds in its new blob.
 """
-OPEN_EXTENTS = Call("/v2/objects/open", OpenObject, OpenedObject, Permission.READ)
+OPEN_EXTENTS = Call("/v2/objects/open", OpenObject, OpenedObject, Permission.READ, OPEN_OBJECT)
 """Does what OPEN_OBJECT does, and shows the manifest as it is, with its extents."""
 LIST_OBJECTS = Call("/v1/objects/list", ListObjects, ObjectPage, Permission.READ)
 """Lists a page of a bucket's objects in the order of their keys."""

@@ -10,7 +10,7 @@ from typing import Annotated, Literal
 from msgspec import Meta
 
 from decastore_protocol.formats.encoding import Record
-from decastore_protocol.formats.records import Id, Positions, Seal, SegmentName
+from decastore_protocol.formats.records import Id, ManifestV1, Positions, Seal, SegmentName
 from decastore_protocol.formats.shard import StripeName
 from decastore_protocol.grants import Operation
 from decastore_protocol.limits import MAX_CHUNK_BYTES, MAX_PAGE_ITEMS, SEGMENT_STRIPES
@@ -118,6 +118,16 @@ class PutSeal(Record, frozen=True):
     deleted: bool = False
 
 
+class SealV1(Record, frozen=True):
+    store: Id
+    manifest: ManifestV1
+
+
+class PutSealV1(Record, frozen=True):
+    seal: SealV1
+    deleted: bool = False
+
+
 class SealName(Record, frozen=True):
     version: Id
     deleted: bool = False
@@ -130,6 +140,11 @@ class FoundSeal(Record, frozen=True):
 
     A damaged tombstone has None here, and still counts as deleted.
     """
+
+
+class FoundSealV1(Record, frozen=True):
+    state: Literal["sealed", "deleted", "corrupt", "missing"]
+    seal: SealV1 | None = None
 
 
 class SealPage(Record, frozen=True):
@@ -193,12 +208,16 @@ DELETE = Call("/v1/shards/delete", DeleteChunks, Freed, Operation.DELETE)
 Fails with Conflict if the shard was written after the listing that gave `write_id`.
 """
 
-PUT_SEAL = Call("/v1/seals/put", PutSeal, Nothing, Operation.SEAL)
+PUT_SEAL_V1 = Call("/v1/seals/put", PutSealV1, Nothing, Operation.SEAL)
+"""Does what PUT_SEAL does, for a seal of format 1."""
+READ_SEAL_V1 = Call("/v1/seals/read", SealName, FoundSealV1, Operation.CHECK)
+"""Does what READ_SEAL does, and fails with UnknownFormat for a seal of format 2."""
+PUT_SEAL = Call("/v2/seals/put", PutSeal, Nothing, Operation.SEAL, PUT_SEAL_V1)
 """Stores a version's seal or tombstone durably.
 
 A seal replaces only one of a lower generation, and never a tombstone.
 """
-READ_SEAL = Call("/v1/seals/read", SealName, FoundSeal, Operation.CHECK)
+READ_SEAL = Call("/v2/seals/read", SealName, FoundSeal, Operation.CHECK, READ_SEAL_V1)
 """Returns a version's seal, and says whether it is sealed, deleted, corrupt or missing."""
 LIST_SEALS = Call("/v1/seals/list", ListFiles, SealPage, Operation.LIST)
 """Lists a page of the node's seals and tombstones.

@@ -153,7 +153,7 @@ SURVEY = Call("/v1/work/survey", Scope, Survey, Permission.ADMIN)
 It leases nothing. Where the store colors single chunks, the answer has a stand-in for its profile,
 since a repairer of the first release cannot read such a coloring.
 """
-FULL_SURVEY = Call("/v2/work/survey", Scope, Survey, Permission.ADMIN)
+FULL_SURVEY = Call("/v2/work/survey", Scope, Survey, Permission.ADMIN, SURVEY)
 """Does what SURVEY does, and always answers with the store's own profile."""
 LIST_NODES = Call("/v2/work/nodes", GetStatus, NodeList, Permission.ADMIN)
 """Lists the nodes in service and whether each is up. It costs far less than a status."""

@@ -1,7 +1,7 @@
 """The reports that a store gives its users. They are public: each field is also `--json` output.
 
-`Status` and `NodeStatus` here are only the wire forms of `/v1/status`. The classes of the same
-names that users get are in `decastore_protocol.api.status`.
+The classes whose names end in V1 are only the wire forms of `/v1/status`. The status that users get
+is in `decastore_protocol.api.status`.
 """
 
 from typing import Literal
@@ -107,6 +107,26 @@ class ProfileStatus(Record, frozen=True):
     """The further failures that the data of this profile survives, given the nodes that are up."""
 
 
+class ToleranceV1(Record, frozen=True):
+    """A Tolerance as `/v1/status` sends it."""
+
+    clusters: int
+    nodes: int
+
+
+class ProfileStatusV1(Record, frozen=True):
+    """A ProfileStatus as `/v1/status` sends it."""
+
+    id: str
+    code: str
+    overhead: float
+    matrix: tuple[tuple[int, ...], ...]
+    eta: int
+    rho_max: int
+    bound: int
+    tolerates: ToleranceV1
+
+
 class StatusV1(Record, frozen=True):
     """The wire form of `/v1/status`. Users get the fuller `api.status.Status` instead.
 
@@ -117,13 +137,13 @@ class StatusV1(Record, frozen=True):
     """The store's id."""
     health: Health
     """`healthy`, `degraded` or `unavailable`, as in the full status."""
-    tolerates: Tolerance
+    tolerates: ToleranceV1
     """The further failures that the store survives."""
     clusters: tuple[str, ...]
     """The names of the clusters, in the order of their colors."""
     nodes: tuple[NodeStatusV1, ...]
     """The store's nodes."""
-    profiles: tuple[ProfileStatus, ...]
+    profiles: tuple[ProfileStatusV1, ...]
     """The profiles that objects are stored with."""
     notes: tuple[str, ...]
     """What is wrong and what to do about it, in a sentence or two for each problem."""

@@ -1,6 +1,6 @@
 """The full status of a store. These records are public: their fields are the `--json` output.
 
-The `Status` and `NodeStatus` in `reports` are the wire forms of `/v1/status`, which can never gain
+`StatusV1` and `NodeStatusV1` in `reports` are the wire forms of `/v1/status`, which can never gain
 a field. The ones here have all of those fields and more. A field that a coordinator of the first
 release does not report is None.
 """
@@ -12,7 +12,7 @@ from msgspec.structs import asdict, replace
 from decastore_protocol.api import reports
 from decastore_protocol.api.recovery import RecoveryProgress
 from decastore_protocol.api.reports import Health, ProfileStatus, ShapeInfo, Tolerance
-from decastore_protocol.formats.encoding import Record
+from decastore_protocol.formats.encoding import Record, convert
 
 NodeState = Literal["up", "slow", "failing", "down", "draining", "drained", "standby"]
 WorkerState = Literal["running", "silent", "unknown"]
@@ -166,8 +166,7 @@ class Status(Record, frozen=True):
 
 def from_v1(status: reports.StatusV1) -> Status:
     """Converts the answer of `/v1/status` to a full status, whose other fields are None."""
-    nodes = tuple(NodeStatus(**asdict(node)) for node in status.nodes)
-    return replace(Status(**asdict(status)), nodes=nodes)
+    return convert(status, Status)
 
 
 def to_v1(status: Status) -> reports.StatusV1:
@@ -182,13 +181,14 @@ def to_v1(status: Status) -> reports.StatusV1:
     return reports.StatusV1(
         store=status.store,
         health=status.health,
-        tolerates=_without_margin(status.tolerates),
+        tolerates=reports.ToleranceV1(status.tolerates.clusters, status.tolerates.nodes),
         clusters=tuple(dict.fromkeys([*status.clusters, *(node.cluster for node in nodes)])),
         nodes=nodes,
-        profiles=tuple(replace(p, tolerates=_without_margin(p.tolerates)) for p in status.profiles),
+        profiles=tuple(map(_profile_v1, status.profiles)),
         notes=status.notes,
     )
 
 
-def _without_margin(tolerates: Tolerance) -> Tolerance:
-    return Tolerance(tolerates.clusters, tolerates.nodes)
+def _profile_v1(profile: ProfileStatus) -> reports.ProfileStatusV1:
+    tolerates = replace(profile.tolerates, nodes_after_cluster=None)
+    return convert(replace(profile, tolerates=tolerates), reports.ProfileStatusV1)

@@ -38,6 +38,11 @@ def decode(data: Bytes, kind: type[R]) -> R:
     return record
 
 
+def convert(record: Record, kind: type[R]) -> R:
+    """The record as a reader of `kind` would get it. Raises CorruptData if it does not fit."""
+    return decode(encode(record), kind)
+
+
 @cache
 def _decoder(kind: type[Record]) -> Callable[[Bytes], Any]:
     return msgspec.msgpack.Decoder(kind).decode

@@ -201,8 +201,8 @@ class Extent(Record, frozen=True):
         return cls(blob, part, 0, part.size_bytes)
 
 
-class Manifest(Record, frozen=True):
-    """One committed version of an object. It lists parts and not stripes, so it stays small."""
+class ManifestV1(Record, frozen=True):
+    """The fields of a manifest that format 1 has, and that the `/v1` routes carry."""
 
     bucket: str
     key: str
@@ -217,6 +217,11 @@ class Manifest(Record, frozen=True):
     metadata: dict[str, str] = {}
     attributes: dict[str, str] = {}
     """What S3 keeps beside a user's metadata: content headers, a checksum and the ETAG."""
+
+
+class Manifest(ManifestV1, frozen=True):
+    """One committed version of an object. It lists parts and not stripes, so it stays small."""
+
     extents: Annotated[tuple[Extent, ...], Meta(max_length=MAX_PARTS)] = ()
     """Where the bytes are, unless they are still in the version's own blob. Read `content`."""
     generation: Size = 0

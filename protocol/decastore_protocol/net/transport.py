@@ -3,12 +3,12 @@
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass
-from typing import Generic, Protocol, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
 import msgspec
 
-from decastore_protocol.errors import NoAnswer, UnknownRoute, error_class
-from decastore_protocol.formats.encoding import Bytes, Record, decode, encode
+from decastore_protocol.errors import CorruptData, NoAnswer, UnknownRoute, error_class
+from decastore_protocol.formats.encoding import Bytes, Record, convert, decode, encode
 from decastore_protocol.limits import MAX_REPLY_BYTES
 from decastore_protocol.net.body import Body
 
@@ -27,6 +27,8 @@ class Call(Generic[Q, A, Need]):
     question: type[Q]
     answer: type[A]
     needs: Need
+    older: "Call[Any, Any, Need] | None" = None
+    """The route to use instead on a server that lacks this one, if the question fits it."""
 
 
 class Nothing(Record, frozen=True):
@@ -81,9 +83,19 @@ async def ask(
     headers: Mapping[str, str],
     stall_s: float,
 ) -> A:
-    async with transport.post(url + call.path, headers, [encode(question)], stall_s) as reply:
-        body = await accepted(reply, url)
-        return decode(await body.whole(MAX_REPLY_BYTES), call.answer)
+    try:
+        async with transport.post(url + call.path, headers, [encode(question)], stall_s) as reply:
+            body = await accepted(reply, url)
+            return decode(await body.whole(MAX_REPLY_BYTES), call.answer)
+    except UnknownRoute as unknown:
+        if call.older is None:
+            raise
+        try:
+            older_question = convert(question, call.older.question)
+        except CorruptData:
+            raise unknown from None
+    answer = await ask(transport, url, call.older, older_question, headers, stall_s)
+    return convert(answer, call.answer)
 
 
 def bearer(credential: str) -> dict[str, str]:

@@ -66,7 +66,8 @@ async def test_with_two_clusters_down_get_says_which_and_leaves_no_file(grid, tm
     await grid.assert_reads(objects)
 
 
-async def test_a_put_with_a_cluster_down_is_flagged_and_filled_in_later(grid):
+async def test_a_put_with_a_cluster_down_is_flagged_and_filled_in_later(old_grid):
+    grid = old_grid
     objects = {"small": payload(10), "large": payload(2 * STRIPE_BYTES + 1)}
     async with grid.without("green"):
         for key, data in objects.items():
@@ -102,7 +103,8 @@ async def test_a_put_is_refused_until_every_cluster_has_a_node(tmp_path):
         await grid.cluster_check(await grid.put_all(SIZES))
 
 
-async def test_a_cluster_can_die_in_the_middle_of_a_put_or_a_get(grid):
+async def test_a_cluster_can_die_in_the_middle_of_a_put_or_a_get(old_grid):
+    grid = old_grid
     data = payload(40 * STRIPE_BYTES)
 
     async def dying():

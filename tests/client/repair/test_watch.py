@@ -75,7 +75,8 @@ async def test_a_node_that_stays_down_is_given_up_after_the_grace_time(grid):
     await grid.assert_reads(objects)
 
 
-async def test_the_stripes_nearest_to_loss_go_first(grid):
+async def test_the_stripes_nearest_to_loss_go_first(old_grid):
+    grid = old_grid
     async with grid.without("blue-1"):
         await grid.client.put("safer", payload(STRIPE_BYTES))
         async with grid.without("blue-2", "blue-3"):

@@ -188,8 +188,11 @@ async def test_a_failing_node_is_given_nothing_by_repair_drain_or_rebalance(grid
     assert await holders(grid) & {node.id for node in grid.pick("red")} == {grid.nodes["red-2"].id}
 
 
-async def test_nothing_more_is_read_for_a_node_that_refuses_without_saying_why(grid, monkeypatch):
+async def test_nothing_more_is_read_for_a_node_that_refuses_without_saying_why(
+    old_grid, monkeypatch
+):
     """New holes keep appearing, as when clients of the first release write past such a node."""
+    grid = old_grid
     monkeypatch.setattr(backoff, "FIRST_PAUSE_S", 600)
     monkeypatch.setattr(backoff, "MAX_PAUSE_S", 600)
     for node in grid.pick("red"):

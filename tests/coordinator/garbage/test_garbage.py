@@ -66,7 +66,9 @@ async def test_what_a_cluster_missed_is_freed_when_it_returns_however_late(grid,
         assert (await grid.client.gc()).unreachable == ("red-1", "red-2", "red-3")
     assert [found.key async for found in grid.client.list()] == ["overwritten"]
     await grid.client.repair()
-    assert (await grid.client.gc()).shards_unknown == 0
+    await grid.client.reshape()
+    clock(10 * sweeps.REMEMBER_ENDED_S)
+    assert (await grid.client.gc(grace=0)).shards_unknown == 0
     assert len(grid.files()) == 4 + 4
     await grid.cluster_check({"overwritten": b"new"})
 

@@ -45,7 +45,8 @@ async def test_a_clone_and_a_stranger_are_refused_and_left_untouched(grid, tmp_p
     await grid.cluster_check(objects)
 
 
-async def test_a_name_in_use_and_an_unknown_cluster_are_refused(grid, tmp_path):
+async def test_a_name_in_use_and_an_unknown_cluster_are_refused(old_grid, tmp_path):
+    grid = old_grid
     with pytest.raises(InvalidRequest, match="no cluster 'mauve'"):
         await grid.add("mauve-1", "mauve")
     await grid.stop("mauve")
@@ -57,7 +58,7 @@ async def test_a_name_in_use_and_an_unknown_cluster_are_refused(grid, tmp_path):
 async def test_a_store_keeps_its_shape_and_refuses_a_later_format(grid):
     catalog = grid.state.catalog
     assert await open_store(catalog, CoordinatorSettings(data=grid.root)) == grid.state.store
-    with pytest.raises(SettingsError, match="cannot become 10,8x10,9"):
+    with pytest.raises(SettingsError, match="cannot turn into 10,8x10,9"):
         await open_store(
             catalog, CoordinatorSettings(data=grid.root, code=ProductCode(10, 8, 10, 9))
         )

@@ -62,6 +62,7 @@ async def test_everything_returns_with_a_cluster_gone_and_nothing_that_was_delet
     await grid.wipe("blue")
     await caught_up(grid)
     await grid.client.repair()
+    assert (await grid.client.reshape()).objects == 2  # Those that were put while red was away.
     status = await grid.client.status()
     assert (status.health, status.tolerates.nodes, status.notes) == ("healthy", 2, ())
     assert (await grid.client.rebuild_catalog(discard_unsealed=True)).objects_restored == 0
@@ -85,7 +86,8 @@ async def test_seals_follow_repairs_and_moves(grid):
     await grid.assert_reads(objects)
 
 
-async def test_the_catalog_finds_by_itself_what_a_returning_cluster_has(grid):
+async def test_the_catalog_finds_by_itself_what_a_returning_cluster_has(old_grid):
+    grid = old_grid
     objects = await grid.put_all([STRIPE_BYTES])
     await grid.client.put("degraded", b"an older version")
     async with grid.without("red"):

@@ -7,9 +7,11 @@ from decastore_coordinator.nodes.node_map import Node, NodeMap
 from decastore_coordinator.repair.triage import HoldingFacts, triage, urgency
 from decastore_coordinator.status.redundancy import Redundancy
 from decastore_protocol.api.repair import Scope
+from decastore_protocol.formats.descriptor import Shape
 from decastore_protocol.formats.records import Placement, Profile
 
 COPIES = Profile(None, ("red", "green", "blue"), bytes([0, 1, 2]), 1024)
+SHAPE = Shape(Profile((3, 2, 3, 2), COPIES.clusters, bytes([0, 1, 2] * 3), 1024), COPIES, False)
 HOME = Placement(COPIES.id, ("red-1", "green-1", "blue-1"))
 MOVED = Placement(COPIES.id, ("red-2", "green-1", "blue-1"))
 
@@ -59,7 +61,7 @@ def test_the_triage_of_a_holding(case):
     conditions, missing, target, scope, needs_repair, notes = CASES[case]
     nodes = NodeMap({name: node(name, conditions.get(name)) for name in (*HOME.nodes, "red-2")})
     redundancy = Redundancy(COPIES, HOME, nodes.out_of_reach(HOME).union(missing))
-    decision = triage(HoldingFacts(redundancy, missing, target), nodes, scope)
+    decision = triage(HoldingFacts(redundancy, missing, target, SHAPE), nodes, scope)
     assert decision.needs_repair == needs_repair
     for words, note in zip(notes, decision.left_undone, strict=True):
         assert words in note

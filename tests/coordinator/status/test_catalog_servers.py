@@ -74,7 +74,10 @@ def test_the_catalog_limits_what_is_survived(coordinators, members, clusters, no
     peers = [probes.Peer(url, up) for url, up in parsed(coordinators)]
     engine = EngineHealth(tuple(Replica("m", url, up, "3.5.9") for url, up in parsed(members)))
     servers = CatalogServers.of(peers, engine, CLUSTERS, NODE_MAP)
-    assert servers.limit(Tolerance(1, 2), NODE_MAP) == Tolerance(clusters, nodes)
+    assert servers.limit(Tolerance(1, 2, 0), NODE_MAP) == Tolerance(clusters, nodes, 0)
+    # Only servers that share a machine with a node are lost along with it.
+    after_cluster = 1 if clusters and nodes == 2 else 0
+    assert servers.limit(Tolerance(1, 2, 1), NODE_MAP).nodes_after_cluster == after_cluster
     assert bool(list(servers.notes())) == ("!" in coordinators + members)
 
 
@@ -101,7 +104,7 @@ async def four(grid, monkeypatch):
 async def test_with_three_of_four_coordinators_paused_no_cluster_can_be_lost(four):
     client, resumed = four["red"].client, asyncio.Event()
     status = await client.status()
-    assert (status.health, status.tolerates, status.notes) == ("healthy", Tolerance(1, 2), ())
+    assert (status.health, status.tolerates, status.notes) == ("healthy", Tolerance(1, 2, 0), ())
     assert {each.cluster for each in status.coordinators} == set(CLUSTERS)
 
     async def paused(request, real):

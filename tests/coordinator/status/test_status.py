@@ -144,7 +144,8 @@ async def test_repair_is_advised_only_where_it_can_help(grid):
         assert "decastore repair" in await notes_of(grid)
     async with grid.without("red"):
         notes = await notes_of(grid)
-        assert "Cluster red is down" in notes and "decastore" not in notes
+        assert "Cluster red is down" in notes and "decastore repair" not in notes
+        assert "decastore reshape --clusters green,blue,yellow" in notes
         async with grid.without("green"):
             notes = await notes_of(grid)
             assert "cannot be decoded" in notes and "decastore" not in notes
