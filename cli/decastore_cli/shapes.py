@@ -8,7 +8,8 @@ import click
 
 from decastore_cli.parameters import Parsed
 from decastore_coding.codes import ProductCode
-from decastore_deploy.shape import parse_clusters, parse_nodes
+from decastore_coding.margins.goals import SURVIVE_CHOICES
+from decastore_deploy.shape import parse_clusters_or_count, parse_nodes
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -19,7 +20,7 @@ dir_option = click.option(
 _SHAPE_OPTIONS = (
     click.option(
         "--clusters",
-        type=Parsed("n|names", parse_clusters),
+        type=Parsed("n|names", parse_clusters_or_count),
         help="How many clusters, or their names with commas.  [default: 4]",
     ),
     click.option(
@@ -30,7 +31,12 @@ _SHAPE_OPTIONS = (
     click.option(
         "--code",
         type=Parsed("n1,k1xn2,k2", lambda text: str(ProductCode.parse(text))),
-        help="The product code.  [default: 12,10x12,10]",
+        help="The product code.  [default: the cheapest, such as 12,10x12,10]",
+    ),
+    click.option(
+        "--survive",
+        type=click.Choice(SURVIVE_CHOICES),
+        help="The loss to survive.  [default: cluster]",
     ),
     click.option("--spread", is_flag=True, help="Survive more nodes, for more reads in a repair."),
     click.option("--ha", is_flag=True, help="A coordinator in each cluster, on etcd."),
@@ -44,5 +50,5 @@ def shape_options(command: F) -> F:
 
 
 def given_options(options: dict[str, Any]) -> dict[str, Any]:
-    """Returns the shape options that the user gave, as keyword arguments for Shape."""
+    """Returns the shape options that the user gave, for `Shape.requested`."""
     return {name: value for name, value in options.items() if value}

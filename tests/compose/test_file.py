@@ -27,6 +27,7 @@ def test_the_committed_files_are_what_the_generator_writes(tmp_path, name, flags
         ([], 12),
         (["--nodes", "9"], 36),
         (["--ha"], 12),
+        (["--ha", "--survive", "cluster+node"], 12),
         (["--clusters", "no,01,On", "--code", "9,6x9,6"], 9),
     ],
 )
@@ -44,6 +45,31 @@ def test_compose_accepts_any_shape(tmp_path, flags, nodes):
     assert len({port["published"] for port in ports}) == len(ports) > nodes
     assert not any("user" in service for service in services.values())  # The client is not listed.
     assert all("healthcheck" in service for service in services.values() if "restart" in service)
+
+
+def test_a_file_written_over_another_keeps_its_ports_volumes_and_etcd(tmp_path):
+    def write(clusters):
+        flags = ("--ha", "--port=9000", "--clusters", clusters, "-o", "compose.yaml")
+        said = decastore("deploy", "compose", *flags, cwd=tmp_path).stdout.decode()
+        return yaml.safe_load((tmp_path / "compose.yaml").read_text())["services"], said
+
+    def kept(services, names):
+        return [(services[name].get("ports"), services[name]["volumes"]) for name in names]
+
+    four, _ = write("4")
+    five, said = write("5")
+    assert "reshape --clusters red,green,blue,yellow,purple" in said
+    assert kept(five, four) == kept(four, four)
+    assert five["etcd-red"] == four["etcd-red"]
+    assert five["purple-1"]["ports"] == ["127.0.0.1:9018:7400"]
+
+    rest, said = write("green,blue,yellow,purple")
+    assert "give up red" in said
+    assert rest.keys() - five.keys() == {"etcd-yellow", "replace-etcd-member"}
+    assert kept(rest, rest.keys() & five) == kept(five, rest.keys() & five)
+    assert "--initial-cluster-state=existing" in rest["etcd-yellow"]["command"]
+    assert write("green,blue,yellow,purple")[0] == rest
+    assert "replace-etcd-member" not in write("a,b,c")[0]  # That can only be another store.
 
 
 def test_a_cluster_that_cannot_name_a_host_is_refused():

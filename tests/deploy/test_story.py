@@ -37,7 +37,11 @@ def test_each_cluster_can_be_killed(store):
         assert (status["health"], status["tolerates"]["clusters"]) == ("degraded", 0)
         assert_all_read(store)
         store.chaos("start", cluster)
-    assert store.json("status")["tolerates"] == {"clusters": 1, "nodes": 2}
+    assert store.json("status")["tolerates"] == {
+        "clusters": 1,
+        "nodes": 2,
+        "nodes_after_cluster": 0,
+    }
 
 
 def test_with_two_clusters_down_a_get_says_which_and_leaves_no_file(store, tmp_path):

@@ -63,6 +63,7 @@ async def _tell(store: LocalStore, source: Path, copy: Path) -> dict[str, object
     story.step(
         f"Start a coordinator and {sum(shape.nodes)} nodes in {len(shape.clusters)} clusters"
     )
+    store.on_search = draw
     try:
         await store.up()
         async with store.client() as client:

@@ -116,7 +116,7 @@ def _settings_and_flags(site: Site, chosen: Scheme) -> tuple[str, str]:
         settings += "spread: true\n"
         flags += " --spread"
     if chosen.designed_for != "cluster":
-        settings += f"survive: {chosen.designed_for}\n"
+        settings += f"survive: {chosen.designed_for}\nnodes: {site.nodes}\n"
         flags += f" --survive {chosen.designed_for}"
     return settings, flags
 

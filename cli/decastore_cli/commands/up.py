@@ -6,10 +6,12 @@ from typing import Any
 
 import click
 
+from decastore import Status
 from decastore_cli import output
 from decastore_cli.shapes import dir_option, given_options, shape_options
+from decastore_coding.margins.goals import SURVIVE_PHRASES
 from decastore_deploy.local.programs import S3_ENVIRONMENT
-from decastore_deploy.local.store import LocalStore
+from decastore_deploy.local.store import LocalStore, UpgradeNeeded
 from decastore_protocol.phrases import counted
 from decastore_protocol.runtime.process import run
 
@@ -23,13 +25,23 @@ WATCH_EVERY_S = 0.5
 @click.option("-d", "--detach", is_flag=True, help="Return once it is up, and leave it running.")
 @output.json_option
 def command(root: Path, worker: bool | None, detach: bool, **shape: Any) -> None:
-    """Start a local store of real processes, or resume the one in the folder."""
+    """Start a local store of real processes, or resume the one in the folder.
+
+    On an existing store, --nodes and --clusters add nodes. reshape changes everything else.
+    """
     run(_up(LocalStore.prepare(root, given_options(shape)), worker, detach))
 
 
 async def _up(store: LocalStore, worker: bool | None, detach: bool) -> None:
-    for refusal in await store.up(worker=worker):
-        output.warn(refusal)
+    store.on_search = output.warn
+    try:
+        warnings = await store.up(worker=worker)
+    except UpgradeNeeded as error:
+        if detach:
+            raise
+        warnings = [str(error)]  # The upgrade needs the store to stay up.
+    for warning in warnings:
+        output.warn(warning)
     try:
         await _announce(store, "Stop it with " + ("decastore down." if detach else "Ctrl-C."))
         if not detach:
@@ -42,24 +54,36 @@ async def _up(store: LocalStore, worker: bool | None, detach: bool) -> None:
 async def _announce(store: LocalStore, how_to_stop: str) -> None:
     async with store.client() as client:
         link, status = await client.dashboard_link(), await client.status()
-    shape = store.description.shape
     document = {
         "dir": str(store.root),
         "config": str(store.config),
         "dashboard": link,
         "health": status.health,
         "nodes": status.nodes,
+        "shape": status.shape,
+        "notes": status.notes,
         "processes": store.running(),
     }
     lines = [
-        f"The store is up and {status.health}: {counted(sum(shape.nodes), 'node')} in "
-        f"{len(shape.clusters)} clusters, code {shape.code}. {how_to_stop}",
+        f"The store is up and {status.health}: {_describe(store, status)}. {how_to_stop}",
         *status.notes,
         f"  export DECASTORE_CONFIG={shlex.quote(str(store.config))}",
         f"  For S3 clients: set -a; . {shlex.quote(str(store.root / S3_ENVIRONMENT))}; set +a",
         f"  Dashboard: {link}",
     ]
     output.result(document, "\n".join(lines))
+
+
+def _describe(store: LocalStore, status: Status) -> str:
+    local = store.description.shape
+    shape = status.shape or local
+    nodes = sum(store.description.counts.get(name, 0) for name in shape.clusters)
+    words = f"{counted(nodes, 'node')} in {len(shape.clusters)} clusters, code {shape.code}"
+    if shape.spread:
+        words += ", spread"
+    if shape.survive != "cluster":
+        words += f", to survive {SURVIVE_PHRASES[shape.survive]}"
+    return words
 
 
 async def _until_stopped(store: LocalStore) -> None:

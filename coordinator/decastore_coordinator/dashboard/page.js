@@ -10,6 +10,11 @@ const PALETTE = {
 };
 const LIGHT = ["yellow", "orange", "cyan", "pink"].map((name) => PALETTE[name]);
 
+const MARGINS = { cluster: "a cluster", "cluster+node": "a cluster and a node", "2-clusters": "two clusters" };
+const PURPOSES = {
+  usual: "objects", small: "small objects", former: "objects yet to be reshaped", outage: "puts during an outage",
+};
+
 const byId = (id) => document.getElementById(id);
 const listing = { bucket: "", prefix: "", after: "" };
 const drawn = new Map();
@@ -54,25 +59,57 @@ function looks(clusters) {
   });
 }
 
+// The losses that are survived, as alternatives. Empty if there are none.
+function losses({ clusters, nodes, nodes_after_cluster: after }) {
+  const besides = after && clusters === 1 ? ` and ${counted(after, "node")} together` : "";
+  return [clusters && `any ${counted(clusters, "cluster")}${besides}`, nodes && `any ${counted(nodes, "node")}`]
+    .filter(Boolean).join(", or ");
+}
+
 function survival({ health, tolerates }) {
   if (health === "unavailable") return "Some data cannot be read or written now.";
-  const losses = [[tolerates.clusters, "cluster"], [tolerates.nodes, "node"]]
-    .filter(([count]) => count)
-    .map(([count, noun]) => `any ${counted(count, noun)}`);
-  return losses.length
-    ? `Survives the loss of ${losses.join(", or ")}.`
+  return losses(tolerates)
+    ? `Survives the loss of ${losses(tolerates)}.`
     : "Everything reads, but one more loss could be too many.";
 }
 
-function clusterRow(name, look, nodes) {
-  const swatch = element("span", { className: "swatch" }, look.letter);
+function afterCluster({ clusters, nodes_after_cluster: nodes }) {
+  if (!clusters) return ["not survived", "the loss of one would be too many"];
+  if (clusters > 1) return [counted(clusters - 1, "cluster"), "more can be lost"];
+  return nodes ? [counted(nodes, "node"), "more can be lost"] : ["no margin", "one more node could be too many"];
+}
+
+const described = ({ code, clusters, spread, survive }) =>
+  `${code}${spread ? ", spread," : ""} on ${counted(clusters.length, "cluster")}, to survive ${MARGINS[survive]}`;
+
+const reshapeOf = (former, shape) => [
+  element("h2", { className: "later" }, "A reshape is under way"),
+  ...former.map((each) => element("div", {}, `From ${described(each)}`)),
+  element("div", {}, `To ${described(shape)}`),
+];
+
+function swatchOf(look, title) {
+  const swatch = element("span", { className: "swatch", title }, look.letter);
   Object.assign(swatch.style, look.paint);
+  return swatch;
+}
+
+function profileRow(profile, purpose, clusters, look) {
+  const colors = [...new Set(profile.matrix.flat())].sort((a, b) => a - b);
+  return element("tr", {},
+    element("td", {}, PURPOSES[purpose] ?? ""), element("td", {}, profile.code),
+    element("td", {}, ...colors.map((color) => swatchOf(look[color], clusters[color]))),
+    number(`${profile.overhead.toFixed(2)}x`),
+    element("td", {}, losses(profile.tolerates) || "no further loss for certain"));
+}
+
+function clusterRow(name, look, nodes, inShape) {
   const tiles = nodes.map((node) => element(
     "div", { className: `node ${node.state}`, title: node.url }, node.name,
     element("small", {}, node.state === "up" ? `up, ${size(node.free_bytes)} free` : node.state),
   ));
-  return element("div", { className: "cluster" }, swatch, element("b", {}, name),
-    element("div", { className: "nodes" }, ...(tiles.length ? tiles : ["no nodes yet"])));
+  return element("div", { className: "cluster" }, swatchOf(look, name), element("b", {}, name),
+    element("div", { className: "nodes" }, ...(tiles.length ? tiles : [inShape ? "no nodes yet" : "being given up"])));
 }
 
 function ago(seconds) {
@@ -91,6 +128,7 @@ function figures(status) {
       status.counted_s_ago ? `counted ${ago(status.counted_s_ago)}` : "in all buckets"],
     ["Used", known(status.used_bytes, size), "by objects, without parity"],
     ["Usable", known(status.usable_bytes, size), status.shared_disk ? "more, on a shared disk" : "more for objects"],
+    ["After a cluster", ...afterCluster(status.tolerates)],
     run("Last scrub", status.last_scrub),
     run("Last gc", status.last_gc),
   ];
@@ -119,7 +157,9 @@ const recoveryOf = ({ stage, fraction_done: done, awaited }) => [
 ];
 
 function matrixCell(cell, look) {
-  const shown = element("td", {}, look.letter, element("sub", {}, `${cell.order ?? "∞"}`));
+  const shown = cell.slot === null
+    ? element("td", {}, look.letter, element("sub", {}, `${cell.order ?? "∞"}`))
+    : element("td", { title: `Rootcheck order ${cell.order ?? "∞"}` }, `${look.letter}${cell.slot + 1}`);
   if (!cell.lost) {
     Object.assign(shown.style, look.paint);
     return shown;
@@ -155,12 +195,14 @@ function repairRow(repair, running) {
     element("td", {}, ...against));
 }
 
-function show({ now, status, matrix, repairs, buckets, bucket, listing: page }) {
-  const look = looks(status.clusters), [profile] = status.profiles;
+function show({ now, status, matrix, purposes, former, repairs, buckets, bucket, listing: page }) {
+  // Nodes on standby are in clusters that the shape lacks.
+  const clusters = [...new Set([...status.clusters, ...status.nodes.map((node) => node.cluster)])];
+  const look = looks(clusters), [profile] = status.profiles, byChunk = matrix[0]?.[0].slot !== null;
   document.title = `decastore: ${status.health}`;
   Object.assign(byId("health"), { className: status.health, textContent: status.health });
   byId("survives").textContent = survival(status);
-  byId("about").textContent = `store ${status.store.slice(0, 8)}`;
+  byId("about").textContent = `store ${status.store.slice(0, 8)}, format ${status.format}: ${described(status.shape)}`;
   byId("coloring").textContent =
     `${profile.code}, ${profile.overhead.toFixed(2)}x, eta ${profile.eta}, rho_max ${profile.rho_max}`;
   draw("notes", status.notes, () => status.notes.map((note) => element("li", {}, note)));
@@ -168,9 +210,20 @@ function show({ now, status, matrix, repairs, buckets, bucket, listing: page }) 
   draw("servers", servers(status), () => servers(status).map(serverTile));
   byId("catalog").textContent = status.catalog + (status.workers.length ? "" : " No worker is known.");
   draw("recovery", status.recovery ?? null, () => (status.recovery ? recoveryOf(status.recovery) : []));
-  draw("clusters", status.nodes, () => status.clusters.map((name, index) =>
-    clusterRow(name, look[index], status.nodes.filter((node) => node.cluster === name))));
-  draw("matrix", matrix, () => matrix.map((row) =>
+  draw("clusters", [clusters, status.nodes, status.shape], () => clusters.map((name, index) =>
+    clusterRow(name, look[index], status.nodes.filter((node) => node.cluster === name),
+      status.shape.clusters.includes(name))));
+  draw("reshape", [former, status.shape], () => (former.length ? reshapeOf(former, status.shape) : []));
+  draw("profiles", [status.profiles, purposes, clusters], () =>
+    status.profiles.map((each) => profileRow(each, purposes[each.id], clusters, look)));
+  byId("write-margin").textContent =
+    status.write_margin === "none" ? "" : `a put must survive the loss of a ${status.write_margin}`;
+  byId("legend").textContent = (byChunk
+    ? "Each chunk shows its cluster, and the number that the layout gives its node there."
+    : "Each super-symbol shows its cluster and its rootcheck order.")
+    + " In the stripe that is worst off, lost ones are grey, and their badge is the iteration that will rebuild them.";
+  byId("matrix").classList.toggle("chunks", byChunk);
+  draw("matrix", [matrix, clusters], () => matrix.map((row) =>
     element("tr", {}, ...row.map((cell) => matrixCell(cell, look[cell.color])))));
 
   const running = repairs.filter((r) => !r.finished && now - r.started - r.seconds < REPAIR_SILENT_S);

@@ -1,15 +1,17 @@
 """Writes the Compose file for a shape of store. No I/O."""
 
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import count
-from typing import Any
+from typing import Any, Self
 
 import yaml
 
+from decastore_deploy.compose.earlier import HEADER, EarlierFile
 from decastore_deploy.ports import LOOPBACK
-from decastore_deploy.shape import Shape, etcd_flags
+from decastore_deploy.shape import JOIN_RUNNING_ETCD, Shape, etcd_flags
 from decastore_protocol.errors import InvalidRequest
 
 Service = dict[str, Any]
@@ -21,11 +23,13 @@ _PORT = 7400
 """The port that every decastore server listens on inside its container."""
 _NODE_SECRET = "/secrets/node/node.secret"
 _ADMIN_TOKEN = "/secrets/client/admin.token"
+_ETCD_PASSWORD = "/secrets/client/etcd.password"
+_REPLACE_MEMBER = "replace-etcd-member"
 _COMPLETED = "service_completed_successfully"
 _SHORT_LIST_WIDTH = 70
 
 _PREAMBLE = """\
-# Written by: decastore deploy compose{flags}
+{command}
 #
 # Nodes always have --init here. Docker starts no container whose volume fails to mount, so an
 # empty volume is a new one. The DNS settings keep the name of a dead container from being looked
@@ -43,6 +47,8 @@ class ComposeFile:
     context: str = "."
     """The path from the file to the root of the repository."""
     coordinator_flags: tuple[str, ...] = ()
+    kept_ports: Mapping[str, int] = field(default_factory=dict)
+    """The ports that servers had in an earlier file."""
 
     def __post_init__(self) -> None:
         for name in self.shape.clusters:
@@ -51,21 +57,39 @@ class ComposeFile:
                     f"Cluster {name!r} cannot be part of a host name. Use up to 40 ASCII letters, "
                     "digits and dashes."
                 )
-        if not 0 < self.port <= 65536 - self.port_count:
+        if not 0 < self.port <= max(self.ports.values()) < 65536:
             raise InvalidRequest(f"{self.port_count} ports from {self.port} do not fit. Go lower.")
+
+    def replacing(self, earlier: EarlierFile | None) -> Self:
+        """This file with the ports and the etcd of an earlier one, if it can serve that store."""
+        if earlier is None or not earlier.can_become(self.shape):
+            return self
+        same_range = self.port == (earlier.first_port or DEFAULT_PORT)
+        kept_ports = earlier.ports if same_range else {}
+        return replace(self, shape=earlier.with_homes(self.shape), kept_ports=kept_ports)
+
+    @cached_property
+    def ports(self) -> dict[str, int]:
+        """The port of each server on the host.
+
+        A new server gets none that the earlier file used, since a container may still have it.
+        """
+        names = [*self.shape.coordinators(), *(name for name, _ in self.shape.members()), "s3"]
+        unused = count(max(self.kept_ports.values(), default=self.port - 1) + 1)
+        return {name: self.kept_ports.get(name) or next(unused) for name in names}
 
     @property
     def port_count(self) -> int:
-        return len(self.shape.coordinators()) + sum(self.shape.nodes) + 1
+        return len(self.ports)
 
     @property
     def s3_port(self) -> int:
-        return self.port + self.port_count - 1
+        return self.ports["s3"]
 
     @property
     def host_urls(self) -> list[str]:
         """The coordinators' URLs, as the host reaches them."""
-        return [f"http://{LOOPBACK}:{self.port + n}" for n in range(len(self.shape.coordinators()))]
+        return [f"http://{LOOPBACK}:{self.ports[name]}" for name in self.shape.coordinators()]
 
     def text(self) -> str:
         services = dict(self._services())
@@ -76,17 +100,18 @@ class ComposeFile:
                     volumes[name] = {"labels": service["labels"]} if path == "/data" else {}
         document = {"name": self._name, "services": services, "volumes": volumes}
         body = yaml.dump(document, Dumper=_Dumper, sort_keys=False)
-        return _PREAMBLE.format(flags="".join(self._flags())) + body
+        return _PREAMBLE.format(command=HEADER + "".join(self._flags())) + body
 
     def _services(self) -> Iterator[tuple[str, Service]]:
-        ports = count(self.port)
         services = {
             name: self._etcd(name, cluster) for name, cluster in self.shape.etcd_members().items()
         }
         for name, home in self.shape.coordinators().items():
-            services[name] = self._coordinator(name, home, next(ports))
+            services[name] = self._coordinator(name, home, self.ports[name])
         for name, cluster in self.shape.members():
-            services[name] = self._node(name, cluster, next(ports))
+            services[name] = self._node(name, cluster, self.ports[name])
+        if self.shape.homes.etcd_latecomers:
+            services[_REPLACE_MEMBER] = self._member_replacement()
         services["s3"] = self._gateway()
         services.update(self._clients())
         arguments = ["BASE_IMAGE", "WHEELS", "USER_ID"]
@@ -109,8 +134,25 @@ class ComposeFile:
     def _once_serving(self) -> Service:
         return {name: {"condition": "service_healthy"} for name in self.shape.coordinators()}
 
+    @property
+    def _etcd_peers(self) -> dict[str, str]:
+        return {name: f"http://{name}:2380" for name in self.shape.etcd_members()}
+
+    def _etcd_urls(self, nearest_to: str | None = None) -> str:
+        return ",".join(f"http://{name}:2379" for name in self.shape.etcd_members(nearest_to))
+
+    def _member_replacement(self) -> Service:
+        return _container(
+            entrypoint=["python", "-m", "decastore_deploy.etcd_members"],
+            command=[_ETCD_PASSWORD, self._etcd_urls(), ",".join(self._etcd_peers.values())],
+            volumes=["admin-token:/secrets/client:ro"],
+            depends_on=self._once_serving,
+        )
+
     def _etcd(self, name: str, cluster: str) -> Service:
-        peers = {each: f"http://{each}:2380" for each in self.shape.etcd_members()}
+        latecomers = self.shape.homes.etcd_latecomers
+        # Only the newest member waits, since the replacement needs a quorum of the others.
+        waits = {"depends_on": {_REPLACE_MEMBER: {"condition": _COMPLETED}}}
         listening = [
             "--listen-client-urls=http://0.0.0.0:2379",
             "--listen-peer-urls=http://0.0.0.0:2380",
@@ -120,7 +162,8 @@ class ComposeFile:
             command=[
                 "--data-dir=/data/etcd",
                 *listening,
-                *etcd_flags(name, f"http://{name}:2379", peers),
+                *etcd_flags(name, f"http://{name}:2379", self._etcd_peers),
+                *([JOIN_RUNNING_ETCD] if cluster in latecomers else []),
             ],
             labels={"decastore.role": "etcd", "decastore.cluster": cluster},
             healthcheck={
@@ -130,16 +173,21 @@ class ComposeFile:
             },
             restart="unless-stopped",
             volumes=[f"{name}:/data"],
+            **(waits if cluster in latecomers[-1:] else {}),
         )
 
     def _coordinator(self, name: str, cluster: str | None, port: int) -> Service:
         flags = [f"--secret-file={_NODE_SECRET}", f"--admin-token-file={_ADMIN_TOKEN}"]
         flags += [*self.shape.coordinator_flags(), *self.coordinator_flags]
-        if members := self.shape.etcd_members(cluster):
-            flags.append("--etcd=" + ",".join(f"http://{each}:2379" for each in members))
-            flags += ["--etcd-password-file=/secrets/client/etcd.password", "--etcd-enable-auth"]
+        if self.shape.ha:
+            flags.append(f"--etcd={self._etcd_urls(cluster)}")
+            flags += [f"--etcd-password-file={_ETCD_PASSWORD}", "--etcd-enable-auth"]
         volumes = [f"{name}:/data", "node-secret:/secrets/node", "admin-token:/secrets/client"]
-        return _server("coordinator", cluster, port, flags, volumes=volumes)
+        service = _server("coordinator", cluster, port, flags, volumes=volumes)
+        first = next(iter(self.shape.coordinators()))
+        if self.shape.survive != "cluster" and name != first:  # One search for a layout is enough.
+            service["depends_on"] = {first: self._once_serving[first]}
+        return service
 
     def _node(self, name: str, cluster: str, port: int) -> Service:
         return _server(
@@ -205,8 +253,10 @@ class ComposeFile:
         if set(shape.nodes) != set(default.nodes):
             counts = shape.nodes[:1] if len(set(shape.nodes)) == 1 else shape.nodes
             yield f" --nodes {','.join(map(str, counts))}"
-        if shape.code != default.code:
+        if shape.code != replace(shape, code="").code:
             yield f" --code {shape.code}"
+        if shape.survive != default.survive:
+            yield f" --survive {shape.survive}"
         if shape.spread:
             yield " --spread"
         if shape.ha:

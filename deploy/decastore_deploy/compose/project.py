@@ -25,7 +25,7 @@ _ETCD_METRICS = (
 
 class Project:
     def __init__(self, file: Path, name: str, environment: Mapping[str, str]) -> None:
-        self.name = name
+        self.file, self.name = file, name
         self._environment = {
             **os.environ,
             **environment,

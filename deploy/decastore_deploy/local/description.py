@@ -18,11 +18,25 @@ class _Versioned(msgspec.Struct):
 
 
 class Description(_Versioned):
+    """The first release ignores the fields that it lacks, and a store of format 1 needs none."""
+
     shape: Shape
+    """The shape that the store had when `up` last asked it."""
     worker: bool = False
     ports: dict[str, int] = {}
     formatted: set[str] = set()
     """The nodes that have started once. They get no --init again unless they are wiped."""
+    joining: dict[str, int] = {}
+    """The number of nodes in each cluster that `up` has added, and no reshape has taken in yet."""
+    given_up: dict[str, int] = {}
+    """The same for the clusters that a reshape has left. Only `chaos` starts their nodes."""
+    former: tuple[Shape, ...] = ()
+    """The shapes that the store has had before, whose flags `up` goes on accepting."""
+
+    @property
+    def counts(self) -> dict[str, int]:
+        """The number of nodes in every cluster that this folder has had."""
+        return self.shape.counts | self.joining | self.given_up
 
     @classmethod
     def load(cls, root: Path) -> "Description":

@@ -26,7 +26,7 @@ class Process:
         self._root = root
         self._pid_file = root / "run" / f"{name}.pid"
         self.log_file = root / "logs" / f"{name}.log"
-        self._log_start = 0
+        self._log_start = self._log_read = 0
         self._child: subprocess.Popen[bytes] | None = None
 
     @property
@@ -46,7 +46,7 @@ class Process:
             folder.mkdir(exist_ok=True)
         with self._pid_file.open("w") as pid_file, self.log_file.open("ab") as log:
             fcntl.flock(pid_file, fcntl.LOCK_EX)
-            self._log_start = log.tell()
+            self._log_start = self._log_read = log.tell()
             self._child = subprocess.Popen(
                 arguments,
                 cwd=self._root,
@@ -57,6 +57,16 @@ class Process:
                 start_new_session=True,
             )
             pid_file.write(str(self._child.pid))
+
+    def new_log_lines(self) -> list[str]:
+        """The whole lines logged since the last call. Empty unless this command started it."""
+        if not self._child:
+            return []
+        with self.log_file.open("rb") as log:
+            log.seek(self._log_read)
+            lines, newline, _ = log.read().rpartition(b"\n")
+        self._log_read += len(lines) + len(newline)
+        return lines.decode(errors="replace").splitlines()
 
     def failure_message(self) -> str:
         """The error message for a process that exited during its start, with the end of its log."""

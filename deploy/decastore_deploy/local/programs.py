@@ -10,7 +10,7 @@ from typing import Literal
 
 from decastore_deploy.local.description import Description
 from decastore_deploy.ports import LOOPBACK
-from decastore_deploy.shape import etcd_flags
+from decastore_deploy.shape import JOIN_RUNNING_ETCD, etcd_flags, named_nodes
 from decastore_protocol.grants import s3_environment
 
 NODE_SECRET = "secrets/node.secret"
@@ -51,6 +51,10 @@ def coordinator_urls(description: Description) -> list[str]:
     return [url_of(description, name) for name in description.shape.coordinators()]
 
 
+def etcd_peer_urls(description: Description) -> dict[str, str]:
+    return {name: url_of(description, f"{name}.peer") for name in description.shape.etcd_members()}
+
+
 def client_settings(description: Description) -> str:
     return (
         f"coordinators: [{', '.join(coordinator_urls(description))}]\n"
@@ -66,12 +70,12 @@ def s3_variables(description: Description, admin_token: str) -> str:
 def programs(description: Description) -> Iterator[LocalProcess]:
     shape = description.shape
     for name, cluster in shape.etcd_members().items():
-        yield LocalProcess(name, "etcd", cluster, _etcd_arguments(description, name))
+        yield LocalProcess(name, "etcd", cluster, _etcd_arguments(description, name, cluster))
     for name, home in shape.coordinators().items():
         yield LocalProcess(
             name, "coordinator", home, _coordinator_arguments(description, name, home)
         )
-    for name, cluster in shape.members():
+    for name, cluster in named_nodes(description.counts):
         yield LocalProcess(name, "node", cluster, _node_arguments(description, name, cluster))
     flags: tuple[str, ...] = (f"--config={CLIENT_SETTINGS}", f"--port={description.ports['s3']}")
     yield LocalProcess("s3", "gateway", None, (*_DECASTORE, "s3", *flags))
@@ -80,14 +84,15 @@ def programs(description: Description) -> Iterator[LocalProcess]:
         yield LocalProcess("worker", "worker", None, (*_DECASTORE, "repair", *flags))
 
 
-def _etcd_arguments(description: Description, name: str) -> tuple[str, ...]:
-    peers = {each: url_of(description, f"{each}.peer") for each in description.shape.etcd_members()}
+def _etcd_arguments(description: Description, name: str, cluster: str) -> tuple[str, ...]:
+    peers = etcd_peer_urls(description)
     return (
         "etcd",
         f"--data-dir=etcd/{name}",
         f"--listen-client-urls={url_of(description, name)}",
         f"--listen-peer-urls={peers[name]}",
         *etcd_flags(name, url_of(description, name), peers),
+        *((JOIN_RUNNING_ETCD,) if cluster in description.shape.homes.etcd_latecomers else ()),
     )
 
 

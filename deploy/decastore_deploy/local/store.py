@@ -6,15 +6,16 @@ import os
 import shutil
 import signal
 import time
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
-from decastore import Client
+from decastore import Client, Status
 from decastore_deploy import ports
-from decastore_deploy.local import programs
+from decastore_deploy.etcd_members import set_members
+from decastore_deploy.local import programs, reshaping
 from decastore_deploy.local.description import DESCRIPTION_FILE, DESCRIPTION_FORMAT, Description
 from decastore_deploy.local.etcd_program import etcd_warnings, require_etcd
 from decastore_deploy.local.processes import Process
@@ -29,6 +30,13 @@ START_TIMEOUT_S = 60.0
 START_TIMEOUT_PER_PROGRAM_S = 2.0
 POLL_S = 0.1
 
+_SEARCH_MARK = "Designing the layout: "
+"""What a coordinator logs before each step of its search for a new store's layout."""
+
+
+class UpgradeNeeded(SettingsError):
+    """The store is up as it was, because its format lets no cluster be added."""
+
 
 class LocalStore:
     def __init__(self, root: Path) -> None:
@@ -36,13 +44,16 @@ class LocalStore:
         self.root = root.absolute()
         self.description = Description.load(self.root)
         self.config = self.root / programs.CLIENT_SETTINGS
+        self.on_search: Callable[[str], None] = lambda step: None
+        """Is told each step of the search for a new store's layout."""
+        self._requested: Mapping[str, Any] = {}
         self._processes: dict[str, Process] = {}
 
     @classmethod
     def prepare(cls, root: Path, requested: Mapping[str, Any]) -> Self:
-        """Open the store in `root`, or describe a new one. `requested` are fields of its Shape."""
+        """Open the store in `root`, or describe a new one. See `Shape.requested`."""
         if not (root / DESCRIPTION_FILE).exists():
-            description = Description(DESCRIPTION_FORMAT, Shape(**requested))
+            description = Description(DESCRIPTION_FORMAT, Shape.requested(requested))
             require_etcd(description.shape)
             if root.exists() and set(os.listdir(root)) - {"lost+found"}:
                 raise SettingsError(
@@ -51,7 +62,14 @@ class LocalStore:
             root.mkdir(parents=True, exist_ok=True)
             description.save(root)
         store = cls(root)
-        store._reshape(requested)
+        if requested.get("ha") and not store.description.shape.ha:
+            raise SettingsError(
+                f"The store in {store.root} was made without --ha, which cannot change. "
+                "Leave --ha out, or give another folder."
+            )
+        if requested and not (store.description.formatted or store.running()):
+            store._redescribe(Shape.requested(requested))
+        store._requested = requested
         require_etcd(store.description.shape)
         return store
 
@@ -64,7 +82,7 @@ class LocalStore:
         """All programs of these clusters, and those with these names."""
         known = {program.name: program for program in programs.programs(self.description)}
         for noun, given, valid in (
-            ("cluster", clusters, self.description.shape.clusters),
+            ("cluster", clusters, self.description.counts),
             ("node", names, known),
         ):
             if unknown := [name for name in given if name not in valid]:
@@ -80,8 +98,11 @@ class LocalStore:
         """Starts whatever is not running, and returns when the nodes have registered.
 
         A store can do without some of its nodes, so a node that ran before and now fails to start
-        is not an error. Returns warnings: one if etcd's version is unsafe, and one for each such
-        node.
+        is not an error. Returns warnings: of such nodes, of an unsafe etcd, and of flags that a
+        reshape has overtaken.
+
+        A coordinator starts first. It searches for a new store's layout undisturbed, and of an old
+        store it tells the shape, which decides what else is started.
         """
         with self._exclusive():
             if worker is not None:
@@ -90,9 +111,21 @@ class LocalStore:
                 await self._end(["worker"], signal.SIGTERM)
             await self._assign_ports()
             self._write_files()
-            everything = list(programs.programs(self.description))
-            refusals = await self._start(everything, frozenset(self.description.formatted))
-            return [*etcd_warnings(self.description.shape), *refusals]
+            before = self.running()
+            try:
+                status = await self._start_catalog()
+                reshaping.follow(self.description, status)
+                self.description.save(self.root)
+                if not before:
+                    await self._move_catalog_servers()
+                warnings = await self._start_the_rest(status)
+            except UpgradeNeeded:
+                raise
+            except BaseException:
+                await self._end([n for n in self.running() if n not in before], signal.SIGTERM)
+                raise
+            advice = reshaping.advice(self.description, self._requested)
+            return [*etcd_warnings(self.description.shape), *warnings, *advice]
 
     async def down(self) -> list[str]:
         """Stops every process, and returns the names of those that were running."""
@@ -127,23 +160,74 @@ class LocalStore:
                 _empty(self.root / "nodes" / name)
             await self._start(self.select(names=[program.name for program in chosen]))
 
-    def _reshape(self, requested: Mapping[str, Any]) -> None:
-        """Applies a requested shape to an existing store. Only adding nodes is allowed."""
-        shape = self.description.shape
-        for name, value in requested.items():
-            if name != "nodes" and value != (stored := getattr(shape, name)):
-                shown = ",".join(stored) if isinstance(stored, tuple) else stored
-                raise SettingsError(
-                    f"The store in {self.root} was made with {name} {shown}, which cannot change. "
-                    f"Leave --{name} out, or give another folder."
+    def _redescribe(self, shape: Shape) -> None:
+        """Gives another shape to a store that never came up, as when its search found no layout."""
+        if shape.homes == self.description.shape.homes and not any(self.root.glob("nodes/*/*")):
+            self.description.shape = shape
+            self.description.save(self.root)
+
+    async def _start_catalog(self) -> Status:
+        """Starts etcd, and a coordinator unless some are running. Returns the store's status."""
+        shape, running = self.description.shape, self.running()
+        names = list(shape.coordinators())
+        names = [name for name in names if name in running] or names[:1]
+        # The member of a cluster that was given up may have lost its data, or have been removed.
+        members = shape.etcd_members()
+        dispensable = members if self.description.formatted else {}
+        await self._start(self.select(names=[*members, *names]), dispensable)
+        async with self._client_of(names[0]) as client:
+            return await client.status()
+
+    async def _move_catalog_servers(self) -> None:
+        """Gives each cluster of the shape a coordinator, and takes etcd out of those given up.
+
+        Nodes learn of the coordinators only as they start, so none may be running.
+        """
+        description = self.description
+        while (shape := description.shape).ha:
+            if (homes := shape.homes.towards(shape.clusters)) == shape.homes:
+                return
+            description.shape = replace(shape, moved_homes=homes)
+            old, new = shape.etcd_members().keys(), description.shape.etcd_members().keys()
+            await self._end([*shape.coordinators(), *(old - new)], signal.SIGTERM)
+            for name in programs.port_owners(description).keys() - description.ports.keys():
+                [description.ports[name]] = ports.free_ports(1, description.ports.values())
+            for name in new - old:
+                _empty(self.root / "etcd" / name)
+                await asyncio.to_thread(
+                    set_members,
+                    [programs.url_of(description, staying) for staying in old & new],
+                    read_secret(self.root / programs.ETCD_PASSWORD),
+                    programs.etcd_peer_urls(description).values(),
                 )
-        grown = replace(shape, **requested)
-        if any(new < old for new, old in zip(grown.nodes, shape.nodes, strict=True)):
-            raise SettingsError(
-                f"The store in {self.root} has {','.join(map(str, shape.nodes))} nodes. Leave "
-                "--nodes out, or ask for more. To retire one, run: decastore drain NODE"
+            self._write_files()
+            await self._start_catalog()
+
+    async def _start_the_rest(self, status: Status) -> list[str]:
+        """Starts every program that the shape and the flags call for, and returns warnings."""
+        description = self.description
+        reshaping.grow(description, self._requested)
+        refused = status.format != 2 and list(description.joining)
+        if refused:
+            description.joining = {}
+        idle = reshaping.idle_nodes(description, status)
+        wanted = [program for program in programs.programs(description) if program.name not in idle]
+        left_over = {program.name for program in wanted if program.cluster in description.given_up}
+        warnings = await self._start(wanted, description.formatted | left_over)
+        if refused:
+            raise UpgradeNeeded(
+                f"The store is up, but without {listed(refused)}: it is of format 1, which takes "
+                f"no new cluster. First run: decastore --config {self.config} upgrade. Then repeat "
+                "this command."
             )
-        self.description.shape = grown
+        stopped = idle - self.running().keys()
+        async with self.client() as client:
+            for name in (node.name for node in status.nodes if node.name in stopped):
+                try:
+                    await client.retire(name)
+                except DecastoreError as error:
+                    warnings.append(f"Node {name} is no longer started, nor yet retired. {error}")
+        return warnings
 
     async def _assign_ports(self) -> None:
         """Keeps each port unless another program has taken it.
@@ -196,6 +280,8 @@ class LocalStore:
                     for process in processes
                     if not process.pid
                 }
+                if self._report_search(processes):
+                    deadline = time.monotonic() + timeout_s
                 for name in failed.keys() - set(dispensable):
                     raise DecastoreError(failed[name])
                 if await self._serves({p.name for p in chosen if p.role == "node"} - failed.keys()):
@@ -212,13 +298,26 @@ class LocalStore:
         self.description.save(self.root)
         return list(failed.values())
 
+    def _report_search(self, processes: Sequence[Process]) -> bool:
+        """Passes on the steps that a coordinator's search has logged, and says if it had any."""
+        coordinators = self.description.shape.coordinators()
+        lines = (line for p in processes if p.name in coordinators for line in p.new_log_lines())
+        steps = [line.partition(_SEARCH_MARK)[2] for line in lines if _SEARCH_MARK in line]
+        for step in steps:
+            self.on_search(step)
+        return bool(steps)
+
+    def _client_of(self, coordinator: str) -> Client:
+        token = read_secret(self.root / programs.ADMIN_TOKEN)
+        return Client(programs.url_of(self.description, coordinator), token)
+
     async def _serves(self, nodes: set[str]) -> bool:
         """Whether the gateway listens, and each running coordinator has heard from these nodes."""
-        running, token = self.running(), read_secret(self.root / programs.ADMIN_TOKEN)
+        running = self.running()
         if "s3" in running and not ports.is_listening(self.description.ports["s3"]):
             return False
         for name in filter(running.__contains__, self.description.shape.coordinators()):
-            async with Client(programs.url_of(self.description, name), token) as client:
+            async with self._client_of(name) as client:
                 if not await _has_heard(client, nodes):
                     return False
         return True
@@ -241,8 +340,7 @@ class LocalStore:
         descriptor = os.open(self.root, os.O_RDONLY)
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX)
-            stored = Description.load(self.root)
-            self.description.ports, self.description.formatted = stored.ports, stored.formatted
+            self.description = Description.load(self.root)
             yield
         finally:
             os.close(descriptor)

@@ -7,8 +7,9 @@ import pytest
 
 from decastore import AccessDenied, Client
 from decastore_coordinator.auth import signer
+from decastore_protocol.api.shapes import BEGIN_REWRITE
 from tests.support.browser import chromium
-from tests.support.grid import STRIPE_BYTES, TOKEN, eventually, payload
+from tests.support.grid import STRIPE_BYTES, TOKEN, eventually, held_at, payload, running_grid
 
 HOSTILE_KEYS = ["<img src=x onerror=document.title='taken'>", "<script>alert(1)</script>"]
 
@@ -24,6 +25,9 @@ class Page:
 
     async def run(self, script, *arguments):
         return await asyncio.to_thread(self.browser.execute_script, script, *arguments)
+
+    async def log(self):
+        return await asyncio.to_thread(self.browser.get_log, "browser")
 
     async def texts(self, selector):
         return await self.run(
@@ -51,7 +55,7 @@ async def test_the_page_follows_a_cluster_through_death_and_repair(grid, page):
     await page.shows("#health", "healthy")
     assert await page.texts("#survives") == ["Survives the loss of any 1 cluster, or any 2 nodes."]
     assert (await page.texts("#figures b"))[:2] == ["1", "614.4 kB"]
-    assert (await page.texts("#figures b"))[3:] == ["never", "never"]
+    assert (await page.texts("#figures b"))[3:] == ["no margin", "never", "never"]
     assert await page.texts(".server small") == ["coordinator: up"]
     cells = await page.texts("#matrix td")
     assert sorted(cell[0] for cell in cells) == sorted("RGBY" * 9)
@@ -78,10 +82,37 @@ async def test_the_page_follows_a_cluster_through_death_and_repair(grid, page):
     assert await page.run("return location.search") == ""
     loaded = await page.run("return performance.getEntriesByType('resource').map(e => e.name)")
     assert loaded and all(url.startswith(f"{grid.url}/dashboard.json") for url in loaded)
-    assert await asyncio.to_thread(page.browser.get_log, "browser") == []
+    assert await page.log() == []
 
     await grid.stop_coordinator()
     await page.shows("#trouble", "does not answer")
+
+
+async def test_the_page_shows_a_margin_an_outage_and_a_reshape(tmp_path, page):
+    async with running_grid(tmp_path / "store", survive="cluster+node") as grid:
+        await grid.put_all([3 * STRIPE_BYTES])
+        await page.open(await grid.client.dashboard_link())
+        await page.shows("#survives", "any 1 cluster and 1 node together")
+        await page.shows("#about", "12,10x9,7 on 4 clusters, to survive a cluster and a node")
+        cells = await page.texts("#matrix td")
+        assert sorted(cells) == sorted([color + node for color in "RGBY" for node in "123"] * 9)
+
+        await grid.add("purple-1", "purple")
+        await page.shows(".node.standby", "purple-1")
+        await grid.stop("red")
+        await page.shows("#profiles tr", "puts during an outage10,8x12,10GBY")
+        assert [cell[0] for cell in await page.texts("#matrix .lost")] == ["R"] * 27
+        assert not await page.texts(".badge.stuck")
+
+        others = ["green", "blue", "yellow"]
+        reshape = grid.client.reshape(clusters=others, survive="cluster")
+        reshaping, go_on = await held_at(grid, BEGIN_REWRITE, reshape)
+        await page.shows("#reshape", "To 10,8x12,10 on 3 clusters")
+        await page.shows("#profiles tr", "yet to be reshaped12,10x9,7")
+        go_on()
+        await reshaping
+        await page.shows("#health", "healthy")
+        assert not [entry for entry in await page.log() if entry["source"] == "javascript"]
 
 
 async def test_keys_stay_text_and_can_be_browsed(grid, page):

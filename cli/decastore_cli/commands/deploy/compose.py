@@ -1,4 +1,5 @@
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -6,8 +7,10 @@ import click
 
 from decastore_cli import output
 from decastore_cli.shapes import given_options, shape_options
+from decastore_deploy.compose.earlier import EarlierFile
 from decastore_deploy.compose.file import DEFAULT_PORT, ComposeFile
 from decastore_deploy.shape import Shape
+from decastore_protocol.phrases import listed
 
 
 @click.command()
@@ -16,11 +19,33 @@ from decastore_deploy.shape import Shape
 @click.option("-o", "--output", "path", type=click.Path(path_type=Path), help="Default: stdout.")
 @output.json_option
 def command(port: int, path: Path | None, **shape: Any) -> None:
-    """Write a Compose file. Run this in the root of the repository, from which it builds."""
+    """Write a Compose file. Run this in the root of the repository, from which it builds.
+
+    Written over an earlier file, it keeps that file's ports and members of etcd.
+    """
     context = os.path.relpath(Path.cwd(), path.parent) if path else "."
-    text = ComposeFile(Shape(**given_options(shape)), port, context).text()
-    if path:
-        path.write_text(text)
-        output.result({"file": str(path)}, f"Start it with: docker compose -f {path} up")
-    else:
+    file = ComposeFile(Shape.requested(given_options(shape)), port, context)
+    if not path:
+        text = file.text()
         output.result({"text": text}, text.rstrip("\n"))
+        return
+    earlier = None
+    if path.is_file():
+        earlier = EarlierFile.parse(path.read_text("utf-8-sig", errors="replace"))
+    path.write_text(file.replacing(earlier).text())
+    steps = _next_steps(f"docker compose -f {path}", earlier, file.shape)
+    output.result({"file": str(path)}, "\n".join(steps))
+
+
+def _next_steps(compose: str, earlier: EarlierFile | None, shape: Shape) -> Iterator[str]:
+    yield f"Start it with: {compose} up"
+    if not earlier or not earlier.can_become(shape):
+        return
+    reshape = f"  {compose} run --rm client reshape --clusters {','.join(shape.clusters)}"
+    if dropped := [name for name in earlier.clusters if name not in shape.clusters]:
+        yield f"A store of the earlier file has to give up {listed(dropped)} before that:"
+        yield reshape
+        yield "Then give --remove-orphans to up."
+    elif added := [name for name in shape.clusters if name not in earlier.clusters]:
+        yield f"A store of the earlier file then takes in {listed(added)} with:"
+        yield reshape
