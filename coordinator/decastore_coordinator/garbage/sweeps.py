@@ -143,17 +143,20 @@ async def _give_up(state: State, version: str, upload: OpenUpload, node_map: Nod
     answer, they might have one, and the upload is left for a later sweep.
 
     The blob of a rewrite has no seal of its own, so the seals of its version are read instead.
+    One that is corrupt proves nothing, since the version had seals before the rewrite. Its node
+    counts as one that does not answer.
     """
     sealed_as = upload.rewrites or version
 
     async def ask(node: Node) -> FoundSeal | None:
         if not node.up:
             return None
-        return await state.nodes.attempt(node.member, READ_SEAL, SealName(sealed_as), sealed_as)
+        found = await state.nodes.attempt(node.member, READ_SEAL, SealName(sealed_as), sealed_as)
+        return None if upload.rewrites and found and found.state == "corrupt" else found
 
     nodes = [node for node in node_map if _swept(node) and not node.member.out]
     answers = await together(map(ask, nodes))
-    sealed = any(answer and _may_name(answer, version) for answer in answers)
+    sealed = any(answer and _names(answer, version, sealed_as) for answer in answers)
     silent = {
         node.member.cluster for node, answer in zip(nodes, answers, strict=True) if not answer
     }
@@ -172,9 +175,10 @@ async def _give_up(state: State, version: str, upload: OpenUpload, node_map: Nod
         await tidy_after(state, [version])
 
 
-def _may_name(found: FoundSeal, blob: str) -> bool:
+def _names(found: FoundSeal, blob: str, version: str) -> bool:
+    """Whether what a node has for the version shows that the blob was committed."""
     if found.seal is None:
-        return found.state != "missing"
+        return found.state != "missing" and blob == version
     return blob in (found.seal.manifest.version, *found.seal.manifest.blobs)
 
 
