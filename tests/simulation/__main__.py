@@ -17,17 +17,18 @@ import traceback
 from collections import Counter
 from pathlib import Path
 
+from tests.simulation.plans import PARTS
 from tests.simulation.scenario import simulate
 
 
-def run(first, count=1):
+def run(first, count, only):
     totals, failed, digest, began_at = Counter(), [], None, time.process_time()
     stopping = threading.Event()
     signal.signal(signal.SIGTERM, lambda *_: stopping.set())
     seed = first
     while seed < first + count and not stopping.is_set():
         try:
-            counts, digest = simulate(seed)
+            counts, digest = simulate(seed, only)
             totals += counts
         except Exception:
             failed.append(seed)
@@ -56,11 +57,15 @@ def main():
     parser = argparse.ArgumentParser("python -m tests.simulation", description=__doc__)
     parser.add_argument("first", type=int, nargs="?", default=0, help="the first seed")
     parser.add_argument("count", type=int, nargs="?", default=1, help="how many seeds to run")
+    parser.add_argument("--only", choices=PARTS, help="play just this part of each seed")
     parser.add_argument("--sum", type=Path, nargs="+", metavar="FILE", help="add up earlier runs")
     arguments = parser.parse_args()
     logging.disable()
     gc.freeze()  # The collections between seeds then pass over all that was imported.
-    summary = add_up(arguments.sum) if arguments.sum else run(arguments.first, arguments.count)
+    if arguments.sum:
+        summary = add_up(arguments.sum)
+    else:
+        summary = run(arguments.first, arguments.count, arguments.only)
     print(json.dumps(summary))
     return 1 if summary["failed"] else 0
 

@@ -11,11 +11,15 @@ from contextlib import suppress
 from decastore import AccessDenied, Conflict, DataUnavailable, NotFound, Unreachable, WriteRefused
 from decastore_coordinator.recovery.registry import CHECKPOINT_EVERY_S
 from tests.simulation import clock_faults
+from tests.simulation.disk import Platter
 from tests.simulation.healing import heal
 from tests.simulation.machines import client_on
+from tests.simulation.outages import can_play_outage
 from tests.simulation.platters import seal_holders
+from tests.simulation.reshapes import begin_giving_up, cut_reshape
 from tests.simulation.sandbox import HEARTBEAT_S
 from tests.simulation.store import KEYS
+from tests.simulation.survival import by_cluster
 
 REFUSALS = (Conflict, Unreachable, DataUnavailable, WriteRefused)
 LOSSES = ("catalog lost", "catalog lost", "backup restored", "backup replaces", "old catalog")
@@ -33,7 +37,7 @@ class Disaster:
 
     async def take_backup(self):
         """Both kinds: the product's own, and a copy such as a snapshot of the disk would be."""
-        self._store.tell("backup")
+        self._store.tell("backup in a reshape" if self._store.reshaping else "backup")
         admin = self._store.client()
         self._token = await admin.create_token("former-admin", "admin")
         await admin.backup_catalog(self._backup_path)
@@ -43,6 +47,9 @@ class Disaster:
         store, rng = self._store, self._rng
         store.model.reads_settle = False
         losses = rng.choices(LOSSES, k=rng.choice([1, 2]))
+        await begin_giving_up(store, self._work)
+        if self._old_catalog is None:
+            await cut_reshape(store, self._work, meanwhile=self.take_backup)
         if "old catalog" in losses:
             # Only a checkpoint on the nodes can show that a catalog is old. See docs/testing.md.
             await self._work.attempt(self._work.put, rng.choice(KEYS))
@@ -50,11 +57,17 @@ class Disaster:
         await self._change_things()
         for earlier_losses, loss in enumerate(losses):
             store.tell("second loss" if earlier_losses else "disaster")
-            self._send_nodes_away()
-            if rng.random() < 0.4:
-                await self._change_things()
+            if store.reshaping and rng.random() < 0.8:
+                await cut_reshape(store, self._work)
+            rolling = not earlier_losses and can_play_outage(store) and rng.random() < 0.25
+            if rolling:
+                await self._roll_outage()
+            else:
+                self._send_nodes_away()
+                if rng.random() < 0.4:
+                    await self._change_things()
             await self._lose_catalog(loss)
-            if rng.random() < 0.4:
+            if rolling or rng.random() < 0.4:
                 await self._read_everything()
             await self._carry_on()
             if not earlier_losses and rng.random() < 0.2:
@@ -62,7 +75,7 @@ class Disaster:
             store.tell("nodes return")
             await store.start_nodes()
             await asyncio.sleep(rng.choice([0, 2 * HEARTBEAT_S]))
-        await heal(store, self._work)
+        await heal(store, self._work, catalog_kept=False)
         self._given_up = None
         await self._try_revoked_token()
         # Uploads that were open at a loss have left shards that only this lets gc free.
@@ -89,14 +102,30 @@ class Disaster:
         store, rng = self._store, self._rng
         some = rng.sample(store.nodes, rng.randrange(len(store.nodes)))
         sealers = seal_holders(store.oracle.largest_version(), store.nodes)
-        away = rng.choice([some, some[:2], sealers, rng.choice(store.oracle.clusters)])
+        away = rng.choice([some, some[:2], sealers, rng.choice(by_cluster(store.nodes))])
         away = away[: len(store.nodes) - 1]
         store.tell("nodes away", [node.name for node in away])
         for node in away:
             node.crash()
 
+    async def _roll_outage(self):
+        """One cluster misses a put, and another its delete. Then only those two are left."""
+        store, key = self._store, self._rng.choice(KEYS)
+        first, second = self._rng.sample(by_cluster(store.nodes), 2)
+        store.tell("rolling outage", [first[0].cluster, second[0].cluster])
+        for cluster, act in ((first, self._work.put), (second, self._work.delete)):
+            for node in cluster:
+                node.crash()
+            await self._attempt(act, key)
+            await store.start_nodes()
+        for node in store.nodes:
+            if node not in first + second:
+                node.crash()
+
     async def _lose_catalog(self, loss):
         self._store.tell(loss)
+        if self._store.reshaping and self._store.oracle.lacking_shape():
+            self._store.tell("loss in the middle of a reshape")
         if loss != "backup replaces":
             contents = self._old_catalog if loss == "old catalog" else ()
             await self._store.coordinator.replace_catalog(contents)
@@ -117,6 +146,7 @@ class Disaster:
         work, rng = self._work, self._rng
         weights = {work.put: 4, work.delete: 4, work.status: 1, self.repair_what_is_there: 1}
         weights |= {work.get: 2, self.discard_unsealed: 1, self.gc_hours_later: 1}
+        weights[work.reshape] = 2 * self._store.reshaping
         acts = rng.choices(list(weights), list(weights.values()), k=rng.randint(0, 4))
         for act in (*acts, rng.choice([self.discard_unsealed, self.gc_hours_later])):
             with self._store.oracle.sparing_live_chunks():
@@ -133,9 +163,12 @@ class Disaster:
 
     def _must_read(self, key):
         """With one cluster of three or more away, the others know of every commit and delete."""
-        clusters = self._store.oracle.clusters
+        if self._store.promises.lost_clusters:
+            return all(map(self._is_whole, self._store.nodes))
+        clusters = by_cluster(self._store.nodes)
         harmed = [nodes for nodes in clusters if not all(map(self._is_whole, nodes))]
-        if len(harmed) == 1 and len(clusters) > 2:
+        shapes = self._store.promises.shapes
+        if len(harmed) == 1 and all(len(shape.clusters) > 2 for shape in shapes):
             return self._store.oracle.survives(key, lost=harmed[0])
         return not harmed
 
@@ -148,6 +181,7 @@ class Disaster:
         away = [node for node in store.nodes if not node.routes]
         if away and all(store.oracle.survives(key, lost=away[:1]) for key in KEYS):
             store.tell("node given up", away[0].name)
+            away[0].platter = Platter()
             if self._rng.random() < 0.5:
                 await store.client().retire(away[0].name)
                 await self._carry_on()

@@ -12,6 +12,7 @@ from decastore_protocol.grants import EXPIRED_MESSAGE
 from tests.simulation import clock_faults
 from tests.simulation.healing import calm
 from tests.simulation.network import damaged
+from tests.simulation.reshapes import MAX_REQUESTS
 from tests.simulation.store import KEYS
 
 STEPS = 7
@@ -25,13 +26,15 @@ FAULTS = (
 class Episode:
     def __init__(self, store, work):
         self._store, self._work, self._rng = store, work, store.rng
-        self._victims = store.oracle.survivable_victims(store.rng)
+        self._victims = store.promises.survivable_victims(store.rng)
         self._coordinator_harmed = False
 
     async def play(self):
         self._store.tell("episode", [node.name for node in self._victims])
         for _ in range(STEPS):
-            await self._fault(self._rng.choice(FAULTS))
+            # A reshape gets little done among many faults, so it has fewer of them.
+            if not self._store.reshaping or self._rng.random() < 0.7:
+                await self._fault(self._rng.choice(FAULTS))
             await self._step()
             if self._rng.random() < 0.25:
                 await self._attempt(self._work.status)
@@ -41,21 +44,39 @@ class Episode:
         rng, work = self._rng, self._work
         weights = {work.put: 8, work.get: 6, work.delete: 2, work.stalled_put: 0.4}
         weights |= {work.repair: 3, work.scrub: 1, work.gc: 2, work.rebalance: 1}
+        weights |= {work.paused_get: 1, work.gc_without_grace: 1, work.worker: 0.4}
+        if self._store.reshaping:
+            weights |= {
+                work.gc_without_grace: 3,
+                work.worker: 1,
+                work.delete: 4,
+            }
         # A drain may lower the number of nodes that the store survives.
         weights[work.drain] = len({node.cluster for node in self._victims}) == 1
         acts = rng.choices(list(weights), list(weights.values()), k=rng.randint(1, 3))
+        keys = rng.sample(KEYS, len(acts))
+        if self._store.reshaping and rng.random() < 0.6:
+            acts, keys = [*acts, work.paused_get, work.reshape], [*keys, "", ""]
         tasks = []
-        for act, key in zip(acts, rng.sample(KEYS, len(acts)), strict=True):
+        for act, key in zip(acts, keys, strict=True):
             host = self._store.host()
-            key = rng.choice(KEYS) if act == work.get else key
-            tasks.append(host.spawn(self._attempt(act, key, host)))
-            if rng.random() < 0.15:
+            key = rng.choice(KEYS) if act in (work.get, work.paused_get) else key
+            # Beside a reshape, the others begin at any step of its rewrites.
+            delay_s = rng.uniform(0, 0.05) if work.reshape in acts and act != work.reshape else 0
+            tasks.append(host.spawn(self._attempt(act, key, host, delay_s)))
+            if rng.random() < (0.5 if act == work.reshape else 0.15):
                 self._store.tell("client crash", act.__name__)
-                asyncio.get_running_loop().call_later(rng.uniform(0, 0.1), _kill, host)
+                if act == work.reshape:
+                    host.after_requests(rng.randint(1, MAX_REQUESTS), host.kill)
+                else:
+                    asyncio.get_running_loop().call_later(rng.uniform(0, 0.1), host.kill)
         await asyncio.wait(tasks)
         self._store.raise_bugs()
+        self._store.oracle.check_seals()
 
-    async def _attempt(self, act, key="", host=None):
+    async def _attempt(self, act, key="", host=None, delay_s=0):
+        if delay_s:
+            await asyncio.sleep(delay_s)
         try:
             done = await self._work.attempt(
                 act, key, host=host, may_raise=(Unreachable, LeaseExpired)
@@ -67,12 +88,12 @@ class Episode:
                 raise
             self._store.tell("refused", repr(refusal))
             return
-        if act == self._work.get:
+        if act in (self._work.get, self._work.paused_get):
             assert done or self._coordinator_harmed, "A get failed for no good reason."
 
     async def _fault(self, fault):
         store, rng = self._store, self._rng
-        chosen = rng.sample(self._victims, rng.randint(1, len(self._victims)))
+        chosen = self._victims and rng.sample(self._victims, rng.randint(1, len(self._victims)))
         store.tell(fault, [node.name for node in chosen])
         self._coordinator_harmed |= "coordinator" in fault
         match fault:
@@ -99,6 +120,7 @@ class Episode:
             case "node crash at a write" if node.platter.top.entries.get("shards"):
                 node.disk.fuse = rng.randrange(20)
             case "blank disk":
+                self._store.oracle.expect_harm(node)
                 node.replace_disk()
             case "restart":
                 node.start()
@@ -122,13 +144,9 @@ class Episode:
 
     def _some_files(self, node):
         self._store.oracle.hidden_damage = True
+        self._store.oracle.expect_harm(node)
         return [
             file
             for path, file in node.platter.files()
             if path.startswith(("shards", "seals")) and self._rng.random() < 0.5
         ]
-
-
-def _kill(host):
-    host.crash()
-    host.awake.clear()  # So that its last words, such as an abort, go nowhere.

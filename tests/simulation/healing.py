@@ -2,10 +2,12 @@
 
 import asyncio
 
+from decastore_coordinator.status.workers import SILENT_AFTER_S
 from decastore_protocol.formats.shard import decode_head, head_size
 from tests.simulation.clock import now
 from tests.simulation.machines import PROBATION_S, SETTLING_S
 from tests.simulation.model import LATEST_ARRIVAL_S
+from tests.simulation.reshapes import finish_reshape, retire_emptied_clusters
 from tests.simulation.store import KEYS
 
 PERMANENT_FILES = {"charter", "identity.json", "registry"}
@@ -17,12 +19,14 @@ async def calm(store):
     coordinator.engine.fuse, coordinator.flakiness = None, 0.0
     for node in store.nodes:
         node.calm()
-    while coordinator.routes is None:
-        await asyncio.sleep(0.5)
+    await coordinator.running()
 
 
-async def heal(store, work):
-    """Do what an operator would, and require full health and every acknowledged byte."""
+async def heal(store, work, *, catalog_kept=True):
+    """Do what an operator would, and require full health and every acknowledged byte.
+
+    Unless the `catalog_kept` all its records, gc has to leave some blobs that it does not know.
+    """
     store.tell("heal")
     await calm(store)
     await store.start_nodes()
@@ -36,12 +40,22 @@ async def heal(store, work):
             node.draining = False
     await _await_all_nodes(store)
     await admin.gc(grace=0)
-    for report in ((await admin.scrub()).repair, await admin.rebalance()):
-        assert not report.unrecoverable and not report.left_undone, (
-            report.unrecoverable or report.left_undone
-        )
+    await finish_reshape(store)
+    if store.oracle.unused_blobs():
+        await admin.gc(grace=0)
+    if catalog_kept:
+        unused = sorted(store.oracle.unused_blobs())
+        assert not unused, f"gc has not freed {unused}, which are out of use."
+    await retire_emptied_clusters(store)
+    repaired, rebalanced = (await admin.scrub()).repair, await admin.rebalance()
+    for report in (repaired, rebalanced):
+        assert not report.unrecoverable, report.unrecoverable
+    undone = [note for note in repaired.left_undone if not note.endswith("decastore rebalance")]
+    assert not undone and not rebalanced.left_undone, (undone, rebalanced.left_undone)
     store.oracle.hidden_damage = False
     status = await store.checked_status()
+    if status.workers:
+        status = await _replace_dead_workers(store, work)
     assert (status.health, status.notes) == ("healthy", ()), status.notes
     for key in KEYS:
         await work.get(store.host(), key)
@@ -83,5 +97,16 @@ async def _await_all_nodes(store):
         await asyncio.sleep(5.0)
 
 
+async def _replace_dead_workers(store, work):
+    """Status reports a worker that was killed until it has seen another run in its place."""
+    asyncio.get_running_loop().skip(SILENT_AFTER_S)
+    await asyncio.sleep(SETTLING_S)
+    worker = asyncio.ensure_future(work.attempt(work.worker))
+    await asyncio.sleep(1.0)
+    await store.client().status()
+    await worker
+    return await store.checked_status()
+
+
 def _is_sound(node):
-    return node.state == "up" and node.free_bytes > 0
+    return node.state in ("up", "standby") and node.free_bytes > 0

@@ -1,11 +1,13 @@
 """The real node, coordinator and client, on simulated machines."""
 
 import asyncio
+import math
 from pathlib import Path
 
 from decastore import Client, Unreachable
 from decastore_coordinator.auth.tokens import Tokens
 from decastore_coordinator.catalog.engine import Change
+from decastore_coordinator.catalog.schema import MANIFESTS, SEGMENTS
 from decastore_coordinator.catalog.sqlite import SqliteEngine
 from decastore_coordinator.catalog.tables import Catalog
 from decastore_coordinator.maintenance import maintain
@@ -14,11 +16,12 @@ from decastore_coordinator.state import Current
 from decastore_node.folder import DataFolder
 from decastore_node.heartbeat import Heartbeats
 from decastore_node.service import NodeService
+from decastore_protocol.formats.encoding import decode
 from tests.simulation.clock import now
 from tests.simulation.disk import Platter, PowerCut, SimulatedDisk
 from tests.simulation.network import COORDINATOR, Host
 from tests.simulation.sandbox import HEARTBEAT_S
-from tests.support.grid import SECRET, TOKEN
+from tests.support.grid import SECRET, TOKEN, create_store_of_format_1
 
 COORDINATOR_URL = f"http://{COORDINATOR}"
 MAX_CATALOG_ENTRIES = 100_000
@@ -37,11 +40,15 @@ class NodeMachine(Host):
         self.draining = False
         """Whether an operator has asked for it to be drained."""
         self._usable_from = 0.0
+        self._stopped_at = -math.inf
 
     def usable_since(self, time):
         """Whether the store has had every reason to give it chunks, from `time` until now."""
         sound = self.routes and self.awake.is_set() and not self._has_fault()
         return sound and not self.draining and self._usable_from <= time
+
+    def stopped_since(self, time):
+        return self.routes is None and self._stopped_at <= time
 
     def start(self):
         if self.routes is None:
@@ -49,6 +56,8 @@ class NodeMachine(Host):
             self.context.copy().run(self._boot)
 
     def crash(self):
+        if self.routes:
+            self._stopped_at = now()
         super().crash()
         self.disk.dead = True
         self.platter.lose_power(self._rng)
@@ -102,6 +111,8 @@ class FailingEngine(SqliteEngine):
         super().__init__(Path(":memory:"))
         self._machine, self._rng = machine, rng
         self.fuse = None
+        self.manifests = {}
+        """Those on its disk, by version, for the oracle to read at any instant."""
 
     async def require_room(self):
         pass
@@ -115,11 +126,24 @@ class FailingEngine(SqliteEngine):
 
     async def commit(self, change):
         self._burn()
-        applied = await super().commit(change)
+        if applied := await super().commit(change):
+            self._note_manifests(change.writes)
         self._burn()
         if self._rng.random() < self._machine.flakiness / 4:
             raise Unreachable("The catalog timed out.")
         return applied
+
+    def _note_manifests(self, writes):
+        prefix = MANIFESTS.key("")
+        for key in filter(lambda key: key.startswith(prefix), writes):
+            version = key.removeprefix(prefix).decode()
+            old = self.manifests.pop(version, None)
+            if writes[key] is not None:
+                new = self.manifests[version] = decode(writes[key], MANIFESTS.kind)
+                # A switch records the last segment too, which tells it from the work of a rebuild.
+                segment = SEGMENTS.key(f"{new.blobs[0]}/")
+                if new.extents and any(other.startswith(segment) for other in writes):
+                    self._machine.on_switch(old, new)
 
     def _burn(self):
         if self.fuse is not None:
@@ -137,9 +161,18 @@ class CoordinatorMachine(Host):
         network.hosts[COORDINATOR] = self
         self._settings, self._rng = settings, rng
         self.engine = FailingEngine(self, rng)
+        self.on_switch = None
+        """Called with the old and the new manifest, as a rewrite replaces the one by the other."""
+
+    async def create_store_of_format_1(self):
+        await create_store_of_format_1(Catalog(self.engine), self._settings)
 
     def start(self):
         return self.spawn(self._start())
+
+    async def running(self):
+        while self.routes is None:
+            await asyncio.sleep(0.5)
 
     async def replace_catalog(self, contents):
         """Restart on a catalog that has just these entries."""

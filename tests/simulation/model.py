@@ -28,6 +28,10 @@ class Model:
     def may_still_land(self, key, value):
         return self._unsettled.get(key, {}).get(value, 0) > now()
 
+    def written_since(self, key, time):
+        """Whether a put or a delete of the key may have landed since then."""
+        return max(self._unsettled.get(key, {}).values(), default=0) >= time
+
     @contextmanager
     def writing(self, key, value, harmless=()):
         """The block raises unless the write was acknowledged. One key has one writer at a time.
@@ -63,8 +67,7 @@ class Model:
             assert value in reader[1], (
                 f"{key} gave {_brief(value)}, not {set(map(_brief, reader[1]))}"
             )
-            last_landing = max(self._unsettled.get(key, {}).values(), default=0)
-            if self.reads_settle and last_landing < began_at:
+            if self.reads_settle and not self.written_since(key, began_at):
                 self._possible[key] = {value}
 
         self._readers.append(reader)

@@ -6,13 +6,17 @@ from collections.abc import Callable
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
+from decastore._data.object_reader import ObjectReader
 from decastore._data.stripe_reader import StripeFetch
 from decastore._data.stripe_writer import SegmentWriter
-from decastore_coordinator.objects import commit_check, uploads
+from decastore_coordinator.objects import commit_check, commit_records, uploads
+from decastore_coordinator.placement import outage
 from decastore_coordinator.placement.layouts import Layouts
-from decastore_coordinator.recovery import backups, member_entries
+from decastore_coordinator.recovery import backups, generations, member_entries
 from decastore_coordinator.recovery.catalog_registry import CatalogRegistry
+from decastore_coordinator.shapes import protection, rewrites, superseded
 from decastore_node.folder import DataFolder
+from decastore_protocol import shape_design
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,8 @@ class Mutation:
     edits: tuple[Edit, ...]
     symptom: str
     """A regular expression for the failure that must be seen, followed by the seed's story."""
+    part: str = "episode"
+    """The part of a seed that is played."""
     first_seed: int = 0
     """A seed known to fail, where the search begins. A change to the scenario moves it."""
 
@@ -42,7 +48,8 @@ class Mutation:
                     raise LookupError(f"{function.__qualname__} has changed: {edit.old!r}")
                 exec(source.replace(edit.old, edit.new), function.__globals__, scope)
                 stack.callback(setattr, function, "__code__", function.__code__)
-                function.__code__ = scope[function.__name__].__code__
+                edited = scope[function.__name__]
+                function.__code__ = getattr(edited, "fget", edited).__code__
             yield
 
 
@@ -50,9 +57,15 @@ _LOST = "Cannot decode|cannot be decoded|does not survive|lacks chunks|is damage
 _FORGET_MEMBERS = Edit(member_entries.adopt, "stored and not outranks(entry, stored)", "True")
 
 MUTATIONS = {
-    "a file is synced": Mutation((Edit(DataFolder.write, "file.sync()", "pass"),), _LOST),
+    "a file is synced": Mutation(
+        (Edit(DataFolder.write, "file.sync()", "pass"),),
+        _LOST,
+        first_seed=1,
+    ),
     "a folder is synced": Mutation(
-        (Edit(DataFolder.write, "self.disk.sync_folder(folder)", "pass"),), _LOST
+        (Edit(DataFolder.write, "self.disk.sync_folder(folder)", "pass"),),
+        _LOST,
+        first_seed=11,
     ),
     "a chunk is checked": Mutation(
         (
@@ -63,19 +76,17 @@ MUTATIONS = {
             ),
         ),
         r" gave \d+ bytes|fails its checksum",
-        first_seed=35,
     ),
     "a lease expires": Mutation(
         (Edit(uploads.leased, " or state.clock.expired(", " or False and state.clock.expired("),),
         "committed after its lease",
     ),
     "nothing is discarded while a member is unheard": Mutation(
-        (_FORGET_MEMBERS,), "have been destroyed", first_seed=42
+        (_FORGET_MEMBERS,), "have been destroyed"
     ),
     "no tombstone is dropped while a member is unheard": Mutation(
         (_FORGET_MEMBERS,),
         r"(?s)gave \d+ bytes \w*, not \{'nothing'\}.*delete.*gc_hours_later",
-        first_seed=70,
     ),
     "a restored catalog catches up": Mutation(
         (
@@ -87,11 +98,13 @@ MUTATIONS = {
             Edit(CatalogRegistry.learn, "theirs.checkpoint > ours.checkpoint", "False"),
         ),
         r"(?s)gave \d+ bytes.*backup (restored|replaces)",
-        first_seed=46,
+        part="disaster",
+        first_seed=3,
     ),
     "a put goes around nodes that are down": Mutation(
         (Edit(Layouts._detour, "unfit.intersection(placement.nodes)", "frozenset()"),),
         "The put of .* does not survive",
+        first_seed=4,
     ),
     "a commit is judged against the nodes as they are": Mutation(
         (
@@ -99,6 +112,93 @@ MUTATIONS = {
             Edit(commit_check._verdict, "node_map.out_of_reach(placement)", "frozenset()"),
         ),
         "was acknowledged and cannot be decoded",
-        first_seed=30,
+        part="slow-put",
+        first_seed=17,
+    ),
+    "a layout is designed for its margin": Mutation(
+        (
+            Edit(
+                shape_design.design_shape,
+                "slots = bytes(layout.margin.slots)",
+                "coded, slots = _colored(code, clusters, coded.chunk_bytes), bytes(code.length)",
+            ),
+        ),
+        r"(?s)The put of .* does not survive.*survive='2-clusters'",
+    ),
+    "a put reports what it survives": Mutation(
+        (Edit(commit_check.Verdict.survives.fget, "weakest(", "'2-clusters' or weakest("),),
+        r"reports 2-clusters, but does not survive",
+        part="outage",
+        first_seed=1,
+    ),
+    "a put in an outage has a profile of its own": Mutation(
+        (Edit(outage.profiles_without, "shape.outage is None or", "True or"),),
+        r"(?s)(The put of .* does not survive|write_margin).*outage (long|just) before a put",
+        part="outage",
+        first_seed=1,
+    ),
+    "a put that an outage overtakes is recoded": Mutation(
+        (Edit(commit_check._verdict, "recode |= dict.fromkeys(parts, better)", "pass"),),
+        r"(?s)(The put of .* does not survive|write_margin).*outage in a (slow|short) put",
+        part="outage",
+        first_seed=14,
+    ),
+    "a tombstone goes to the clusters that missed the put": Mutation(
+        (Edit(commit_records._send_to_every_cluster, ", *without_keeper]", "]"),),
+        r"(?s)gave \d+ bytes \w*, not \{'nothing'\}.*rolling outage",
+        part="disaster",
+        first_seed=1,
+    ),
+    "a switch keeps the old blob until the new seals are sent": Mutation(
+        (Edit(rewrites.switch, "await commit_records.announce_commit(state, manifest)", "False"),),
+        "newest seal of .* cannot be decoded",
+        part="reshape",
+        first_seed=1,
+    ),
+    "gc sends the seals of a switch that was cut": Mutation(
+        (Edit(superseded.release_all, "await _reseal(state, manifest)", "True"),),
+        "newest seal of .* cannot be decoded",
+    ),
+    "a switch loses to a delete or an overwrite": Mutation(
+        (
+            Edit(
+                rewrites.begin,
+                "state.fresh_uploads.add(blob)",
+                "state.fresh_uploads.add(blob); vars(state.layouts)[blob] = manifest",
+            ),
+            Edit(
+                rewrites.switch,
+                "old = await transaction.get(schema.MANIFESTS, version)",
+                "old = await transaction.get(schema.MANIFESTS, version)"
+                " or vars(state.layouts).get(blob)",
+            ),
+        ),
+        "A switch has brought back",
+        part="reshape",
+        first_seed=14,
+    ),
+    "a rewrite is no weaker than what it replaces": Mutation(
+        (
+            Edit(
+                protection.require_no_weaker,
+                "if all(each.placement in usual for each in new)",
+                "if True",
+            ),
+        ),
+        "The rewrite of .* does not survive",
+    ),
+    "a rewrite keeps the version's time": Mutation(
+        (Edit(rewrites.switch, "replace(old, ", "replace(old, committed_at=wall_clock.now(), "),),
+        "version and time of a put have changed",
+        part="reshape",
+        first_seed=4,
+    ),
+    "a get follows a rewrite": Mutation(
+        (Edit(ObjectReader._follow_rewrite, "found.generation > self._generation", "False"),),
+        r"(?s)(A get lost|Cannot decode|gave nothing).*paused_get.*switch",
+    ),
+    "a rebuild takes the newest generation": Mutation(
+        (Edit(generations.best_generation, "sorted(manifests, reverse=True)", "[min(manifests)]"),),
+        rf"(?s)({_LOST}|Too few of its chunks).*switch.*(catalog lost|backup re|old catalog)",
     ),
 }

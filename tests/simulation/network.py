@@ -31,6 +31,7 @@ class Host:
         self.awake = asyncio.Event()
         self.awake.set()
         self.tasks = []
+        self._requests_left, self._then = 0, None
         self.context = copy_context()
         self.context.run(RUNNING_ON.set, self)
 
@@ -54,6 +55,20 @@ class Host:
         for task in tasks:
             task.cancel()
 
+    def kill(self):
+        """End a client so that its last words, such as an abort, go nowhere."""
+        self.crash()
+        self.awake.clear()
+
+    def after_requests(self, count, then):
+        """Call `then` once this many more requests are answered, before the sender hears of it."""
+        self._requests_left, self._then = count, then
+
+    def count_request(self):
+        self._requests_left -= 1
+        if self._requests_left == 0:
+            self._then()
+
     def post(self, url, headers, body, stall_s):
         return _Post(self, url, headers, b"".join(body), stall_s)
 
@@ -69,6 +84,7 @@ class _Post:
         sender = self._sender
         await sender.awake.wait()
         reply = await sender.network.exchange(sender, *self._request)
+        sender.count_request()
         await sender.awake.wait()
         return reply
 

@@ -1,22 +1,24 @@
-"""What a put must survive, and what `status` may promise, judged from the machines themselves.
+"""Checks objects against the store's promises, by looking at the machines themselves.
 
-The store is never asked what to expect. A node is usable if its machine has had no fault for a
-while, and a chunk exists if it is intact on a platter.
+The store is never asked what to expect, or what it has. A chunk exists if it is intact on a
+platter. A version has two blobs that matter, which differ only in the middle of a rewrite or a
+recovery: the *served* one, which the catalog's disk names, and the *sealed* one, which the newest
+seal on any platter names and a rebuild would take.
 """
 
 from contextlib import contextmanager
-from itertools import chain, combinations
 
-from tests.simulation.platters import Chunks
+from tests.simulation.platters import Chunks, blobs_on, newest_seal
+from tests.simulation.survival import SURVIVALS, fatal_loss, require_survival
 
 
 class Oracle:
-    def __init__(self, shape, nodes, model):
-        self._shape, self._nodes, self._model = shape, nodes, model
-        names = dict.fromkeys(node.cluster for node in nodes)
-        self.clusters = [[node for node in nodes if node.cluster == name] for name in names]
+    def __init__(self, promises, nodes, coordinator, model):
+        self._promises, self._nodes, self._model = promises, nodes, model
+        self._coordinator = coordinator
         self._acknowledged = {}
         """For each key, the value and the version of the last put that was acknowledged."""
+        self._harmed_blobs = set()
         self.hidden_damage = False
         """Whether files have been damaged that the store has had no chance to find."""
 
@@ -25,79 +27,131 @@ class Oracle:
         if key in self._acknowledged and self._acknowledged[key][0] == data:
             del self._acknowledged[key]
 
-    def check_put(self, data, result, began_at):
+    def expect_harm(self, node):
+        """Call this before files of the node are damaged or lost."""
+        self._harmed_blobs |= blobs_on([node])
+
+    def check_put(self, data, result, began_at, sent_at):
         """Call this when a put is acknowledged. Returns the name of the promise that it kept."""
         self._acknowledged[result.key] = data, result.version
         if self._model.may_still_land(result.key, data):
             self.expect_put(result.key, data)
-        chunks = Chunks.find(result.version, len(data), self._nodes)
+        chunks = self._served(result.version, data)
+        live = [node for node in self._nodes if not node.stopped_since(sent_at)]
         what = f"The put of {result.key} (degraded: {result.degraded})"
-        assert chunks.decode_from(self._nodes), f"{what} was acknowledged and cannot be decoded."
-        usable = [node for node in self._nodes if node.usable_since(began_at)]
-        what += f", with {_names(usable)} usable,"
-        if result.degraded and len({node.cluster for node in usable}) < len(self.clusters):
-            return "decodes"
-        self._require_survival(what, chunks, self._nodes, clusters=1)
-        if len(usable) < len(self._nodes):
-            return "survives a cluster"
-        self._require_survival(what, chunks, self._nodes, nodes=self._shape.tolerated_nodes)
-        return "survives a cluster or nodes"
+        assert chunks.decode_from(live), f"{what} was acknowledged and cannot be decoded."
+        name, owed = self._promises.of_put(began_at, sent_at, degraded=result.degraded)
+        require_survival(what, chunks, live, *owed)
+        # A rewrite that has come already may have given the version a weaker shape.
+        if result.survives and chunks.blob == result.version:
+            require_survival(
+                f"{what} reports {result.survives}, but", chunks, live, result.survives
+            )
+        return name
 
     def check_status(self, status, running):
         """`running` are the nodes that ran when `status` was asked for."""
         if self.hidden_damage or status.health == "unavailable":
             return
         tolerates = status.tolerates
+        claims = [(tolerates.clusters, 0), (0, tolerates.nodes)]
+        claims += [(1, tolerates.nodes_after_cluster)] if tolerates.nodes_after_cluster else []
         for key, chunks in self._certain_objects():
             what = f"Status says {status.health} and {tolerates}, but {key}"
-            self._require_survival(what, chunks, running, tolerates.clusters, tolerates.nodes)
+            require_survival(what, chunks, running, *claims)
             if status.health == "healthy":
                 assert chunks.are_all_on(running), f"{what} lacks chunks."
 
+    def check_switch(self, old, new):
+        """Call this at the instant when a rewrite changes a manifest in the catalog.
+
+        Whatever the old blob survives now, and every shape promises, the new one must survive.
+        """
+        assert old, f"A switch has brought back a version of {new.key} that had ended."
+        if not self._harmed_blobs.isdisjoint(new.blobs):
+            return
+        before, after = (self._find(each.blobs[0], each.size_bytes) for each in (old, new))
+        what, promises = f"The rewrite of {new.key}", self._promises
+        assert after.are_all_on(self._nodes), f"{what} lacks chunks."
+        running = [node for node in self._nodes if node.routes]
+        owed = SURVIVALS[: SURVIVALS.index(promises.survive) + 1]
+        for promise in (*owed, (0, promises.tolerated_nodes)):
+            if fatal_loss(before, running, promise) is None:
+                require_survival(what, after, self._nodes, promise)
+
+    def check_seals(self):
+        """At any instant, a rebuild from all the platters must find every object."""
+        for key, (data, version) in self._certain_puts():
+            assert self._sealed(version, data).decode_from(self._nodes), (
+                f"The newest seal of {key} names a blob that cannot be decoded."
+            )
+
     @contextmanager
     def sparing_live_chunks(self):
-        """The block must not free the last copy of any chunk of an object that lives on."""
-        before = {chunks.version: chunks for _, chunks in self._certain_objects()}
+        """The block must not free the last copy of any chunk of a blob that stays in use."""
+        before = {chunks.blob: chunks for _, chunks in self._blobs_in_use()}
         yield
-        for key, chunks in self._certain_objects():
-            had = before.get(chunks.version, chunks).count()
+        for key, chunks in self._blobs_in_use():
+            had = before.get(chunks.blob, chunks).count()
             assert chunks.count() >= had, f"Chunks of {key} have been destroyed."
+        self.check_seals()
 
     def check_full_health(self):
-        for key, chunks in self._certain_objects():
+        [shape] = self._promises.shapes
+        for key, chunks in self._blobs_in_use():
             what = f"After healing, {key}"
             assert chunks.are_all_on(self._nodes), f"{what} lacks chunks."
-            self._require_survival(what, chunks, self._nodes, 1, self._shape.tolerated_nodes)
+            assert chunks.have_shape(shape), f"{what} lacks the store's shape."
+            require_survival(what, chunks, self._nodes, shape.survive, (0, shape.tolerated_nodes))
 
-    def survivable_victims(self, rng):
-        """A whole cluster, or as many nodes as the shape is known to survive."""
-        if rng.random() < 0.5:
-            return rng.choice(self.clusters)
-        return rng.sample(self._nodes, rng.randint(1, self._shape.tolerated_nodes))
+    def lacking_shape(self):
+        """The versions that are certainly current, and do not have the latest shape."""
+        shape = self._promises.shapes[-1]
+        return {
+            version
+            for _, (data, version) in self._certain_puts()
+            if not self._served(version, data).have_shape(shape)
+        }
+
+    def unused_blobs(self):
+        """Those that have shards on some platter, and that no manifest in the catalog names."""
+        manifests = self._coordinator.engine.manifests.values()
+        return blobs_on(self._nodes).difference(*(manifest.blobs for manifest in manifests))
 
     def survives(self, key, lost):
         """Whether the key certainly holds nothing, or an object that decodes without `lost`."""
         if self._model.possible(key) == {None}:
             return True
-        chunks = dict(self._certain_objects()).get(key)
-        return bool(chunks) and chunks.decode_from(set(self._nodes).difference(lost))
+        blobs = [chunks for other, chunks in self._blobs_in_use() if other == key]
+        left = set(self._nodes).difference(lost)
+        return bool(blobs) and all(chunks.decode_from(left) for chunks in blobs)
 
     def largest_version(self):
         return max(self._acknowledged.values(), key=lambda put: len(put[0]), default=(b"", ""))[1]
 
-    def _certain_objects(self):
+    def _certain_puts(self):
         for key, (data, version) in self._acknowledged.items():
             if self._model.possible(key) == {data}:
-                yield key, Chunks.find(version, len(data), self._nodes)
+                yield key, (data, version)
 
-    def _require_survival(self, what, chunks, live, clusters=0, nodes=0):
-        lost_clusters = combinations(self.clusters, min(clusters, len(self.clusters)))
-        lost_nodes = combinations(live, min(nodes, len(live)))
-        for lost in (*([*chain(*groups)] for groups in lost_clusters), *lost_nodes):
-            assert chunks.decode_from(set(live).difference(lost)), (
-                f"{what} does not survive the loss of {_names(lost)}."
-            )
+    def _certain_objects(self):
+        for key, (data, version) in self._certain_puts():
+            yield key, self._served(version, data)
 
+    def _blobs_in_use(self):
+        for key, (data, version) in self._certain_puts():
+            yield key, (served := self._served(version, data))
+            if (sealed := self._sealed(version, data)).blob != served.blob:
+                yield key, sealed
 
-def _names(nodes):
-    return [node.name for node in nodes]
+    def _served(self, version, data):
+        if manifest := self._coordinator.engine.manifests.get(version):
+            return self._find(manifest.blobs[0], len(data))
+        return self._sealed(version, data)
+
+    def _sealed(self, version, data):
+        manifest = newest_seal(version, self._nodes)
+        return self._find(manifest.blobs[0] if manifest else version, len(data))
+
+    def _find(self, blob, size_bytes):
+        return Chunks.find(blob, size_bytes, self._nodes)

@@ -1,13 +1,15 @@
 """What the simulated disks really hold, and what could be decoded from that.
 
 Nothing here asks the coordinator or uses the product's decoder. It shares only the code that
-parses a shard file and checks a chunk's checksum.
+parses a shard or a seal and checks a chunk's checksum.
 """
 
 from dataclasses import dataclass
 from functools import lru_cache
 
+from decastore_node.seals import _ENVELOPE as SEAL_ENVELOPE
 from decastore_protocol.errors import CorruptData
+from decastore_protocol.formats.records import Seal
 from decastore_protocol.formats.shard import chunk_is_intact, decode_head, head_size
 
 
@@ -15,6 +17,7 @@ from decastore_protocol.formats.shard import chunk_is_intact, decode_head, head_
 class Stripe:
     code: tuple[int, int, int, int] | None
     """n1, k1, n2, k2; or None for plain copies."""
+    clusters: tuple[str, ...]
     length: int
     data_bytes: int
     held: dict
@@ -23,25 +26,33 @@ class Stripe:
     def positions_on(self, nodes):
         return frozenset().union(*(self.held.get(node, ()) for node in nodes))
 
+    def has_shape(self, shape):
+        if set(self.clusters) != set(shape.clusters):
+            return False
+        if self.code is None:
+            return self.length == len(shape.clusters)
+        return "{},{}x{},{}".format(*self.code) == shape.code
+
 
 @dataclass(frozen=True)
 class Chunks:
-    """All that the disks hold of one version of an object."""
+    """All that the disks hold of one blob."""
 
-    version: str
+    blob: str
     size_bytes: int
     stripes: tuple[Stripe, ...]
 
     @classmethod
-    def find(cls, version, size_bytes, nodes):
+    def find(cls, blob, size_bytes, nodes):
         stripes = {}
         for node in nodes:
-            for data in _files_of(version, node.platter, "shards"):
+            for data in _files_of(blob, node.platter, "shards"):
                 if parsed := _parse(data):
                     header, intact = parsed
-                    new = Stripe(header.profile.code, header.profile.length, header.data_bytes, {})
+                    code, clusters = header.profile.code, header.profile.clusters
+                    new = Stripe(code, clusters, header.profile.length, header.data_bytes, {})
                     stripes.setdefault(header.name, new).held[node] = intact
-        return cls(version, size_bytes, tuple(stripes.values()))
+        return cls(blob, size_bytes, tuple(stripes.values()))
 
     def count(self):
         """Of different chunks, on whichever disk."""
@@ -57,6 +68,9 @@ class Chunks:
             len(stripe.positions_on(nodes)) == stripe.length for stripe in self.stripes
         )
 
+    def have_shape(self, shape):
+        return all(stripe.has_shape(shape) for stripe in self.stripes)
+
     def _has_every_stripe(self):
         """An empty object is stored as one byte."""
         return sum(stripe.data_bytes for stripe in self.stripes) == max(1, self.size_bytes)
@@ -65,6 +79,19 @@ class Chunks:
 def seal_holders(version, nodes):
     """The nodes that have a seal or a tombstone of the version."""
     return [node for node in nodes if _files_of(version, node.platter, "seals")]
+
+
+def newest_seal(version, nodes):
+    """The manifest of the highest generation in any intact seal of the version, or None."""
+    files = (data for node in nodes for data in _files_of(version, node.platter, "seals"))
+    manifests = filter(None, map(_parse_seal, files))
+    return max(manifests, key=lambda manifest: manifest.generation, default=None)
+
+
+def blobs_on(nodes):
+    """The ids of all the blobs of which these nodes have a shard."""
+    paths = (path for node in nodes for path, _ in node.platter.files())
+    return {path.split("/")[2][:32] for path in paths if path.startswith("shards/")}
 
 
 @lru_cache(maxsize=4096)
@@ -90,6 +117,14 @@ def _files_of(version, platter, area):
         if (folder := folder.entries.get(name)) is None:
             return []
     return [file.data for name, file in folder.entries.items() if name.startswith(version)]
+
+
+@lru_cache(maxsize=256)
+def _parse_seal(data):
+    try:
+        return SEAL_ENVELOPE.unwrap(data, Seal).manifest
+    except CorruptData:
+        return None
 
 
 @lru_cache(maxsize=1024)

@@ -5,16 +5,18 @@ import gc
 import random
 import threading
 from contextlib import ExitStack, contextmanager
-from functools import lru_cache
+from functools import cache, lru_cache
 from itertools import chain
 from unittest.mock import patch
 
 from decastore._repair import run as repair_run
-from decastore_coding.placement import reassignment
+from decastore_coding.margins.design import design_layout
+from decastore_coding.placement import margin_keeping, reassignment
 from decastore_coordinator.nodes import membership
 from decastore_coordinator.objects import commit_check
 from decastore_coordinator.recovery import job
 from decastore_node import disk_health, heartbeat
+from decastore_protocol import shape_design
 from decastore_protocol.grants import NodeSecret
 from decastore_protocol.limits import NODE_DOWN_AFTER_S
 from decastore_protocol.runtime import ids, wall_clock
@@ -46,7 +48,21 @@ def _whatever_the_ids(rearranged):
     return search
 
 
+def _remembered(annealed):
+    """Lets seeds share the searches that keep a margin, which already know nodes by number."""
+    remembered = cache(annealed)
+    return lambda placer, start, movable, *rest: remembered(placer, start, tuple(movable), *rest)
+
+
+@cache
+def _quick_layout(code, nodes, survive):
+    return design_layout(code, nodes, survive, effort="quick")
+
+
 _ECONOMIES = (
+    (shape_design, "design_layout", lambda *request, progress: _quick_layout(*request)),
+    (margin_keeping, "SEARCH_WORK", margin_keeping.DETOUR_WORK),
+    (margin_keeping.MarginPlacer, "_annealed", _remembered(margin_keeping.MarginPlacer._annealed)),
     (heartbeat, "HEARTBEAT_INTERVAL_S", HEARTBEAT_S),
     (commit_check, "OVERDUE_HEARTBEAT_S", 1.5 * HEARTBEAT_S),
     (disk_health, "PROBE_INTERVAL_S", 30.0),

@@ -13,7 +13,7 @@ from tests.simulation.store import KEYS
 
 async def play_slow_put(store, work):
     rng = store.rng
-    swapped = rng.sample(store.nodes, rng.choice([0, 1, 2, 4, 6]))
+    swapped = rng.sample(store.nodes, min(rng.choice([0, 1, 2, 4, 6]), len(store.nodes)))
 
     async def meanwhile():
         for node in swapped:

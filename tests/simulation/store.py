@@ -6,18 +6,21 @@ from pathlib import Path
 
 from decastore_coding.codes import ProductCode
 from decastore_coordinator.settings import CoordinatorSettings
-from decastore_protocol.limits import default_clusters
 from tests.simulation.clock import now
+from tests.simulation.identities import Identities
 from tests.simulation.machines import CoordinatorMachine, NodeMachine, client_on
 from tests.simulation.model import Model
 from tests.simulation.network import Host, Network
 from tests.simulation.oracle import Oracle
-from tests.simulation.shapes import SHAPES
+from tests.simulation.promises import Promises
+from tests.simulation.shapes import first_shape
 
 KEYS = ("a", "b", "c/d", "\N{SNOWMAN}")
 CHUNK_BYTES = 16
 SMALL_BYTES = 40
 LEASE_S = 10.0
+FORMAT_1_SHARE = 0.3
+"""Of the stores whose shape format 1 can have."""
 
 
 class Store:
@@ -28,12 +31,16 @@ class Store:
         self.model = Model()
         self.counts = Counter()
         self.story = []
-        [self.shape] = rng.choices(SHAPES, [shape.weight for shape in SHAPES])
+        self._chance = chance
+        shape = first_shape(rng)
+        form = 1 if shape.survive == "cluster" and rng.random() < FORMAT_1_SHARE else 2
         settings = CoordinatorSettings(
             data=Path(),
-            code=ProductCode.parse(self.shape.code),
-            clusters=default_clusters(self.shape.clusters),
-            spread=self.shape.spread,
+            code=ProductCode.parse(shape.code),
+            clusters=shape.clusters,
+            spread=shape.spread,
+            survive=shape.survive,
+            nodes=(shape.nodes,),
             chunk_size=CHUNK_BYTES,
             small_object_size=SMALL_BYTES,
             upload_lease=LEASE_S,
@@ -41,12 +48,61 @@ class Store:
         )
         self.stripe_bytes = settings.code.dimension * CHUNK_BYTES
         self.coordinator = CoordinatorMachine(self.network, chance, settings)
-        self.nodes = [
-            NodeMachine(self.network, chance, f"{cluster}-{number + 1}", cluster)
-            for cluster in settings.clusters
+        self.coordinator.on_switch = self._check_switch
+        self.nodes = []
+        self.promises = Promises(shape, self.nodes, form)
+        self.oracle = Oracle(self.promises, self.nodes, self.coordinator, self.model)
+        self.identities = Identities()
+        for name in shape.clusters:
+            self.add_cluster(name)
+
+    @property
+    def shape(self):
+        """The one that it has, or is being given."""
+        return self.promises.shapes[-1]
+
+    @property
+    def reshaping(self):
+        return len(self.promises.shapes) > 1
+
+    async def start(self):
+        [form] = self.promises.formats
+        self.tell(f"format {form}", self.shape)
+        self.tell(f"survives {self.shape.survive}")
+        if form == 1:
+            await self.coordinator.create_store_of_format_1()
+        await self.coordinator.start()
+        await self.start_nodes()
+
+    def add_cluster(self, name):
+        self.nodes += [
+            NodeMachine(self.network, self._chance, f"{name}-{number + 1}", name)
             for number in range(self.shape.nodes)
         ]
-        self.oracle = Oracle(self.shape, self.nodes, self.model)
+
+    def remove_cluster(self, name):
+        """Its machines stop, and their disks are never seen again."""
+        for node in [node for node in self.nodes if node.cluster == name]:
+            node.crash()
+            self.nodes.remove(node)
+
+    async def upgrade(self, client):
+        if self.promises.formats != {2}:
+            self.promises.formats.add(2)
+            assert await client.upgrade() == 2
+            self.promises.formats = {2}
+            self.tell("upgraded")
+
+    async def reshape(self, client, rate=None):
+        """The operator's command for the latest shape. Repeating it resumes the reshape."""
+        shape = self.shape
+        return await client.reshape(
+            clusters=shape.clusters,
+            code=shape.code,
+            survive=shape.survive,
+            spread=shape.spread,
+            rate=rate,
+        )
 
     def host(self):
         """A new machine for a client."""
@@ -77,3 +133,7 @@ class Store:
         for node in self.nodes:
             node.start()
         await asyncio.sleep(1.0)
+
+    def _check_switch(self, old, new):
+        self.tell("switch", new.key)
+        self.oracle.check_switch(old, new)

@@ -16,6 +16,7 @@ from decastore_coding.codes import ProductCode
 from decastore_coding.decoding.plan import can_decode
 from decastore_protocol.runtime import ids, wall_clock
 from tests.simulation.mutations import MUTATIONS
+from tests.simulation.plans import EPISODES
 from tests.simulation.platters import decodes
 from tests.simulation.scenario import simulate
 from tests.simulation.store import Store
@@ -44,7 +45,7 @@ def command(*arguments, hash_seed="random"):
 def test_nothing_is_lost_or_leaked(first):
     for seed in range(first, first + SEEDS_PER_TEST):
         counts, _ = simulate(seed)
-        assert counts["heal"] >= 2
+        assert counts["heal"] >= EPISODES
 
 
 def test_a_seed_replays_exactly_whatever_ran_before_and_runs_add_up(tmp_path):
@@ -93,13 +94,13 @@ def test_a_dropped_safeguard_is_caught(safeguard):
     for seed in range(mutation.first_seed, mutation.first_seed + MAX_SEEDS_PER_MUTATION):
         with mutation.applied():
             try:
-                simulate(seed)
+                simulate(seed, mutation.part)
                 continue
             except Exception as error:
                 failure = "\n".join([str(error), *error.__notes__])
         if re.search(mutation.symptom, failure):
             print("Caught by seed", seed)
-            simulate(seed)  # With the safeguard, the same seed passes.
+            simulate(seed, mutation.part)  # With the safeguard, the same seed passes.
             return
         other_failures.append(failure.partition("\n")[0])
     pytest.fail(f"No seed showed {mutation.symptom!r}. Other failures: {other_failures}")

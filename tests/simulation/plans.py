@@ -1,0 +1,49 @@
+"""Which parts a seed plays. A run that is after one kind of fault can ask for a single part."""
+
+from dataclasses import dataclass
+
+EPISODES = 2
+SLOW_PUT_SHARE = 0.25
+DISASTER_SHARE = 0.5
+OUTAGE_SHARE = 0.3
+RESHAPE_SHARE = 0.6
+
+
+@dataclass(frozen=True)
+class Plan:
+    episodes: int = 0
+    reshape_in_episode: int | None = None
+    outage: bool = False
+    slow_put: bool = False
+    disaster: bool = False
+    reshape_in_disaster: bool = False
+    backup_after: int = 0
+    """So many episodes. If there are fewer, the backup is taken in the middle of the reshape."""
+
+
+def whole_life(rng):
+    disaster = rng.random() < DISASTER_SHARE
+    slow_put, outage = rng.random() < SLOW_PUT_SHARE, rng.random() < OUTAGE_SHARE
+    reshape = rng.random() < RESHAPE_SHARE
+    in_disaster = reshape and disaster and rng.random() < 0.6
+    return Plan(
+        episodes=EPISODES - 1 if in_disaster else EPISODES,
+        reshape_in_episode=rng.randrange(EPISODES) if reshape and not in_disaster else None,
+        outage=outage,
+        slow_put=slow_put,
+        disaster=disaster,
+        reshape_in_disaster=in_disaster,
+        backup_after=rng.randint(0, EPISODES),
+    )
+
+
+PARTS = {
+    "episode": lambda rng: Plan(episodes=1),
+    "reshape": lambda rng: Plan(episodes=1, reshape_in_episode=0),
+    "outage": lambda rng: Plan(outage=True),
+    "slow-put": lambda rng: Plan(slow_put=True),
+    "disaster": lambda rng: Plan(disaster=True),
+    "reshape-disaster": lambda rng: Plan(
+        disaster=True, reshape_in_disaster=True, backup_after=rng.randint(0, 1)
+    ),
+}
