@@ -94,7 +94,7 @@ def test_an_upgrade_waits_for_the_old_servers_and_leaves_old_clients_working(rel
     old.run("catalog", "backup", tmp_path / "old.backup")
     assert "coordinator is of the first release" in new.run("upgrade", exits=1).stderr
     restart_coordinator(new)
-    assert "red-1, red-2" in new.run("upgrade", exits=1).stderr
+    assert "red-1 and red-2 are of the first release" in new.run("upgrade", exits=1).stderr
     assert "decastore upgrade" in new.run("reshape", "--code=8,6x8,6", exits=1).stderr
     new.chaos("kill", *CLUSTERS)
     new.chaos("start", *CLUSTERS)
@@ -116,6 +116,7 @@ def test_an_upgrade_waits_for_the_old_servers_and_leaves_old_clients_working(rel
     old.run("gc", "--grace=0")
     old.run("catalog", "backup", tmp_path / "new.backup")
     old.run("catalog", "restore", tmp_path / "old.backup", "--replace")
+    old.run("catalog", "rebuild")
     new.chaos("kill", "green", "red-1")
     check()
     assert old.json("status")["health"] == "degraded"

@@ -17,11 +17,11 @@ is acknowledged unless some node has its record.
 missing. An ordinary repair then stores that chunk, and the seal is sent after it, so seals need no
 repair mechanism of their own. A tombstone that was missed is made by gc from the keeper's seal.
 
-Meanwhile another node of the keeper's cluster is given the record, as a stand-in. So is a node of any
-cluster that the version's profile lacks, because it was put during an outage or before a reshape.
-Thus every cluster that has a working node knows of every put and delete, which is what lets a
-recovery serve before it has heard from all members. gc drops a stand-in's seal once all the keepers
-have theirs.
+Meanwhile another node of the keeper's cluster is given the record, as a stand-in. So is a node of
+any cluster that the version's profile lacks, because it was put during an outage or before a
+reshape. Thus every cluster that has a working node knows of every put and delete, which is what
+lets a recovery serve before it has heard from all members. gc drops a stand-in's seal once all the
+keepers have theirs.
 """
 
 import asyncio

@@ -17,7 +17,7 @@ from decastore_coordinator.placement import placing
 from decastore_coordinator.placement.new_data import profiles_for_put
 from decastore_coordinator.recovery.progress import recovery_progress
 from decastore_coordinator.repair.holdings import all_holdings
-from decastore_coordinator.shapes.stale import stale_versions
+from decastore_coordinator.shapes.stale import any_stale
 from decastore_coordinator.state import State
 from decastore_coordinator.status import last_runs, probes
 from decastore_coordinator.status.catalog_servers import CatalogServers
@@ -67,7 +67,7 @@ async def examine(
         first_release=state.registry.first_release(node_map),
         stored=stored,
         detours=detours,
-        any_stale=bool((await stale_versions(state, ""))[0]),
+        any_stale=await any_stale(state),
         coming=coming,
         refusal=refusal,
         recovery=recovery,

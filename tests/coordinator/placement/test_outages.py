@@ -136,6 +136,7 @@ async def test_the_cluster_that_an_object_lacks_hears_of_its_delete(tmp_path):
         await grid.start("red")
         async with grid.without("green"):
             await grid.client.delete("k")
+        await grid.state.registry.exchange()  # The nodes learn green's new ports.
         await grid.stop("blue")
         await lose_catalog(grid)
         await grid.client.rebuild_catalog()
