@@ -67,11 +67,13 @@ def test_reads_and_writes_go_around_a_hung_node_and_a_hung_cluster(store):
     data = payload(1_000_000)
     for hung in ("yellow-1", "yellow"):
         store.chaos("pause", hung)
-        assert store.put("while-hung", data)["degraded"] == (hung == "yellow")
+        stored = store.put("while-hung", data)
+        assert (stored["degraded"], stored["survives"]) == (False, "cluster")
         assert store.get("while-hung") == data
         assert_all_read(store)
     store.chaos("resume", "yellow")
-    assert store.json("repair")["chunks_rebuilt"] == 36
+    assert store.json("reshape")["objects"] == 1
+    assert store.get("while-hung") == data
     store.run("rm", "while-hung")
 
 

@@ -1,13 +1,12 @@
-"""Starts, stops and breaks a local store."""
+"""A local store: what `up`, `down` and `chaos` do with its programs."""
 
 import asyncio
 import fcntl
 import os
 import shutil
 import signal
-import time
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
@@ -18,36 +17,24 @@ from decastore_deploy.etcd_members import set_members
 from decastore_deploy.local import programs, reshaping
 from decastore_deploy.local.description import DESCRIPTION_FILE, DESCRIPTION_FORMAT, Description
 from decastore_deploy.local.etcd_program import etcd_warnings, require_etcd
-from decastore_deploy.local.processes import Process
 from decastore_deploy.local.programs import LocalProcess
+from decastore_deploy.local.supervisor import Supervisor
 from decastore_deploy.shape import Shape
 from decastore_protocol.config.secret_files import ensure_secret, read_secret, write_private
-from decastore_protocol.errors import DecastoreError, NotFound, SettingsError, Unreachable
+from decastore_protocol.errors import DecastoreError, NotFound, SettingsError
 from decastore_protocol.phrases import listed
-from decastore_protocol.runtime.tasks import together
-
-START_TIMEOUT_S = 60.0
-START_TIMEOUT_PER_PROGRAM_S = 2.0
-POLL_S = 0.1
-
-_SEARCH_MARK = "Designing the layout: "
-"""What a coordinator logs before each step of its search for a new store's layout."""
 
 
 class UpgradeNeeded(SettingsError):
     """The store is up as it was, because its format lets no cluster be added."""
 
 
-class LocalStore:
+class LocalStore(Supervisor):
     def __init__(self, root: Path) -> None:
         """Open the store in `root`. Raises SettingsError if there is none."""
-        self.root = root.absolute()
-        self.description = Description.load(self.root)
+        super().__init__(root)
         self.config = self.root / programs.CLIENT_SETTINGS
-        self.on_search: Callable[[str], None] = lambda step: None
-        """Is told each step of the search for a new store's layout."""
         self._requested: Mapping[str, Any] = {}
-        self._processes: dict[str, Process] = {}
 
     @classmethod
     def prepare(cls, root: Path, requested: Mapping[str, Any]) -> Self:
@@ -88,11 +75,6 @@ class LocalStore:
             if unknown := [name for name in given if name not in valid]:
                 raise NotFound(f"There is no {noun} {unknown[0]!r}, only {listed(valid)}.")
         return [p for p in known.values() if p.cluster in clusters or p.name in names]
-
-    def running(self) -> dict[str, int]:
-        """The id of each running process, by name."""
-        names = (path.stem for path in sorted(self.root.glob("run/*.pid")))
-        return {name: pid for name in names if (pid := self._process(name).pid)}
 
     async def up(self, *, worker: bool | None = None) -> list[str]:
         """Starts whatever is not running, and returns when the nodes have registered.
@@ -139,10 +121,6 @@ class LocalStore:
     async def pause(self, chosen: Sequence[LocalProcess]) -> None:
         for program in chosen:
             self._process(program.name).send(signal.SIGSTOP)
-
-    async def resume(self, chosen: Sequence[LocalProcess]) -> None:
-        for program in chosen:
-            self._process(program.name).send(signal.SIGCONT)
 
     async def start(self, chosen: Sequence[LocalProcess]) -> None:
         with self._exclusive():
@@ -258,82 +236,6 @@ class LocalStore:
         if not (extra := self.root / programs.COORDINATOR_SETTINGS).exists():
             extra.write_text("# More settings for the coordinator, such as small_object_size: 0\n")
 
-    async def _start(
-        self, chosen: Sequence[LocalProcess], dispensable: Collection[str] = ()
-    ) -> list[str]:
-        """Starts programs and waits until they serve. Returns the errors of those in `dispensable`.
-
-        If any other fails to start, all that this call started are stopped again.
-        """
-        self._require_coordinator(chosen)
-        await self.resume(chosen)
-        stopped = [program for program in chosen if not self._process(program.name).pid]
-        timeout_s = START_TIMEOUT_S + START_TIMEOUT_PER_PROGRAM_S * len(chosen)
-        processes = [self._process(program.name) for program in chosen]
-        try:
-            for program in stopped:
-                self._process(program.name).start(program.arguments)
-            deadline = time.monotonic() + timeout_s
-            while True:
-                failed = {
-                    process.name: process.failure_message()
-                    for process in processes
-                    if not process.pid
-                }
-                if self._report_search(processes):
-                    deadline = time.monotonic() + timeout_s
-                for name in failed.keys() - set(dispensable):
-                    raise DecastoreError(failed[name])
-                if await self._serves({p.name for p in chosen if p.role == "node"} - failed.keys()):
-                    break
-                if time.monotonic() > deadline:
-                    raise DecastoreError(
-                        f"The store did not come up in {timeout_s:.0f} s. See {self.root / 'logs'}."
-                    )
-                await asyncio.sleep(POLL_S)
-        except BaseException:
-            await self._end([program.name for program in stopped], signal.SIGTERM)
-            raise
-        self.description.formatted |= {p.name for p in chosen if p.role == "node"}
-        self.description.save(self.root)
-        return list(failed.values())
-
-    def _report_search(self, processes: Sequence[Process]) -> bool:
-        """Passes on the steps that a coordinator's search has logged, and says if it had any."""
-        coordinators = self.description.shape.coordinators()
-        lines = (line for p in processes if p.name in coordinators for line in p.new_log_lines())
-        steps = [line.partition(_SEARCH_MARK)[2] for line in lines if _SEARCH_MARK in line]
-        for step in steps:
-            self.on_search(step)
-        return bool(steps)
-
-    def _client_of(self, coordinator: str) -> Client:
-        token = read_secret(self.root / programs.ADMIN_TOKEN)
-        return Client(programs.url_of(self.description, coordinator), token)
-
-    async def _serves(self, nodes: set[str]) -> bool:
-        """Whether the gateway listens, and each running coordinator has heard from these nodes."""
-        running = self.running()
-        if "s3" in running and not ports.is_listening(self.description.ports["s3"]):
-            return False
-        for name in filter(running.__contains__, self.description.shape.coordinators()):
-            async with self._client_of(name) as client:
-                if not await _has_heard(client, nodes):
-                    return False
-        return True
-
-    def _require_coordinator(self, chosen: Sequence[LocalProcess]) -> None:
-        expected = {*self.running(), *(program.name for program in chosen)}
-        everything = programs.programs(self.description)
-        if not any(p.role == "coordinator" and p.name in expected for p in everything):
-            raise Unreachable(f"The store is not running. Start it: decastore up --dir {self.root}")
-
-    async def _end(self, names: Sequence[str], number: signal.Signals) -> None:
-        await together(self._process(name).end(number) for name in names)
-
-    def _process(self, name: str) -> Process:
-        return self._processes.setdefault(name, Process(self.root, name))
-
     @contextmanager
     def _exclusive(self) -> Iterator[None]:
         """Locks out other commands that start programs here, and reloads what they have saved."""
@@ -344,14 +246,6 @@ class LocalStore:
             yield
         finally:
             os.close(descriptor)
-
-
-async def _has_heard(client: Client, nodes: set[str]) -> bool:
-    with suppress(Unreachable):
-        return nodes <= {
-            node.name for node in (await client.status()).nodes if node.state != "down"
-        }
-    return False
 
 
 def _empty(folder: Path) -> None:
