@@ -80,8 +80,10 @@ def test_reads_and_writes_go_around_a_hung_node_and_a_hung_cluster(store):
 def test_a_killed_worker_is_followed_by_another_that_stops_on_sigterm(store):
     store.chaos("wipe", "red")
     with store.spawn("repair", "--watch", "--rate", "5MB") as first:
-        wait_until(lambda: not store.json("traffic")["repairs"][0]["finished"])
-        first.kill()
+        try:
+            wait_until(lambda: not all(r["finished"] for r in store.json("traffic")["repairs"]))
+        finally:
+            first.kill()
     with store.spawn("repair", "--watch", stdout=subprocess.DEVNULL) as second:
         wait_until(lambda: store.json("status")["health"] == "healthy")
         second.terminate()
