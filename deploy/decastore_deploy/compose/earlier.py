@@ -28,9 +28,9 @@ class EarlierFile:
     @classmethod
     def parse(cls, text: str) -> Self | None:
         """Returns None for a file that `deploy compose` did not write, or that no longer parses."""
-        if not text.startswith(HEADER):
+        if HEADER not in text:
             return None
-        port = re.search(r" --port (\d+)", text.partition("\n")[0])
+        port = re.search(r" --port (\d+)", text.partition(HEADER)[2].partition("\n")[0])
         try:
             services = yaml.safe_load(text)["services"]
             labelled = {

@@ -1,5 +1,6 @@
 import os
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,8 @@ from decastore_cli.shapes import given_options, shape_options
 from decastore_deploy.compose.earlier import EarlierFile
 from decastore_deploy.compose.file import DEFAULT_PORT, ComposeFile
 from decastore_deploy.shape import Shape
+from decastore_protocol.config.text_files import read_text
+from decastore_protocol.errors import SettingsError
 from decastore_protocol.phrases import listed
 
 
@@ -29,12 +32,20 @@ def command(port: int, path: Path | None, **shape: Any) -> None:
         text = file.text()
         output.result({"text": text}, text.rstrip("\n"))
         return
-    earlier = None
-    if path.is_file():
-        earlier = EarlierFile.parse(path.read_text("utf-8-sig", errors="replace"))
+    earlier = _read_earlier(path)
     path.write_text(file.replacing(earlier).text())
     steps = _next_steps(f"docker compose -f {path}", earlier, file.shape)
     output.result({"file": str(path)}, "\n".join(steps))
+
+
+def _read_earlier(path: Path) -> EarlierFile | None:
+    if not (path.is_file() and path.stat().st_size):
+        return None
+    with suppress(SettingsError):
+        if earlier := EarlierFile.parse(read_text(path)):
+            return earlier
+    output.warn(f"{path} was not readable as a file of this command, so its ports are not kept.")
+    return None
 
 
 def _next_steps(compose: str, earlier: EarlierFile | None, shape: Shape) -> Iterator[str]:
