@@ -30,9 +30,7 @@ async def drilled_store(
     """Starts the containers of a new store, and removes them and their volumes afterwards."""
     project.file.write_text(file.text())
     async with AsyncExitStack() as stack:
-        stack.push_async_callback(
-            project.compose, "down", "--volumes", "--remove-orphans", "--timeout=1"
-        )
+        stack.push_async_callback(project.remove)
         try:
             await project.compose("up", "--wait")
             settings = Path(project.file.parent, "client.yaml")

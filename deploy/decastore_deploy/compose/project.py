@@ -49,6 +49,13 @@ class Project:
     async def compose(self, *arguments: str) -> str:
         return await self.run(*self._compose, *arguments)
 
+    async def remove(self) -> None:
+        """Removes the containers and the volumes, also those that the file no longer names."""
+        await self.compose("down", "--volumes", "--remove-orphans", "--timeout=1")
+        ours = f"--filter=label=com.docker.compose.project={self.name}"
+        if volumes := (await self.run("docker", "volume", "ls", "--quiet", ours)).split():
+            await self.run("docker", "volume", "rm", *volumes)
+
     async def containers(self, cluster: str) -> dict[str, str]:
         """The id of each of the cluster's containers, by its service."""
         listing = await self.run(
