@@ -4,11 +4,12 @@ import asyncio
 
 from decastore_coordinator.status.workers import SILENT_AFTER_S
 from decastore_protocol.formats.shard import decode_head, head_size
+from decastore_protocol.runtime.clock_jumps import MAX_SKEW_S
 from tests.simulation.clock import now
 from tests.simulation.machines import PROBATION_S, SETTLING_S
 from tests.simulation.model import LATEST_ARRIVAL_S
 from tests.simulation.reshapes import finish_reshape, retire_emptied_clusters
-from tests.simulation.store import KEYS
+from tests.simulation.store import KEYS, LEASE_S
 
 PERMANENT_FILES = {"charter", "identity.json", "registry"}
 
@@ -41,11 +42,7 @@ async def heal(store, work, *, catalog_kept=True):
     await _await_all_nodes(store)
     await admin.gc(grace=0)
     await finish_reshape(store)
-    if store.oracle.unused_blobs():
-        await admin.gc(grace=0)
-    if catalog_kept:
-        unused = sorted(store.oracle.unused_blobs())
-        assert not unused, f"gc has not freed {unused}, which are out of use."
+    await _free_unused_blobs(store, catalog_kept=catalog_kept)
     await retire_emptied_clusters(store)
     repaired, rebalanced = (await admin.scrub()).repair, await admin.rebalance()
     for report in (repaired, rebalanced):
@@ -95,6 +92,20 @@ async def _await_all_nodes(store):
             return
         assert now() < deadline, f"The store does not settle: {status.nodes} {status.notes}"
         await asyncio.sleep(5.0)
+
+
+async def _free_unused_blobs(store, *, catalog_kept):
+    admin = store.client()
+    if store.oracle.unused_blobs():
+        await admin.gc(grace=0)
+    if store.oracle.unused_blobs() and store.counts["coordinator clock back"]:
+        # gc has dated the leases of abandoned uploads anew, and they have to run out.
+        asyncio.get_running_loop().skip(MAX_SKEW_S + LEASE_S)
+        await asyncio.sleep(SETTLING_S)
+        await admin.gc(grace=0)
+    if catalog_kept:
+        unused = sorted(store.oracle.unused_blobs())
+        assert not unused, f"gc has not freed {unused}, which are out of use."
 
 
 async def _replace_dead_workers(store, work):

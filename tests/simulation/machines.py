@@ -7,7 +7,7 @@ from pathlib import Path
 from decastore import Client, Unreachable
 from decastore_coordinator.auth.tokens import Tokens
 from decastore_coordinator.catalog.engine import Change
-from decastore_coordinator.catalog.schema import MANIFESTS, SEGMENTS
+from decastore_coordinator.catalog.schema import MANIFESTS, MEMBERS, SEGMENTS, UPLOADS
 from decastore_coordinator.catalog.sqlite import SqliteEngine
 from decastore_coordinator.catalog.tables import Catalog
 from decastore_coordinator.maintenance import maintain
@@ -41,11 +41,16 @@ class NodeMachine(Host):
         """Whether an operator has asked for it to be drained."""
         self._usable_from = 0.0
         self._stopped_at = -math.inf
+        self._heard_from = 0.0
 
     def usable_since(self, time):
         """Whether the store has had every reason to give it chunks, from `time` until now."""
         sound = self.routes and self.awake.is_set() and not self._has_fault()
         return sound and not self.draining and self._usable_from <= time
+
+    def answers(self):
+        """Whether the store has every reason to count on reading from it now."""
+        return self.routes and not self.flakiness and self._heard_from <= now()
 
     def stopped_since(self, time):
         return self.routes is None and self._stopped_at <= time
@@ -53,6 +58,7 @@ class NodeMachine(Host):
     def start(self):
         if self.routes is None:
             self._excuse(SETTLING_S)
+            self._heard_from = max(self._heard_from, now() + SETTLING_S)
             self.context.copy().run(self._boot)
 
     def crash(self):
@@ -65,6 +71,7 @@ class NodeMachine(Host):
     def hang(self, duration_s):
         self.awake.clear()
         self._excuse(duration_s + PROBATION_S)
+        self._heard_from = max(self._heard_from, now() + duration_s + SETTLING_S)
         asyncio.get_running_loop().call_later(duration_s, self.awake.set)
 
     def replace_disk(self):
@@ -75,6 +82,7 @@ class NodeMachine(Host):
     def calm(self):
         if self._has_fault():
             self._excuse(PROBATION_S)
+            self._heard_from = max(self._heard_from, now() + SETTLING_S)
         self.disk.fuse, self.flakiness = None, 0.0
         self.platter.mend()
         self.awake.set()
@@ -113,6 +121,7 @@ class FailingEngine(SqliteEngine):
         self.fuse = None
         self.manifests = {}
         """Those on its disk, by version, for the oracle to read at any instant."""
+        self.members = {}
 
     async def require_room(self):
         pass
@@ -127,11 +136,18 @@ class FailingEngine(SqliteEngine):
     async def commit(self, change):
         self._burn()
         if applied := await super().commit(change):
+            self._note_members(change.writes)
             self._note_manifests(change.writes)
         self._burn()
         if self._rng.random() < self._machine.flakiness / 4:
             raise Unreachable("The catalog timed out.")
         return applied
+
+    def _note_members(self, writes):
+        for key in filter(lambda key: key.startswith(MEMBERS.key("")), writes):
+            self.members.pop(key, None)
+            if writes[key] is not None:
+                self.members[key] = decode(writes[key], MEMBERS.kind)
 
     def _note_manifests(self, writes):
         prefix = MANIFESTS.key("")
@@ -140,9 +156,7 @@ class FailingEngine(SqliteEngine):
             old = self.manifests.pop(version, None)
             if writes[key] is not None:
                 new = self.manifests[version] = decode(writes[key], MANIFESTS.kind)
-                # A switch records the last segment too, which tells it from the work of a rebuild.
-                segment = SEGMENTS.key(f"{new.blobs[0]}/")
-                if new.extents and any(other.startswith(segment) for other in writes):
+                if new.extents and _is_switch(writes, new.blobs[0]):
                     self._machine.on_switch(old, new)
 
     def _burn(self):
@@ -153,6 +167,12 @@ class FailingEngine(SqliteEngine):
                 self._machine.crash()
                 asyncio.get_running_loop().call_later(0.5, self._machine.start)
                 raise PowerCut
+
+
+def _is_switch(writes, blob):
+    """Unlike a rebuild or a restore, it closes the blob's upload and records a segment at once."""
+    segments = SEGMENTS.key(f"{blob}/")
+    return UPLOADS.key(blob) in writes and any(key.startswith(segments) for key in writes)
 
 
 class CoordinatorMachine(Host):

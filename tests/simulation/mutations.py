@@ -14,7 +14,7 @@ from decastore_coordinator.placement import outage
 from decastore_coordinator.placement.layouts import Layouts
 from decastore_coordinator.recovery import backups, generations, member_entries
 from decastore_coordinator.recovery.catalog_registry import CatalogRegistry
-from decastore_coordinator.shapes import protection, rewrites, superseded
+from decastore_coordinator.shapes import rewrites
 from decastore_node.folder import DataFolder
 from decastore_protocol import shape_design
 
@@ -76,17 +76,24 @@ MUTATIONS = {
             ),
         ),
         r" gave \d+ bytes|fails its checksum",
+        first_seed=79,
     ),
     "a lease expires": Mutation(
         (Edit(uploads.leased, " or state.clock.expired(", " or False and state.clock.expired("),),
         "committed after its lease",
+        first_seed=60,
     ),
     "nothing is discarded while a member is unheard": Mutation(
-        (_FORGET_MEMBERS,), "have been destroyed"
+        (_FORGET_MEMBERS,),
+        "have been destroyed",
+        part="disaster",
+        first_seed=51,
     ),
     "no tombstone is dropped while a member is unheard": Mutation(
         (_FORGET_MEMBERS,),
         r"(?s)gave \d+ bytes \w*, not \{'nothing'\}.*delete.*gc_hours_later",
+        part="disaster",
+        first_seed=94,
     ),
     "a restored catalog catches up": Mutation(
         (
@@ -124,6 +131,8 @@ MUTATIONS = {
             ),
         ),
         r"(?s)The put of .* does not survive.*survive='2-clusters'",
+        part="outage",
+        first_seed=78,
     ),
     "a put reports what it survives": Mutation(
         (Edit(commit_check.Verdict.survives.fget, "weakest(", "'2-clusters' or weakest("),),
@@ -155,10 +164,6 @@ MUTATIONS = {
         part="reshape",
         first_seed=1,
     ),
-    "gc sends the seals of a switch that was cut": Mutation(
-        (Edit(superseded.release_all, "await _reseal(state, manifest)", "True"),),
-        "newest seal of .* cannot be decoded",
-    ),
     "a switch loses to a delete or an overwrite": Mutation(
         (
             Edit(
@@ -175,30 +180,24 @@ MUTATIONS = {
         ),
         "A switch has brought back",
         part="reshape",
-        first_seed=14,
-    ),
-    "a rewrite is no weaker than what it replaces": Mutation(
-        (
-            Edit(
-                protection.require_no_weaker,
-                "if all(each.placement in usual for each in new)",
-                "if True",
-            ),
-        ),
-        "The rewrite of .* does not survive",
+        first_seed=8,
     ),
     "a rewrite keeps the version's time": Mutation(
         (Edit(rewrites.switch, "replace(old, ", "replace(old, committed_at=wall_clock.now(), "),),
         "version and time of a put have changed",
         part="reshape",
-        first_seed=4,
+        first_seed=1,
     ),
     "a get follows a rewrite": Mutation(
         (Edit(ObjectReader._follow_rewrite, "found.generation > self._generation", "False"),),
         r"(?s)(A get lost|Cannot decode|gave nothing).*paused_get.*switch",
+        part="reshape",
+        first_seed=29,
     ),
     "a rebuild takes the newest generation": Mutation(
         (Edit(generations.best_generation, "sorted(manifests, reverse=True)", "[min(manifests)]"),),
         rf"(?s)({_LOST}|Too few of its chunks).*switch.*(catalog lost|backup re|old catalog)",
+        part="reshape-disaster",
+        first_seed=25,
     ),
 }

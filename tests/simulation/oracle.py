@@ -73,10 +73,14 @@ class Oracle:
         before, after = (self._find(each.blobs[0], each.size_bytes) for each in (old, new))
         what, promises = f"The rewrite of {new.key}", self._promises
         assert after.are_all_on(self._nodes), f"{what} lacks chunks."
-        running = [node for node in self._nodes if node.routes]
+        answering = [node for node in self._nodes if node.answers()]
         owed = SURVIVALS[: SURVIVALS.index(promises.survive) + 1]
-        for promise in (*owed, (0, promises.tolerated_nodes)):
-            if fatal_loss(before, running, promise) is None:
+        # A shape tolerates fewer nodes once some have been drained or given up. Its margin stays.
+        members = self._coordinator.engine.members.values()
+        if all(each.replaced or (each.role == "active" and not each.out) for each in members):
+            owed += ((0, promises.tolerated_nodes),)
+        for promise in owed:
+            if fatal_loss(before, answering, promise) is None:
                 require_survival(what, after, self._nodes, promise)
 
     def check_seals(self):
