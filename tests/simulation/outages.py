@@ -5,6 +5,7 @@ Each must outlive one more cluster. When all are back, a worker alone must give 
 
 import asyncio
 
+from decastore_protocol.runtime.tasks import cancel_all
 from tests.simulation.clock import now
 from tests.simulation.machines import PROBATION_S, SETTLING_S
 from tests.simulation.store import KEYS
@@ -37,9 +38,11 @@ async def play_outage(store, work):
     store.tell("clusters return")
     await store.start_nodes()
     deadline = now() + PROBATION_S
+    worker = asyncio.ensure_future(store.client().watch(scrub_every=0, gc_every=0))
     while store.oracle.lacking_shape():
         assert now() < deadline, "The worker does not convert what was put during the outage."
-        await work.attempt(work.worker)
+        await asyncio.sleep(1.0)
+    await cancel_all([worker])
 
 
 async def _put_as_cluster_dies(store, work, cluster, key):
