@@ -129,6 +129,10 @@ class Shards:
                     size_bytes = file.size()
                 self._disk.remove(_path(name))
                 freed_bytes += size_bytes
+        # gc forgets a blob that no node lists, so a power cut must not bring its shards back.
+        with suppress(*ABSENT):
+            first = _path(StripeName.within(order.segment, 0))
+            self._disk.sync_folder(first.rpartition("/")[0])
         return freed_bytes
 
     def list(self, after: str, limit: int, after_version: str | None = None) -> ShardPage:

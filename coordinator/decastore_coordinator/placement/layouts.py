@@ -73,7 +73,7 @@ class Layouts:
         [home] = random.choices(homes, [placing.room_in(each, node_map) for each in homes])
         await self.keep_profile(profile)
         await self.keep(home)
-        placement = await self._detour(home, unfit, node_map)
+        placement = await self._detour(profile, home, unfit, node_map)
         if placement != home:
             await self.keep(placement)
             await handoff.leave_hint(self._catalog, placement, home)
@@ -88,7 +88,7 @@ class Layouts:
         start = placing.inherited(placement, node_map)
         newcomers = set(start.nodes).difference(placement.nodes)
         unfit = leaving | (placing.unfit_nodes(node_map) & newcomers)
-        detour = await self._detour(start, unfit, node_map)
+        detour = await self._detour(await self.profile(start.profile), start, unfit, node_map)
         if detour != placement:
             await self.keep(home)
             await self.keep(detour)
@@ -109,7 +109,7 @@ class Layouts:
         unfit, code = placing.unfit_nodes(node_map), code_of(profile)
         homes = await self._homes(profile, node_map, unfit)
         usable = [home for home in homes if code.decodes(node_map.out_of_reach(home))]
-        return usable or [await self._detour(home, unfit, node_map) for home in homes]
+        return usable or [await self._detour(profile, home, unfit, node_map) for home in homes]
 
     async def usual(
         self, profile: Profile, node_map: NodeMap, policy: Policy | None = None
@@ -128,7 +128,7 @@ class Layouts:
         return placing.least_affected(await self.usual(profile, node_map), unfit)
 
     async def _detour(
-        self, placement: Placement, unfit: frozenset[str], node_map: NodeMap
+        self, profile: Profile, placement: Placement, unfit: frozenset[str], node_map: NodeMap
     ) -> Placement:
         """Returns `placement` with the `unfit` nodes avoided.
 
@@ -136,7 +136,6 @@ class Layouts:
         """
         if not (leaving := unfit.intersection(placement.nodes)):
             return placement
-        profile = await self.profile(placement.profile)
         substitutes = placing.substitutes(profile.clusters, node_map, unfit)
         key = (placement, leaving, substitutes, self.policy(profile))
         if key not in self._detours:

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Sequence
+from dataclasses import replace
 
 from msgspec.structs import astuple
 
@@ -9,7 +10,13 @@ from decastore_coordinator.catalog.schema import SEGMENTS
 from decastore_coordinator.nodes.node_map import NodeMap
 from decastore_coordinator.shapes.stale import Staleness
 from decastore_coordinator.state import State
-from decastore_coordinator.status.redundancy import Redundancy, redundancy_of, tolerance_of
+from decastore_coordinator.status.redundancy import (
+    Redundancy,
+    at_least,
+    redundancy_of,
+    tolerance_of,
+    weakest,
+)
 from decastore_protocol.api.repair import Holding
 from decastore_protocol.errors import WriteRefused
 from decastore_protocol.formats.records import Manifest
@@ -27,7 +34,14 @@ async def require_no_weaker(state: State, old: Manifest, new: Sequence[Redundanc
     if any([each.lost or await staleness.of_placement(each.placement) for each in new]):
         raise _refusal(state, node_map)
     profile = new[0].profile
-    usual = await layouts.usual(profile, node_map)
+    # A full node still protects what it holds, so the shape is judged as if every node had room.
+    with_room = NodeMap({n: replace(node, total_bytes=0) for n, node in node_map.nodes.items()})
+    usual = await layouts.usual(profile, with_room)
+    # With a node drained or given up, even the usual placements may lack the shape's margin.
+    if not at_least(survives := weakest(each.survives for each in new), state.shape.survive):
+        stored = await _stored(state, old, node_map)
+        if not at_least(survives, weakest(each.survives for each in stored)):
+            raise _refusal(state, node_map)
     if all(each.placement in usual for each in new):
         return
     designed = [Redundancy(profile, placement, frozenset()) for placement in usual]

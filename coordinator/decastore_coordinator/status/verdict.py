@@ -49,7 +49,10 @@ class Findings:
 def assess(findings: Findings) -> Status:
     shape, node_map, servers = findings.shape, findings.node_map, findings.servers
     redundancies = findings.stored + findings.coming
-    profiles = dict.fromkeys([shape.coded, shape.small, *(e.profile for e in redundancies)])
+    used = [redundancy.profile for redundancy in redundancies]
+    # During an outage, new copies get another profile, and the usual one may hold nothing.
+    usual = [shape.coded] if used and shape.small not in used else [shape.coded, shape.small]
+    profiles = dict.fromkeys([*usual, *used])
     named = (name for profile in profiles for name in profile.clusters)
     clusters = tuple(dict.fromkeys([*findings.descriptor.clusters, *named]))
     order = {name: index for index, name in enumerate(clusters)}
