@@ -7,7 +7,7 @@ client does the burying and the dropping.
 from decastore_coordinator.catalog.schema import ENDED, MANIFESTS, SEGMENTS, UNSEALED
 from decastore_coordinator.endpoints import Endpoint, Endpoints
 from decastore_coordinator.garbage import verdicts
-from decastore_coordinator.garbage.sweeps import in_force
+from decastore_coordinator.garbage.sweeps import in_force, none_may_return
 from decastore_coordinator.objects import commit_records
 from decastore_coordinator.repair.holdings import segment_key
 from decastore_coordinator.state import State
@@ -18,7 +18,8 @@ from decastore_protocol.grants import ANY_VERSION, Operation
 
 
 async def judge(state: State, request: api.JudgeSeals) -> api.SealVerdicts:
-    sweep, all_swept = await in_force(state, request.sweep), request.all_swept
+    sweep = await in_force(state, request.sweep)
+    all_swept = request.all_swept and await none_may_return(state)
     orders, tombstones_left = [], 0
     for name in request.seals:
         facts, live = await _gather_facts(state, name, sweep)

@@ -81,6 +81,18 @@ async def in_force(state: State, sweep: api.Sweep) -> api.Sweep:
     return sweep
 
 
+async def none_may_return(state: State) -> bool:
+    """False while a reshape is leaving a cluster whose nodes it has retired, as they were down.
+
+    No sweep visits those, yet they are taken back if they return before the reshape has ended. The
+    tombstones that outrank their seals must stay until then.
+    """
+    descriptor, node_map = state.descriptor, await state.membership.node_map()
+    leaving = set(descriptor.clusters).difference(descriptor.shape.clusters)
+    members = (node.member for node in node_map.nodes.values())
+    return not any(member.replaced and member.cluster in leaving for member in members)
+
+
 async def end(state: State, request: api.EndSweep) -> api.Cursor:
     """Drops the segments and parts of one page of the garbage whose grace time is over.
 
@@ -88,7 +100,11 @@ async def end(state: State, request: api.EndSweep) -> api.Cursor:
     then it is needed to recognise the files on a node that comes back.
     """
     sweep, clock, catalog = await in_force(state, request.sweep), state.clock, state.catalog
-    may_forget = request.all_swept and not clock.jumped_within(REMEMBER_ENDED_S)
+    may_forget = (
+        request.all_swept
+        and await none_may_return(state)
+        and not clock.jumped_within(REMEMBER_ENDED_S)
+    )
 
     async def forget(table: Table[Any], item: tuple[str, Ended | Released]) -> None:
         blob, ended = item
@@ -117,8 +133,11 @@ async def end(state: State, request: api.EndSweep) -> api.Cursor:
 
 
 def _swept(node: Node) -> bool:
-    """Whether a sweep must visit the node. One that is down and out of service is not awaited."""
-    return node.up or node.in_service
+    """Whether a sweep must visit the node. A drained node that is down is not waited for.
+
+    One on standby is, since it may have seals from before its cluster left, and may be added again.
+    """
+    return node.up or node.member.role != "drained"
 
 
 async def _review_upload(state: State, version: str, upload: OpenUpload, node_map: NodeMap) -> None:

@@ -68,12 +68,18 @@ class Merge:
         self._witnesses = witnesses
         self._began_at = began_at
         self._certain = certain
-        self._everyone_heard = everyone_heard
+        self._had_heard_everyone = everyone_heard
+        self._whole_at_start = set(witnesses.whole)
         self._discard_unsealed = discard_unsealed
         self._serving = state.store.phase == "serving"
         """If so, puts and repairs go on, and the evidence may be older than the catalog."""
         self._counts: Counter[str] = Counter()
         self._incomplete: list[Unrecoverable] = []
+
+    @property
+    def _everyone_heard(self) -> bool:
+        """Blobs are looked for during the batch, and a witness may fail by then."""
+        return self._had_heard_everyone and self._witnesses.whole == self._whole_at_start
 
     def added_to(self, found: RebuildReport) -> RebuildReport:
         counts = self._counts

@@ -1,16 +1,19 @@
 """A rewrite is cut at each of its steps, or meets a second fault, and nothing is lost."""
 
+import asyncio
+
 import pytest
 from msgspec.structs import replace
 
 from decastore import Conflict, NoSpace, NotFound
 from decastore_coordinator.catalog import schema
+from decastore_coordinator.recovery.evidence import Witnesses
 from decastore_protocol.api import node as node_api
 from decastore_protocol.api import shapes as api
 from decastore_protocol.net.routes import Response
 from decastore_protocol.runtime.tasks import cancel_all
 from tests.support.grid import STRIPE_BYTES, held_at, intercept, payload, running_grid
-from tests.support.recovery import caught_up, keepers, keys, lose_catalog
+from tests.support.recovery import caught_up, hold_once, keepers, keys, lose_catalog
 from tests.support.shapes import (
     SIZES,
     THREE,
@@ -197,3 +200,46 @@ async def test_gc_spares_the_blob_of_a_switch_that_the_catalog_has_forgotten(tmp
         await grid.client.rebuild_catalog()
         await grid.client.gc(grace=0)
         await grid.cluster_check({"k": DATA})
+
+
+async def test_a_delete_holds_when_a_cluster_that_was_being_given_up_returns(grid):
+    await grid.put_all([STRIPE_BYTES])
+    await grid.client.put("deleted", b"small")
+    await lose(grid, "red")
+    await reshape_only(grid, 0, clusters=THREE)
+    await grid.client.delete("deleted")
+    await grid.client.gc(grace=0)
+    await grid.start("red")
+    await lose_catalog(grid)
+    await grid.client.rebuild_catalog()
+    assert "deleted" not in await keys(grid)
+
+
+async def test_a_delete_holds_when_a_cluster_is_taken_out_and_added_again(grid):
+    await grid.client.put("deleted", b"small")
+    [away] = [node.name for node in grid.pick("red") if node.shard_files()]
+    await lose(grid, away)
+    await grid.client.reshape(clusters=THREE)
+    await grid.client.delete("deleted")
+    assert (await grid.client.gc(grace=0)).unreachable == (away,)
+    await grid.start(away)
+    await grid.client.reshape(clusters=grid.clusters)
+    await lose_catalog(grid)
+    await grid.client.rebuild_catalog()
+    assert not await keys(grid)
+
+
+async def test_an_object_is_restored_if_nodes_fail_while_its_blob_is_looked_for(grid, monkeypatch):
+    await grid.client.put("k", DATA)
+    await grid.client.reshape(code=OTHER_CODE)
+    await lose_catalog(grid)
+    looking, go_on = hold_once(monkeypatch, Witnesses, "shards_of")
+    rebuild = asyncio.ensure_future(grid.client.rebuild_catalog())
+    await looking.wait()
+    await grid.stop("red", "green")
+    go_on.set()
+    await rebuild
+    assert await keys(grid) == {"k"}
+    await grid.start("red", "green")
+    await caught_up(grid)
+    await grid.assert_reads({"k": DATA})
