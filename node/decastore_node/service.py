@@ -70,7 +70,7 @@ class NodeService:
         route(node_api.DELETE, lambda q: q.name.version, lambda q: node_api.Freed(shards.delete(q)))
         route(
             node_api.DROP_SHARDS,
-            lambda q: q.segment.version,
+            lambda _: ANY_VERSION,
             lambda q: node_api.Freed(shards.drop(q)),
         )
         route(node_api.PUT_SEAL, lambda q: q.seal.manifest.version, self._put_seal)

@@ -120,19 +120,19 @@ class Shards:
             return (len(entry.positions) - len(kept)) * stripe.chunk_bytes
 
     def drop(self, order: DropShards) -> int:
-        """Removes a segment's shards, and returns the bytes freed. gc finds any that stay."""
-        freed_bytes = 0
-        for index in range(order.stripes):
-            name = StripeName.within(order.segment, index)
-            with self._folder.locked(name), suppress(*ABSENT):
-                with self._disk.open(_path(name)) as file:
-                    size_bytes = file.size()
-                self._disk.remove(_path(name))
-                freed_bytes += size_bytes
+        """Removes the shards of segments, and returns the bytes freed. gc finds any that stay."""
+        freed_bytes, folders = 0, set[str]()
+        for segment, stripes in order.segments:
+            for name in (StripeName.within(segment, index) for index in range(stripes)):
+                with self._folder.locked(name), suppress(*ABSENT):
+                    with self._disk.open(_path(name)) as file:
+                        size_bytes = file.size()
+                    self._disk.remove(_path(name))
+                    freed_bytes += size_bytes
+                    folders.add(_path(name).rpartition("/")[0])
         # gc forgets a blob that no node lists, so a power cut must not bring its shards back.
-        with suppress(*ABSENT):
-            first = _path(StripeName.within(order.segment, 0))
-            self._disk.sync_folder(first.rpartition("/")[0])
+        for folder in sorted(folders):
+            self._disk.sync_folder(folder)
         return freed_bytes
 
     def list(self, after: str, limit: int, after_version: str | None = None) -> ShardPage:

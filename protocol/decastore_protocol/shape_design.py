@@ -33,6 +33,8 @@ class ShapeRequest:
     survive: Survive
     spread: bool
     chunk_bytes: int
+    outage: Profile | None = None
+    """The store's present profile for outages, which saves a search if it still fits."""
 
 
 def design_shape(request: ShapeRequest, progress: Callable[[str], None] | None = None) -> Shape:
@@ -53,10 +55,12 @@ def design_shape(request: ShapeRequest, progress: Callable[[str], None] | None =
     except InvalidCode as error:
         raise SettingsError(str(error)) from None
     small = Profile(None, clusters, bytes(range(len(clusters))), MAX_CHUNK_BYTES)
-    return with_outage_profile(Shape(coded, small, request.spread, request.survive, slots))
+    return with_outage_profile(
+        Shape(coded, small, request.spread, request.survive, slots), request.outage
+    )
 
 
-def with_outage_profile(shape: Shape) -> Shape:
+def with_outage_profile(shape: Shape, earlier: Profile | None = None) -> Shape:
     """Adds a profile with double diversity over the clusters that the worst outage leaves.
 
     A shape that is left with one cluster can have none.
@@ -65,6 +69,8 @@ def with_outage_profile(shape: Shape) -> Shape:
     if len(left) < 2:
         return shape
     code = cheapest_code(len(left), shape.coded)
+    if earlier and (code_of(earlier), len(earlier.clusters)) == (code, len(left)):
+        return replace(shape, outage=replace(earlier, clusters=left))
     return replace(shape, outage=_colored(code, left, shape.coded.chunk_bytes))
 
 

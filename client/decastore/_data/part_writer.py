@@ -13,7 +13,7 @@ from itertools import count
 
 from decastore._data.buffers import STRIPES_IN_FLIGHT
 from decastore._data.detours import Route
-from decastore._data.read_back import read_back
+from decastore._data.read_back import ReadBack
 from decastore._data.sources import Source
 from decastore._data.stripe_writer import SegmentWriter, encode_stripe
 from decastore._results import Progress
@@ -21,7 +21,7 @@ from decastore._session import Session
 from decastore_protocol.api import coordinator as api
 from decastore_protocol.errors import DecastoreError, LeaseExpired
 from decastore_protocol.formats.records import Part, Profile, Segment, SegmentName
-from decastore_protocol.formats.shard import StripeHeader, StripeName
+from decastore_protocol.formats.shard import StripeHeader, StripeName, table_digest
 from decastore_protocol.limits import GRANT_LIFETIME_S, SEGMENT_STRIPES
 from decastore_protocol.runtime.tasks import in_order, repeating
 
@@ -65,7 +65,7 @@ class PartWriter:
         verify: bool = False,
     ) -> None:
         """With `verify`, the nodes read each segment back from disk before it is recorded."""
-        self._verify = verify
+        self._read_back = ReadBack(session, lambda: self._upload.grant) if verify else None
         self._session = session
         self._name = name
         self._upload = upload
@@ -97,7 +97,11 @@ class PartWriter:
                 if first_layout and index == 0:
                     layout = first_layout
                 name = SegmentName(self._upload.version, number, index)
-                segment = await self._write_segment(name, layout, source)
+                try:
+                    segment = await self._write_segment(name, layout, source)
+                finally:
+                    if self._read_back:
+                        await self._read_back.close()
                 if segment is None or segment.size_bytes < layout.profile.segment_data_bytes:
                     break
                 await self._extend(segment)
@@ -109,15 +113,15 @@ class PartWriter:
         route = Route(self._session, name.version, layout)
         writer = SegmentWriter(self._session, name, route, require_full=self._require_full)
         filled = self._fill(name, layout.profile, source)
-        write = partial(self._write_stripe, writer, layout.profile)
+        write = partial(self._write_stripe, writer, route)
         async with aclosing(in_order(filled, write, STRIPES_IN_FLIGHT)) as writes:
             async for data_bytes in writes:
                 self._size_bytes += data_bytes
                 if self._progress:
                     self._progress(self._size_bytes, source.expected_bytes)
-        segment = await writer.finish()
-        if segment and self._verify:
-            await read_back(self._session, segment, route.layout, lambda: self._upload.grant)
+        segment = await writer.finish(probe=self._read_back is None)
+        if segment and self._read_back:
+            await self._read_back.require_intact(segment, route.layout, moved=route.changed)
         self.stored_bytes += writer.stored_bytes
         self.missing_nodes |= writer.missing_nodes()
         return segment
@@ -137,8 +141,9 @@ class PartWriter:
                 return
             yield _Filled(StripeName(segment.version, segment.part, number), buffer, data_bytes)
 
-    async def _write_stripe(self, writer: SegmentWriter, profile: Profile, stripe: _Filled) -> int:
+    async def _write_stripe(self, writer: SegmentWriter, route: Route, stripe: _Filled) -> int:
         """Returns how many of the object's bytes the stripe has."""
+        profile = route.layout.profile
         chunks, checksums = await encode_stripe(
             profile, stripe.name, stripe.buffer, stripe.data_bytes
         )
@@ -153,6 +158,8 @@ class PartWriter:
         )
         await writer.store(header, chunks, self._upload.grant)
         self._session.buffers.give_back(stripe.buffer)
+        if self._read_back:
+            self._read_back.begin(stripe.name, table_digest(checksums), route.layout)
         return stripe.data_bytes
 
     async def _extend(self, segment: Segment | None) -> None:

@@ -102,12 +102,15 @@ class SegmentWriter:
             await self._send(stripe, chunks, layout, grant, refused, last_resort=True)
             self._require_enough(stripe, layout)
 
-    async def finish(self) -> Segment | None:
-        """Bring every stripe onto one placement. Returns None if there is no stripe."""
+    async def finish(self, *, probe: bool = True) -> Segment | None:
+        """Bring every stripe onto one placement. Returns None if there is no stripe.
+
+        A caller that is about to ask the nodes itself has no need to `probe` them.
+        """
         if not self._stripes:
             return None
         stripes = [self._stripes[number] for number in sorted(self._stripes)]
-        if self._route.changed or self._clock() - self._began_at > FRESH_SEGMENT_S:
+        if self._route.changed or (probe and self._clock() - self._began_at > FRESH_SEGMENT_S):
             await self._gather(stripes)
         layout = self._route.layout
         for stripe in stripes:

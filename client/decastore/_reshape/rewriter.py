@@ -22,8 +22,11 @@ from decastore_protocol.limits import MIB
 from decastore_protocol.runtime import ids
 from decastore_protocol.runtime.tasks import for_each
 
-AT_ONCE_BY_SIZE = ((2 * MIB, 16), (32 * MIB, 4), (2**62, 1))
+AT_ONCE_BY_SIZE = ((2 * MIB, 16), (24 * MIB, 4), (2**62, 1))
 """How many objects of up to each size are rewritten at once. A large one fills the pipeline."""
+FREE_AT_BLOBS = 48
+FREE_AT_BYTES = 32 * MIB
+"""Old blobs are freed in batches, which cost each node one request."""
 MAX_REFUSALS = 16
 """A pass ends after this many in a row, since the cause is then the nodes and not the objects."""
 MAX_NAMED_OBJECTS = 100
@@ -62,6 +65,8 @@ class Rewriter:
         self._own_rate = rate
         self._limiter = RateLimiter(rate)
         self._on_progress = on_progress
+        self._to_free: list[str] = []
+        self._unfreed_bytes = 0
         self.totals = Totals()
 
     async def one_pass(self) -> Pass:
@@ -75,6 +80,7 @@ class Rewriter:
                 versions = [v.version for v in page.versions if smallest <= v.size_bytes < largest]
                 await for_each(versions, lambda version: self._attempt(version, met), at_once)
                 smallest = largest
+            await self._free()
             if page.next is None:
                 break
             after = page.next
@@ -115,8 +121,10 @@ class Rewriter:
         if outcome.switched:
             met.rewritten, met.refusals = met.rewritten + 1, 0
             self.totals.objects += 1
-        for old_blob in outcome.to_free:
-            await self._free(old_blob)
+        self._to_free += outcome.to_free
+        self._unfreed_bytes += manifest.size_bytes
+        if len(self._to_free) >= FREE_AT_BLOBS or self._unfreed_bytes >= FREE_AT_BYTES:
+            await self._free()
         self._on_progress()
         return outcome.switched
 
@@ -136,9 +144,10 @@ class Rewriter:
                 self._on_progress()
                 yield view
 
-    async def _free(self, blob: str) -> None:
-        while True:
-            freed = await self._call(api.FREE_BLOB, api.BlobName(blob))
+    async def _free(self) -> None:
+        blobs, self._to_free, self._unfreed_bytes = tuple(self._to_free), [], 0
+        more = bool(blobs)
+        while more:
+            freed = await self._call(api.FREE_BLOBS, api.FreeBlobs(blobs))
             self.totals.bytes_freed += freed.size_bytes
-            if not freed.more:
-                return
+            more = freed.more

@@ -53,7 +53,9 @@ async def target_shape(
         # The code of a layout with a margin was chosen for that margin.
         code = cheapest_code(len(clusters), shape.small if shape.slots else shape.coded)
     nodes = tuple(store.nodes[name] for name in clusters)
-    request = ShapeRequest(clusters, nodes, code, survive, spread, shape.coded.chunk_bytes)
+    request = ShapeRequest(
+        clusters, nodes, code, survive, spread, shape.coded.chunk_bytes, shape.outage
+    )
     return await asyncio.to_thread(design_shape, request, progress)
 
 

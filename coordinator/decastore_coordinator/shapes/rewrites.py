@@ -11,6 +11,8 @@ After it, gc sends the seals and frees the old one. A delete, an overwrite or an
 comes first makes the switch fail, and nothing but the work is lost.
 """
 
+from collections import defaultdict
+
 from msgspec.structs import replace
 
 from decastore_coordinator.catalog import schema
@@ -27,11 +29,14 @@ from decastore_coordinator.shapes.stale import Staleness
 from decastore_coordinator.state import State
 from decastore_coordinator.status.redundancy import Redundancy
 from decastore_protocol.api import shapes as api
-from decastore_protocol.api.node import DROP_SHARDS, DropShards
+from decastore_protocol.api.node import DROP_SHARDS, MAX_DROPPED_SEGMENTS, DropShards
 from decastore_protocol.errors import Conflict, InvalidRequest
-from decastore_protocol.formats.records import Extent, Manifest
+from decastore_protocol.formats.records import Extent, Manifest, Segment, SegmentName
+from decastore_protocol.grants import ANY_VERSION
 from decastore_protocol.runtime import wall_clock
 from decastore_protocol.runtime.tasks import together
+
+DROP_STALL_S = 15.0
 
 
 async def begin(state: State, request: api.BeginRewrite) -> api.RewriteBegun:
@@ -63,7 +68,6 @@ async def begin(state: State, request: api.BeginRewrite) -> api.RewriteBegun:
 
     if not await state.catalog.transact(attempt):
         return api.RewriteBegun(None, busy=True)
-    state.fresh_uploads.add(blob)
     return api.RewriteBegun(api.RewriteTask(await committed.opened(state, manifest, 0), terms))
 
 
@@ -103,30 +107,45 @@ async def switch(state: State, request: api.SwitchRewrite) -> api.Switched:
     return api.Switched(switched=True, to_free=tuple(left) if state.descriptor.former else ())
 
 
-async def free(state: State, request: api.BlobName) -> api.BlobFreed:
-    """Frees one segment of a released blob, without waiting for readers in flight.
+async def free(state: State, request: api.FreeBlobs) -> api.BlobsFreed:
+    """Frees segments of released blobs, without waiting for readers in flight.
 
-    Those find the new blob by themselves. The record in RELEASED stays, so gc deletes whatever is
+    Those find the new blobs by themselves. The records in RELEASED stay, so gc deletes whatever is
     left on a node that does not answer.
     """
-    blob, catalog = request.blob, state.catalog
-    await _require_sound_catalog(state, catalog)
-    page = await catalog.page(schema.SEGMENTS, 2, f"{blob}/")
-    is_garbage = await catalog.get(schema.RELEASED, blob) and not await blobs.owner_of(
-        catalog, blob
-    )
-    # A repair that is still at work on the segment would report it as lost.
-    if not page or not is_garbage or await catalog.get(schema.CLAIMS, page[0][0]):
-        return api.BlobFreed(0, more=False)
-    segment, node_map = page[0][1], await state.membership.node_map()
-    holders = (await state.layouts.placement(segment.placement)).shares()
-    await drop_segments(catalog, segment_key(segment.name))
-    order = DropShards(segment.name, len(segment.stripes))
+    await _require_sound_catalog(state, state.catalog)
+    segments: list[Segment] = []
+    for blob in request.blobs:
+        if room := MAX_DROPPED_SEGMENTS - len(segments):
+            segments += await _segments_to_free(state, blob, room)
+    by_node: dict[str, list[tuple[SegmentName, int]]] = defaultdict(list)
+    for segment in segments:
+        for node_id in (await state.layouts.placement(segment.placement)).shares():
+            by_node[node_id].append((segment.name, len(segment.stripes)))
+        await drop_segments(state.catalog, segment_key(segment.name))
+    node_map = await state.membership.node_map()
     answers = await together(
-        state.nodes.attempt(node_map.nodes[node_id].member, DROP_SHARDS, order, blob)
-        for node_id in filter(node_map.is_up, holders)
+        state.nodes.attempt(
+            node_map.nodes[node_id].member,
+            DROP_SHARDS,
+            DropShards(tuple(held)),
+            ANY_VERSION,
+            DROP_STALL_S,
+        )
+        for node_id, held in by_node.items()
+        if node_map.is_up(node_id)
     )
-    return api.BlobFreed(sum(each.size_bytes for each in answers if each), more=len(page) > 1)
+    freed_bytes = sum(answer.size_bytes for answer in answers if answer)
+    return api.BlobsFreed(freed_bytes, more=len(segments) == MAX_DROPPED_SEGMENTS)
+
+
+async def _segments_to_free(state: State, blob: str, limit: int) -> list[Segment]:
+    catalog = state.catalog
+    if await catalog.get(schema.RELEASED, blob) is None or await blobs.owner_of(catalog, blob):
+        return []
+    page = await catalog.page(schema.SEGMENTS, limit, f"{blob}/")
+    # A repair that is still at work on a segment would report it as lost.
+    return [segment for key, segment in page if await catalog.get(schema.CLAIMS, key) is None]
 
 
 async def _require_fit_to_replace(state: State, old: Manifest, request: api.SwitchRewrite) -> None:
@@ -134,7 +153,8 @@ async def _require_fit_to_replace(state: State, old: Manifest, request: api.Swit
     if request.part.size_bytes != old.size_bytes:
         raise InvalidRequest("The new blob does not have the size of the version.")
     await uploads.require_whole(state, blob, parts, last)
-    verdict = await commit_check.judge(state, blob, parts, last, fresh=blob in state.fresh_uploads)
+    # The last segment is fresh however long it took, since it has just been read back.
+    verdict = await commit_check.judge(state, blob, parts, last, fresh=True)
     await protection.require_no_weaker(state, old, verdict.redundancies)
 
 
@@ -152,5 +172,5 @@ async def _require_sound_catalog(state: State, reader: Reader) -> None:
 ENDPOINTS: Endpoints = (
     Endpoint(api.BEGIN_REWRITE, begin),
     Endpoint(api.SWITCH_REWRITE, switch),
-    Endpoint(api.FREE_BLOB, free),
+    Endpoint(api.FREE_BLOBS, free),
 )

@@ -20,6 +20,9 @@ NODE_HEADER = "Decastore-Node"
 """The header with the id of the intended node. Any other node at that address refuses the call."""
 
 MAX_SALVAGE_CHUNKS = 64
+MAX_DROPPED_SEGMENTS = 64
+
+StripeCount = Annotated[int, Meta(ge=1, le=SEGMENT_STRIPES)]
 
 
 def node_headers(node_id: str, grant: str) -> dict[str, str]:
@@ -101,10 +104,11 @@ class DeleteChunks(Record, frozen=True):
 
 
 class DropShards(Record, frozen=True):
-    """Remove the shards of one segment of a blob that is garbage."""
+    """Remove the shards of these segments, whose blobs are garbage."""
 
-    segment: SegmentName
-    stripes: Annotated[int, Meta(ge=1, le=SEGMENT_STRIPES)]
+    segments: Annotated[
+        tuple[tuple[SegmentName, StripeCount], ...], Meta(max_length=MAX_DROPPED_SEGMENTS)
+    ]
 
 
 class Freed(Record, frozen=True):
@@ -234,7 +238,10 @@ SCAN = Call("/v2/shards/list", ListFiles, ShardScan, Operation.LIST)
 SCAN_SEALS = Call("/v2/seals/list", ListFiles, SealScan, Operation.LIST)
 """Lists seals like LIST_SEALS, but skips the folders that cannot be read and names them."""
 DROP_SHARDS = Call("/v2/shards/drop", DropShards, Freed, Operation.DELETE)
-"""Removes the shards of one segment, whatever they hold, and returns the bytes freed."""
+"""Removes the shards of some segments, whatever they hold, and returns the bytes freed.
+
+It needs a grant for all versions, which only a coordinator has.
+"""
 SALVAGE = Call("/v2/shards/salvage", SalvageChunks, Salvaged, Operation.READ)
 """Searches a shard and its quarantined copies for the given chunks, and returns those that match
 their checksums.

@@ -14,6 +14,7 @@ from decastore_protocol.formats.descriptor import Descriptor, Shape
 from decastore_protocol.formats.encoding import Record
 from decastore_protocol.formats.profiles import code_of
 from decastore_protocol.formats.records import Id, Label, Part, Segment, Size
+from decastore_protocol.limits import MAX_PAGE_ITEMS
 from decastore_protocol.net.transport import Call, Nothing
 
 Cursor = Annotated[str, Meta(max_length=1200)]
@@ -130,11 +131,11 @@ class Switched(Record, frozen=True):
     """The old blobs that may be freed at once. gc frees any others."""
 
 
-class BlobName(Record, frozen=True):
-    blob: Id
+class FreeBlobs(Record, frozen=True):
+    blobs: Annotated[tuple[Id, ...], Meta(max_length=MAX_PAGE_ITEMS)]
 
 
-class BlobFreed(Record, frozen=True):
+class BlobsFreed(Record, frozen=True):
     size_bytes: int
     more: bool
 
@@ -176,5 +177,5 @@ be less safe than the old.
 """
 SWITCH_REWRITE = Call("/v2/rewrites/switch", SwitchRewrite, Switched, _ADMIN)
 """Points a version at its new blob, which the caller has had read back, and renews its seals."""
-FREE_BLOB = Call("/v2/rewrites/free", BlobName, BlobFreed, _ADMIN)
-"""Has the nodes delete some shards of a blob that is garbage. Repeat it while `more` is true."""
+FREE_BLOBS = Call("/v2/rewrites/free", FreeBlobs, BlobsFreed, _ADMIN)
+"""Has the nodes delete some shards of blobs that are garbage. Repeat it while `more` is true."""

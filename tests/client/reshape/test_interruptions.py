@@ -51,7 +51,7 @@ async def reshape_only(grid, objects, **changes):
 
 @pytest.mark.parametrize(
     "step",
-    [api.BEGIN_REWRITE, api.SWITCH_REWRITE, api.FREE_BLOB, api.END_RESHAPE],
+    [api.BEGIN_REWRITE, api.SWITCH_REWRITE, api.FREE_BLOBS, api.END_RESHAPE],
     ids=lambda call: call.path,
 )
 async def test_a_reshape_resumes_after_its_client_and_its_coordinator_die(tmp_path, step):
