@@ -23,7 +23,7 @@ def server_command(
         given = {
             name: list(value) if isinstance(value, tuple) else str(value)
             for name, value in flags.items()
-            if value not in (None, (), False)
+            if value not in (None, ())
         }
         run(as_service(serve(load_settings(kind, Path(config) if config else None, given))))
         output.result({"stopped": True}, lambda: None)
@@ -39,7 +39,11 @@ def server_command(
 def _flag(field: dataclasses.Field[Any]) -> click.Option:
     name, about = "--" + field.name.replace("_", "-"), field.metadata["about"]
     if field.metadata["parse"] is parse_switch:
-        return click.Option([name], is_flag=True, help=about)
+        if field.default is True:
+            return click.Option(
+                [f"{name}/--no-{name[2:]}"], default=None, help=f"{about}  [default: on]"
+            )
+        return click.Option([name], is_flag=True, default=None, help=about)
     if field.default not in (None, (), dataclasses.MISSING):
         about += f"  [default: {field.default}]"
     metavar = "PATH" if field.metadata["parse"] is Path else "VALUE"

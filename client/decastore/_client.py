@@ -99,6 +99,7 @@ class Client(Administration, CatalogMethods):
         stored. Otherwise it raises WriteRefused. If a regular file changes while it is read, it
         raises OSError and commits nothing.
         """
+        check_bucket(bucket)
         return await put_object(
             self._session,
             api.BeginUpload(bucket, key),

@@ -18,10 +18,20 @@ from decastore._data.sources import Data, Source
 from decastore._results import PutResult
 from decastore._settings import CONFIG_VARIABLE, ClientSettings, load_client_settings
 from decastore_protocol.api.buckets import MultipartName, PartBegun, StoredPart
-from decastore_protocol.api.coordinator import BeginUpload, CommitUpload, Condition, Permission
+from decastore_protocol.api.coordinator import (
+    OPEN_EXTENTS,
+    BeginUpload,
+    CommitUpload,
+    Condition,
+    OpenObject,
+    Permission,
+)
 from decastore_protocol.api.reports import Survival
+from decastore_protocol.errors import InvalidRequest, NeedsUpgrade, NotFound
+from decastore_protocol.formats.bucket_settings import SETTINGS_BUCKET
 from decastore_protocol.formats.encoding import Bytes
 from decastore_protocol.formats.records import Manifest, Part, Segment
+from decastore_protocol.limits import check_bucket
 from decastore_protocol.net.transport import A, Call, Q
 
 __all__ = ["CONFIG_VARIABLE", "Backend", "ClientSettings", "ObjectHandle", "load_client_settings"]
@@ -34,7 +44,10 @@ class ObjectHandle(Protocol):
     def manifest(self) -> Manifest:
         """The version's record in the catalog: its size, parts, metadata and attributes."""
 
-    def pieces(self, selected: range) -> AsyncGenerator[bytes, None]:
+    def stripe_stop(self, offset: int) -> int:
+        """Where the stripe that holds this byte ends. A read up to there needs only that stripe."""
+
+    def pieces(self, selected: range, piece_bytes: int = ...) -> AsyncGenerator[bytes, None]:
         """Yields the bytes at these offsets, which must lie within the object, in order.
 
         Every piece has passed its checksum. Close the generator if you stop before its end.
@@ -72,10 +85,13 @@ class Backend:
     ) -> PutResult:
         """Stores an object as `Client.put` does, with what S3 adds to a put.
 
+        If `data` has a method `admit`, as `Rationed` describes, no buffer is held while it waits.
+
         `attributes` is called after the last byte has been read, so it can return checksums of the
         data. The put commits only if `condition` holds for the key's current version. With
         `existing_bucket`, a missing bucket is an error and is not created.
         """
+        check_bucket(bucket)
         return await put_object(
             self._session,
             BeginUpload(bucket, key, existing_bucket=existing_bucket),
@@ -86,6 +102,31 @@ class Backend:
             attributes=attributes,
             condition=condition,
         )
+
+    async def open_settings(self, bucket: str) -> ObjectHandle | None:
+        """Opens the object that holds a bucket's settings. None if the bucket has none."""
+        try:
+            opened = await self.call(OPEN_EXTENTS, OpenObject(SETTINGS_BUCKET, bucket))
+        except (NotFound, InvalidRequest):  # The second, from a coordinator of the first release.
+            return None
+        return ObjectReader(self._session, opened)
+
+    async def put_settings(self, bucket: str, data: bytes, condition: Condition) -> None:
+        """Stores a bucket's settings. Raises NeedsUpgrade on a store of format 1."""
+        check_bucket(bucket)
+        name = BeginUpload(SETTINGS_BUCKET, bucket, existing_bucket=True)
+        try:
+            await put_object(
+                self._session,
+                name,
+                Source(data),
+                {},
+                require_full=False,
+                progress=None,
+                condition=condition,
+            )
+        except InvalidRequest:  # A coordinator of the first release takes it for a bad name.
+            raise NeedsUpgrade.to("keep a bucket's settings") from None
 
     async def write_part(
         self, begun: PartBegun, data: AsyncIterable[Bytes]

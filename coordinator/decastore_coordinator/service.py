@@ -17,6 +17,7 @@ from decastore_coordinator.metrics import store_metrics
 from decastore_coordinator.nodes import draining
 from decastore_coordinator.nodes.heartbeats import heartbeat_routes
 from decastore_coordinator.objects import (
+    amendments,
     buckets,
     commit_records,
     commits,
@@ -45,6 +46,7 @@ ENDPOINTS: Endpoints = (
     *shards.ENDPOINTS,
     *sweeps.ENDPOINTS,
     *draining.ENDPOINTS,
+    *amendments.ENDPOINTS,
     *buckets.ENDPOINTS,
     *commit_records.ENDPOINTS,
     *commits.ENDPOINTS,

@@ -11,9 +11,12 @@ from defusedxml.ElementTree import fromstring
 from decastore_gateway.errors import S3Error
 
 Field = tuple[str, "str | int | bool | Sequence[Field] | None"]
-"""An element's name and its content. An element whose content is None is left out."""
+"""An element's name and its content. An element whose content is None is left out.
 
-OWNER: list[Field] = [("ID", "decastore"), ("DisplayName", "decastore")]
+Attributes may follow the name, after a space.
+"""
+
+DECLARATION = b'<?xml version="1.0" encoding="UTF-8"?>\n'
 
 _NAMESPACE = ' xmlns="http://s3.amazonaws.com/doc/2006-03-01/"'
 _NEEDS_ESCAPE = re.compile("[&<>\x00-\x1f\ud800-\udfff\ufffe\uffff]")
@@ -27,10 +30,8 @@ def document(
 ) -> web.Response:
     inner = _escaped(content) if isinstance(content, str) else "".join(_elements(content))
     namespace = "" if root == "Error" else _NAMESPACE
-    text = f'<?xml version="1.0" encoding="UTF-8"?>\n<{root}{namespace}>{inner}</{root}>'
-    return web.Response(
-        status=status, headers=headers, body=text.encode(), content_type="application/xml"
-    )
+    body = DECLARATION + f"<{root}{namespace}>{inner}</{root}>".encode()
+    return web.Response(status=status, headers=headers, body=body, content_type="application/xml")
 
 
 def timestamp(seconds_since_epoch: float) -> str:
@@ -56,13 +57,14 @@ def malformed(why: str) -> S3Error:
 
 
 def _elements(fields: Sequence[Field]) -> Iterator[str]:
-    for name, content in fields:
+    for tag, content in fields:
+        name = tag.partition(" ")[0]
         if isinstance(content, int):
-            yield f"<{name}>{str(content).lower()}</{name}>"
+            yield f"<{tag}>{str(content).lower()}</{name}>"
         elif isinstance(content, str):
-            yield f"<{name}>{_escaped(content)}</{name}>"
+            yield f"<{tag}>{_escaped(content)}</{name}>"
         elif content is not None:
-            yield f"<{name}>{''.join(_elements(content))}</{name}>"
+            yield f"<{tag}>{''.join(_elements(content))}</{name}>"
 
 
 def _escaped(text: str) -> str:

@@ -3,15 +3,20 @@
 from collections.abc import Mapping
 
 from decastore_protocol import errors
+from decastore_protocol.net.shortages import LocalShortage
 
 _STATUS = {
     "NotModified": 304,
     "AccessDenied": 403,
+    "AccessForbidden": 403,
     "InvalidAccessKeyId": 403,
     "RequestTimeTooSkewed": 403,
     "SignatureDoesNotMatch": 403,
     "NoSuchBucket": 404,
+    "NoSuchBucketPolicy": 404,
+    "NoSuchCORSConfiguration": 404,
     "NoSuchKey": 404,
+    "NoSuchTagSet": 404,
     "NoSuchUpload": 404,
     "BucketNotEmpty": 409,
     "MissingContentLength": 411,
@@ -20,6 +25,7 @@ _STATUS = {
     "InternalError": 500,
     "NotImplemented": 501,
     "ServiceUnavailable": 503,
+    "SlowDown": 503,
     "InsufficientStorage": 507,
 }
 """The HTTP status of each error code. Every other code has status 400."""
@@ -31,6 +37,7 @@ _CODES = (
     (errors.LeaseExpired, "NoSuchUpload"),
     (errors.InvalidRange, "InvalidRange"),
     (errors.InvalidRequest, "InvalidArgument"),
+    (errors.NeedsUpgrade, "InvalidRequest"),
     (errors.NoSpace, "InsufficientStorage"),
     (
         errors.Unreachable | errors.DataUnavailable | errors.WriteRefused | errors.Conflict,
@@ -40,18 +47,36 @@ _CODES = (
 
 
 class S3Error(Exception):
-    def __init__(self, code: str, message: str, headers: Mapping[str, str] | None = None) -> None:
+    def __init__(
+        self,
+        code: str,
+        message: str,
+        headers: Mapping[str, str] | None = None,
+        details: Mapping[str, str] | None = None,
+    ) -> None:
+        """`details` are further elements of the error's document."""
         super().__init__(message)
         self.code = code
         self.status = _STATUS.get(code, 400)
         self.headers = headers or {}
+        self.details = details or {}
 
     @classmethod
-    def of(cls, error: "S3Error | errors.DecastoreError") -> "S3Error":
+    def of(cls, error: "S3Error | errors.DecastoreError | LocalShortage") -> "S3Error":
         if isinstance(error, S3Error):
             return error
+        if isinstance(error, LocalShortage):
+            return slow_down(str(error.strerror))
         codes = (code for kind, code in _CODES if isinstance(error, kind))
         return cls(next(codes, "InternalError"), str(error))
+
+
+FAILURES = (S3Error, errors.DecastoreError, LocalShortage)
+"""The exceptions that end a request with an error reply."""
+
+
+def slow_down(cause: str) -> S3Error:
+    return S3Error("SlowDown", f"{cause} Try again, with fewer requests at once.")
 
 
 def unsupported(what: str) -> S3Error:

@@ -7,8 +7,8 @@ from contextlib import suppress
 from email.utils import formatdate, parsedate_to_datetime
 from urllib.parse import quote
 
+from decastore_gateway.addressing import Headers
 from decastore_gateway.errors import S3Error
-from decastore_gateway.signing import Headers
 from decastore_protocol.api.coordinator import Condition
 from decastore_protocol.api.reports import Survival
 from decastore_protocol.errors import InvalidRequest
@@ -26,16 +26,18 @@ CONTENT_HEADERS = (
 META_PREFIX = "x-amz-meta-"
 
 _TOKEN = re.compile(r"[!#$%&'*+.^_`|~0-9A-Za-z-]+")
+_CONTROL = re.compile(r"[\x00-\x08\x0a-\x1f\x7f]")
+"""The characters that no header can carry. A tab and all of Unicode can be sent as they came."""
 
 
 def metadata_in(headers: Headers) -> dict[str, str]:
     names = dict.fromkeys(name.lower() for name in headers if name.lower().startswith(META_PREFIX))
     metadata = {name.removeprefix(META_PREFIX): ",".join(headers.getall(name)) for name in names}
-    return _within_limits(metadata)
+    return within_limits(metadata)
 
 
 def content_headers_in(headers: Headers) -> dict[str, str]:
-    found = {name: headers[name] for name in CONTENT_HEADERS if name in headers}
+    found = {name: ",".join(headers.getall(name)) for name in CONTENT_HEADERS if name in headers}
     # aws-chunked tells how this request was framed, and nothing about the object.
     encodings = [
         each
@@ -44,7 +46,7 @@ def content_headers_in(headers: Headers) -> dict[str, str]:
     ]
     if encoding := ",".join(encodings).strip():
         found["content-encoding"] = encoding
-    return _within_limits(found)
+    return within_limits(found)
 
 
 def etag_of(manifest: Manifest) -> str:
@@ -69,7 +71,7 @@ def describing(manifest: Manifest, overrides: Mapping[str, str]) -> dict[str, st
     stored = {"content-type": "binary/octet-stream"} | manifest.attributes
     values = {name: overrides.get(f"response-{name}", stored.get(name)) for name in CONTENT_HEADERS}
     headers = {
-        name.title(): v if v.isprintable() else quote(v)
+        name.title(): _CONTROL.sub(lambda found: quote(found[0]), v)
         for name, v in values.items()
         if v is not None
     }
@@ -108,7 +110,7 @@ def require_conditions(headers: Headers, manifest: Manifest, prefix: str = "") -
         raise S3Error("NotModified", "", validators(manifest))
 
 
-def _within_limits(values: dict[str, str]) -> dict[str, str]:
+def within_limits(values: dict[str, str]) -> dict[str, str]:
     try:
         check_metadata(values)
     except InvalidRequest as error:

@@ -15,6 +15,7 @@ from functools import partial
 from aiohttp import web
 
 from decastore_gateway import checksums
+from decastore_gateway.addressing import Headers
 from decastore_gateway.chunked import unframed
 from decastore_gateway.errors import S3Error, unsupported
 from decastore_gateway.signing import UNSIGNED_PAYLOAD, Chain
@@ -24,7 +25,7 @@ from decastore_protocol.limits import MIB
 from decastore_protocol.net.body import Body
 from decastore_protocol.net.http_server import receive
 
-BATCH_BYTES = 4 * MIB
+BATCH_BYTES = 1 * MIB
 MAX_DOCUMENT_BYTES = 8 * MIB
 
 _SIGNED_CHUNKS = (
@@ -83,8 +84,9 @@ class Payload(Summed):
     def __init__(
         self,
         http: web.BaseRequest,
+        headers: Headers,
         protection: str,
-        chain: Chain,
+        chain: Chain | None,
         *,
         also: str | None = None,
         checksum_headers: bool = True,
@@ -95,11 +97,9 @@ class Payload(Summed):
         """
         self._http, self._protection = http, protection
         self._trailers: dict[str, str] = {}
-        self._given = checksums.among(http.headers) if checksum_headers else {}
+        self._given = checksums.among(headers) if checksum_headers else {}
         trailing = [
-            checksums.algorithm_named(n)
-            for n in http.headers.get("x-amz-trailer", "").split(",")
-            if n
+            checksums.algorithm_named(n) for n in headers.get("x-amz-trailer", "").split(",") if n
         ]
         self.algorithms = list(dict.fromkeys([*self._given, *trailing, *filter(None, [also])]))
         self._promised = [*self._given, *trailing]
@@ -107,28 +107,30 @@ class Payload(Summed):
             raise S3Error(
                 "InvalidRequest", "Give one checksum, of the upload's algorithm if it has one."
             )
-        self._given_md5 = _content_md5(http)
+        self._given_md5 = _content_md5(headers)
         self._hashed = bool(re.fullmatch("[0-9a-fA-F]{64}", protection))
-        if not (self._hashed or protection in (UNSIGNED_PAYLOAD, *_CHUNKED)):
+        unverifiable = chain is None and protection in _SIGNED_CHUNKS
+        if unverifiable or not (self._hashed or protection in (UNSIGNED_PAYLOAD, *_CHUNKED)):
             raise unsupported(f"an x-amz-content-sha256 of {protection[:80]}")
         self.declared_bytes = _declared_bytes(http, chunked=protection in _CHUNKED)
         computed = [*self.algorithms, "sha256"] if self._hashed else self.algorithms
         super().__init__(self._decoded(chain), computed)
 
-    async def whole(self) -> bytes:
+    async def whole(self, limit_bytes: int = MAX_DOCUMENT_BYTES) -> bytes:
         """Reads the whole body into memory. This is for XML documents, and has a size limit."""
         data = bytearray()
         async for piece in self:
             data += piece
-            if len(data) > MAX_DOCUMENT_BYTES:
-                raise S3Error("MaxMessageLengthExceeded", "The document is over 8 MiB.")
+            if len(data) > limit_bytes:
+                raise S3Error(
+                    "MaxMessageLengthExceeded", f"The document is over {limit_bytes} bytes."
+                )
         return bytes(data)
 
-    async def _decoded(self, chain: Chain) -> AsyncIterator[Bytes]:
+    async def _decoded(self, chain: Chain | None) -> AsyncIterator[Bytes]:
         body = Body(partial(receive, self._http))
         try:
-            if self._http.headers.get("Expect", "").lower() == "100-continue":
-                await self._http.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+            await invite_body(self._http)
             signed = chain if self._protection in _SIGNED_CHUNKS else None
             async for piece in (
                 unframed(body, signed, self._trailers)
@@ -154,8 +156,14 @@ class Payload(Summed):
                 raise S3Error("BadDigest", f"The body does not match its {algorithm.upper()}.")
 
 
-def _content_md5(http: web.BaseRequest) -> bytes | None:
-    if (text := http.headers.get("Content-MD5")) is None:
+async def invite_body(http: web.BaseRequest) -> None:
+    """Tells a client that is waiting for it to send the body."""
+    if http.headers.get("Expect", "").lower() == "100-continue":
+        await http.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+
+
+def _content_md5(headers: Headers) -> bytes | None:
+    if (text := headers.get("Content-MD5")) is None:
         return None
     with suppress(ValueError):
         if len(digest := b64decode(text, validate=True)) == 16:

@@ -6,15 +6,43 @@ from dataclasses import dataclass
 from aiohttp import web
 
 from decastore.backend import Backend, ObjectHandle
-from decastore_gateway.budget import Budget
+from decastore_gateway.addressing import Headers
+from decastore_gateway.bucket_settings import SettingsCache
+from decastore_gateway.documents import Field
 from decastore_gateway.errors import S3Error
+from decastore_gateway.keys import Keys
 from decastore_gateway.payload import Payload
-from decastore_gateway.signing import Chain, Headers
+from decastore_gateway.settings import GatewaySettings
+from decastore_gateway.signing import UNSIGNED_PAYLOAD, Chain
+from decastore_gateway.transfers.memory import Memory
 from decastore_protocol.api.buckets import GET_BUCKET, BucketName
 from decastore_protocol.api.coordinator import Permission
 from decastore_protocol.api.reports import AccessKeyInfo
 from decastore_protocol.errors import NotFound
 from decastore_protocol.net.transport import A, Call, Q
+
+
+@dataclass(frozen=True)
+class Gateway:
+    """What all requests share."""
+
+    backend: Backend
+    settings: GatewaySettings
+    keys: Keys
+    buckets: SettingsCache
+    memory: Memory
+
+
+@dataclass(frozen=True)
+class Signer:
+    """Who has signed a request, and how its body is protected."""
+
+    key: AccessKeyInfo | None
+    """None if the request is not signed."""
+    protection: str = UNSIGNED_PAYLOAD
+    """The x-amz-content-sha256 that was signed."""
+    chain: Chain | None = None
+    """For the signatures of the body's chunks, which only Signature V4 has."""
 
 
 @dataclass(frozen=True)
@@ -24,20 +52,35 @@ class S3Request:
     bucket: str
     key: str
     query: dict[str, str]
-    caller: AccessKeyInfo
-    protection: str
-    """The x-amz-content-sha256 that was signed."""
-    chain: Chain
-    backend: Backend
-    budget: Budget
+    headers: Headers
+    """With the options of the query among them."""
+    signer: Signer
+    gateway: Gateway
+    reply_headers: dict[str, str]
+    """Those that any reply to this request gets."""
 
     @property
-    def headers(self) -> Headers:
-        return self.http.headers
+    def backend(self) -> Backend:
+        return self.gateway.backend
+
+    @property
+    def owner(self) -> list[Field]:
+        return [(name, self.gateway.settings.owner) for name in ("ID", "DisplayName")]
+
+    async def begin_reply(self, response: web.StreamResponse) -> None:
+        """Sends the status and the headers of a reply that is streamed."""
+        response.headers.update(self.reply_headers)
+        await response.prepare(self.http)
 
     def payload(self, *, also: str | None = None, checksum_headers: bool = True) -> Payload:
+        signer = self.signer
         return Payload(
-            self.http, self.protection, self.chain, also=also, checksum_headers=checksum_headers
+            self.http,
+            self.headers,
+            signer.protection,
+            signer.chain,
+            also=also,
+            checksum_headers=checksum_headers,
         )
 
     async def call(self, call: Call[Q, A, Permission], question: Q) -> A:
@@ -62,13 +105,6 @@ class S3Request:
                 "InvalidArgument", f"{name} must be a whole number from {least} to {most}."
             )
         return int(text)
-
-
-def require_access(caller: AccessKeyInfo, bucket: str, *, writing: bool) -> None:
-    if writing and caller.read_only:
-        raise S3Error("AccessDenied", "This key may only read.")
-    if bucket and caller.bucket not in (None, bucket):
-        raise S3Error("AccessDenied", f"This key may only use bucket {caller.bucket}.")
 
 
 def require_null_version(version: str | None) -> None:

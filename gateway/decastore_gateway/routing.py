@@ -1,7 +1,6 @@
 """Maps a request to its S3 operation. A request that no entry fully understands gets a 501.
 
-So an unknown sub-resource is never taken for a plain put, and a header that asks for something,
-such as encryption or a lock, is never silently dropped.
+So an unknown sub-resource is never taken for a plain put.
 """
 
 from collections.abc import Awaitable, Callable, Mapping
@@ -9,20 +8,26 @@ from dataclasses import dataclass
 
 from aiohttp import web
 
-from decastore_gateway import checksums
-from decastore_gateway.addressing import Address
+from decastore_gateway import signing_v2
+from decastore_gateway.access import OpenTo
+from decastore_gateway.addressing import SIGNATURE_V4_PARAMETERS, Address, is_option
 from decastore_gateway.errors import unsupported
-from decastore_gateway.headers import CONTENT_HEADERS, META_PREFIX
+from decastore_gateway.headers import CONTENT_HEADERS
 from decastore_gateway.operations import (
+    attributes,
+    bucket_config,
     buckets,
     completing,
     deleting,
+    labelling,
     listing,
     multipart,
+    posting,
     reading,
     writing,
 )
 from decastore_gateway.request import S3Request
+from decastore_gateway.understood import require_understood
 
 
 @dataclass(frozen=True)
@@ -34,6 +39,9 @@ class S3Operation:
     """The other query parameters that it accepts, separated by spaces."""
     copies: bool = False
     """Whether it is the operation for requests with an x-amz-copy-source header."""
+    labelled: bool = False
+    """Whether it takes an ACL and tags in its headers."""
+    open_to: OpenTo = "keys"
 
 
 _KEYS = "prefix delimiter encoding-type"
@@ -43,16 +51,31 @@ _OPERATIONS = {
     ("GET", "service"): [
         S3Operation(buckets.list_buckets, "", "prefix max-buckets continuation-token")
     ],
-    ("PUT", "bucket"): [S3Operation(buckets.create)],
-    ("HEAD", "bucket"): [S3Operation(buckets.head)],
-    ("DELETE", "bucket"): [S3Operation(buckets.delete)],
-    ("POST", "bucket"): [S3Operation(deleting.delete_many, "delete")],
+    ("PUT", "bucket"): [
+        S3Operation(buckets.create),
+        S3Operation(labelling.put_bucket_acl, "acl", labelled=True),
+        S3Operation(bucket_config.put_cors, "cors"),
+        S3Operation(bucket_config.put_policy, "policy"),
+        S3Operation(bucket_config.put_tags, "tagging"),
+    ],
+    ("HEAD", "bucket"): [S3Operation(buckets.head, open_to="s3:ListBucket")],
+    ("DELETE", "bucket"): [
+        S3Operation(buckets.delete),
+        S3Operation(bucket_config.delete_cors, "cors"),
+        S3Operation(bucket_config.delete_policy, "policy"),
+        S3Operation(bucket_config.delete_tags, "tagging"),
+    ],
+    ("POST", "bucket"): [
+        S3Operation(deleting.delete_many, "delete"),
+        S3Operation(posting.post, open_to="itself"),
+    ],
     ("GET", "bucket"): [
-        S3Operation(listing.list_objects, "", f"{_KEYS} max-keys marker"),
+        S3Operation(listing.list_objects, "", f"{_KEYS} max-keys marker", open_to="s3:ListBucket"),
         S3Operation(
             listing.list_objects_v2,
             "list-type",
             f"{_KEYS} max-keys continuation-token start-after fetch-owner",
+            open_to="s3:ListBucket",
         ),
         S3Operation(
             listing.list_versions, "versions", f"{_KEYS} max-keys key-marker version-id-marker"
@@ -60,99 +83,53 @@ _OPERATIONS = {
         S3Operation(
             multipart.list_uploads, "uploads", f"{_KEYS} max-uploads key-marker upload-id-marker"
         ),
-        S3Operation(buckets.location, "location"),
+        S3Operation(buckets.location, "location", open_to="s3:GetBucketLocation"),
+        S3Operation(labelling.get_bucket_acl, "acl"),
+        S3Operation(bucket_config.get_cors, "cors"),
+        S3Operation(bucket_config.get_policy, "policy"),
+        S3Operation(bucket_config.policy_status, "policyStatus"),
+        S3Operation(bucket_config.get_tags, "tagging"),
         S3Operation(buckets.versioning, "versioning"),
     ],
-    ("HEAD", "object"): [S3Operation(reading.get, "", _GET)],
+    ("HEAD", "object"): [S3Operation(reading.get, "", _GET, open_to="itself")],
     ("GET", "object"): [
-        S3Operation(reading.get, "", _GET),
-        S3Operation(reading.tagging, "tagging", "versionId"),
+        S3Operation(reading.get, "", _GET, open_to="itself"),
+        S3Operation(attributes.get, "attributes", "versionId"),
+        S3Operation(labelling.get_object_acl, "acl", "versionId"),
+        S3Operation(labelling.get_tags, "tagging", "versionId"),
         S3Operation(multipart.list_parts, "uploadId", "max-parts part-number-marker"),
     ],
     ("PUT", "object"): [
-        S3Operation(writing.put),
-        S3Operation(writing.copy, copies=True),
+        S3Operation(writing.put, labelled=True),
+        S3Operation(labelling.put_object_acl, "acl", "versionId", labelled=True),
+        S3Operation(labelling.put_tags, "tagging", "versionId"),
+        S3Operation(writing.copy, copies=True, labelled=True),
         S3Operation(multipart.upload_part, "uploadId partNumber"),
         S3Operation(multipart.copy_part, "uploadId partNumber", copies=True),
     ],
     ("POST", "object"): [
-        S3Operation(multipart.create, "uploads"),
+        S3Operation(multipart.create, "uploads", labelled=True),
         S3Operation(completing.complete, "uploadId"),
     ],
     ("DELETE", "object"): [
         S3Operation(deleting.delete, "", "versionId"),
+        S3Operation(labelling.delete_tags, "tagging", "versionId"),
         S3Operation(multipart.abort, "uploadId"),
     ],
 }
 
-_SIGNATURE = (
-    "Algorithm",
-    "Credential",
-    "Date",
-    "Expires",
-    "SignedHeaders",
-    "Signature",
-    "Content-Sha256",
-)
-_ALWAYS_ALLOWED = {
-    "x-id",
-    *(f"X-Amz-{name}" for name in _SIGNATURE),
-    "AWSAccessKeyId",
-    "Expires",
-    "Signature",
-}
-
-_UNDERSTOOD_HEADERS = {
-    *(
-        "date",
-        "content-sha256",
-        "decoded-content-length",
-        "trailer",
-        "user-agent",
-        "api-version",
-        "te",
-    ),
-    *("checksum-mode", "checksum-type", "checksum-algorithm", "sdk-checksum-algorithm"),
-    *(
-        "metadata-directive",
-        "tagging-directive",
-        "mp-object-size",
-        "copy-source",
-        "copy-source-range",
-    ),
-    *(f"checksum-{name}" for name in checksums.ALGORITHMS),
-    *(
-        f"copy-source-if-{name}"
-        for name in ("match", "none-match", "modified-since", "unmodified-since")
-    ),
-    "bypass-governance-retention",  # Nothing is ever retained, so there is nothing to bypass.
-}
-_HEADERS_THAT_ASK_NOTHING = {
-    "acl": ("private", "bucket-owner-full-control"),
-    "storage-class": ("STANDARD",),
-    "tagging": ("",),
-    "bucket-object-lock-enabled": ("false", "False"),
-    "object-ownership": ("BucketOwnerEnforced",),
-}
+_ALWAYS_ALLOWED = {"x-id", *SIGNATURE_V4_PARAMETERS, *signing_v2.PARAMETERS}
 
 
 def operation_for(method: str, address: Address, headers: Mapping[str, str]) -> S3Operation:
     level = "object" if address.key else "bucket" if address.bucket else "service"
-    given = {name for name, _ in address.parameters} - _ALWAYS_ALLOWED
+    given = {name for name, _ in address.parameters if not is_option(name)} - _ALWAYS_ALLOWED
     for operation in _OPERATIONS.get((method, level), ()):
         required = set(operation.required.split())
         fits = required <= given <= required.union(operation.optional.split())
         if fits and operation.copies == (writing.COPY_SOURCE in headers):
-            _require_understood(headers)
+            require_understood(headers, labelled=operation.labelled)
             return operation
     raise unsupported(
         f"{method} on a {level} with {', '.join(sorted(given))[:200] or 'these headers'}"
     )
-
-
-def _require_understood(headers: Mapping[str, str]) -> None:
-    for header, value in headers.items():
-        name = header.lower().removeprefix("x-amz-")
-        asks = name != header.lower() and value not in _HEADERS_THAT_ASK_NOTHING.get(name, ())
-        if asks and name not in _UNDERSTOOD_HEADERS and not header.lower().startswith(META_PREFIX):
-            raise unsupported(f"the header {header.lower()}")

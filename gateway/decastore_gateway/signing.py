@@ -14,9 +14,7 @@ from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
 from urllib.parse import quote, unquote
 
-from multidict import CIMultiDictProxy
-
-from decastore_gateway.addressing import Address
+from decastore_gateway.addressing import Address, Headers
 from decastore_gateway.errors import S3Error, unsupported
 from decastore_protocol.grants import same_secret
 
@@ -24,8 +22,6 @@ ALGORITHM = "AWS4-HMAC-SHA256"
 UNSIGNED_PAYLOAD = "UNSIGNED-PAYLOAD"
 MAX_SKEW_S = 15 * 60
 MAX_PRESIGNED_S = 7 * 86400
-
-Headers = CIMultiDictProxy[str]
 
 _TIME_FORMAT = "%Y%m%dT%H%M%SZ"
 _EMPTY_SHA256 = hashlib.sha256().hexdigest()
@@ -49,7 +45,7 @@ class Chain:
         text = f"{ALGORITHM}-{kind}\n{self._time_and_scope}\n{self._previous}\n{hashes}"
         self._previous = _sign(self._key, text).hex()
         if not same_secret(signature, self._previous):
-            raise _mismatch()
+            raise mismatch()
 
 
 @dataclass(frozen=True)
@@ -74,12 +70,8 @@ class SignedFields:
         else:
             given = dict(field.strip().partition("=")[::2] for field in rest.split(","))
             given["Date"] = headers.get("x-amz-date") or _from_http_date(headers.get("Date", ""))
-        if not scheme and "AWSAccessKeyId" not in query:
-            raise S3Error("AccessDenied", "The request is not signed, and nothing here is public.")
         if scheme != ALGORITHM:
-            raise unsupported(
-                f"this kind of signature. Use {ALGORITHM}, in boto3 signature_version s3v4"
-            )
+            raise unsupported(f"this kind of signature. Use {ALGORITHM}")
         credential = _CREDENTIAL.fullmatch(given.get("Credential", ""))
         if not (credential and given.get("SignedHeaders") and given.get("Signature")):
             code = (
@@ -113,17 +105,18 @@ class SignedFields:
         }
         if unsigned := (meaningful | {"host"}).difference(self.signed_headers):
             raise S3Error("AccessDenied", f"The header {min(unsigned)} is not signed.")
-        key = f"AWS4{secret}".encode()
-        for step in self.scope.split("/"):
-            key = _sign(key, step)
-        time_and_scope = f"{self.time}\n{self.scope}"
+        key, time_and_scope = _signing_key(secret, self.scope), f"{self.time}\n{self.scope}"
         for canonical in self._canonical_requests(method, address, headers):
             digest = hashlib.sha256(canonical.encode(errors="surrogateescape")).hexdigest()
             if same_secret(
                 self.signature, _sign(key, f"{ALGORITHM}\n{time_and_scope}\n{digest}").hex()
             ):
                 return Chain(key, time_and_scope, self.signature)
-        raise _mismatch()
+        raise S3Error(
+            "SignatureDoesNotMatch",
+            "The signature is wrong. Check the secret key. If a proxy is in between, it must pass "
+            f"on the Host header and the path unchanged; this gateway got {headers.get('Host')}.",
+        )
 
     def _canonical_requests(self, method: str, address: Address, headers: Headers) -> Iterator[str]:
         """Yields two canonical forms, since clients sign either the re-encoded path or the raw
@@ -141,6 +134,26 @@ class SignedFields:
             yield "\n".join(
                 [method, path, query, lines, ";".join(self.signed_headers), self.payload]
             )
+
+
+def form_signature(credential: str, policy: str, secret: str) -> str:
+    """The signature of a POST form's policy."""
+    return _sign(_signing_key(secret, parse_credential(credential)[1]), policy).hex()
+
+
+def parse_credential(credential: str) -> tuple[str, str]:
+    """Returns the id of the key, and the scope."""
+    match = _CREDENTIAL.fullmatch(credential)
+    if not match or match[3] != "s3":
+        raise S3Error("InvalidArgument", "A credential is KEY/DATE/REGION/s3/aws4_request.")
+    return match[1], match[2]
+
+
+def _signing_key(secret: str, scope: str) -> bytes:
+    key = f"AWS4{secret}".encode()
+    for step in scope.split("/"):
+        key = _sign(key, step)
+    return key
 
 
 def _require_timely(time: str, expires: str | None, now: float) -> None:
@@ -170,5 +183,5 @@ def _sign(key: bytes, text: str) -> bytes:
     return hmac.digest(key, text.encode(), "sha256")
 
 
-def _mismatch() -> S3Error:
+def mismatch() -> S3Error:
     return S3Error("SignatureDoesNotMatch", "The signature is wrong. Check the secret key.")

@@ -1,7 +1,8 @@
 """A node's routes: each checks its grant, then does its disk work in a thread."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
+from contextlib import ExitStack, asynccontextmanager
 
 from decastore_node.folder import DataFolder
 from decastore_node.heartbeat import Heartbeats
@@ -27,6 +28,7 @@ from decastore_protocol.net.transport import A, Call, Nothing, Q
 from decastore_protocol.runtime.metrics import METRICS, ServerMetrics
 
 MAX_CONCURRENT_WRITES = 32
+SLOW_SENDER_S = 0.25
 
 
 class NodeService:
@@ -36,7 +38,8 @@ class NodeService:
         self._heartbeats = heartbeats
         self._shards = Shards(folder)
         self._seals = Seals(folder)
-        self._writes = asyncio.Semaphore(MAX_CONCURRENT_WRITES)
+        self._receipts = asyncio.Semaphore(MAX_CONCURRENT_WRITES)
+        self._disk_writes = asyncio.Semaphore(MAX_CONCURRENT_WRITES)
         self._tally = Tally()
         self._metrics = ServerMetrics()
 
@@ -117,13 +120,29 @@ class NodeService:
         header = decode_head(prefix + await request.body.exactly(head_size(prefix) - PREFIX_BYTES))
         grant.require_version(header.stripe.name.version)
         self._require_ours(header.stripe, header.positions)
-        async with self._writes:
+        async with self._write_slot():
             size = header.stripe.chunk_bytes
             chunks = {position: await request.body.pieces(size) for position in header.positions}
             await request.body.end()
+        async with self._disk_writes:
             held = await asyncio.to_thread(self._shards.write, header.stripe, chunks)
         self._tally.bytes_received += header.chunks_bytes
         return Response.of(node_api.Held(held))
+
+    @asynccontextmanager
+    async def _write_slot(self) -> AsyncIterator[None]:
+        """Limits how many shards are received at once. A slow sender goes on without its slot.
+
+        While the disk is behind, no more are received.
+        """
+        await self._receipts.acquire()
+        with ExitStack() as slot:
+            slot.callback(self._receipts.release)
+            async with self._disk_writes:
+                slot.callback(
+                    asyncio.get_running_loop().call_later(SLOW_SENDER_S, slot.close).cancel
+                )
+            yield
 
     async def _read(self, request: Request) -> Response:
         grant = await self._authorize(request, Operation.READ)

@@ -75,6 +75,19 @@ class PreconditionFailed(Conflict):
     code = "precondition-failed"
 
 
+class NeedsUpgrade(Conflict):
+    """The request needs format 2, and the store is of format 1."""
+
+    code = "needs-upgrade"
+
+    @classmethod
+    def to(cls, purpose: str) -> "NeedsUpgrade":
+        return cls(
+            f"The store is of format 1, and needs format 2 to {purpose}. Nothing was changed. Once "
+            "all its servers are of this release, run: decastore upgrade"
+        )
+
+
 class LeaseExpired(Conflict):
     """An upload or a repair outlived its lease, and nothing was committed."""
 

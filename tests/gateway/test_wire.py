@@ -14,8 +14,8 @@ from botocore.credentials import Credentials
 from yarl import URL
 
 from decastore.backend import Backend
-from decastore_gateway.server import Gateway
-from decastore_protocol.config.settings import ServerSettings
+from decastore_gateway.server import gateway_service
+from decastore_gateway.settings import GatewaySettings
 from decastore_protocol.grants import first_access_key
 from decastore_protocol.net.http_server import listening
 from tests.support.clocks import TestClock
@@ -51,8 +51,10 @@ class Caller:
 @pytest.fixture
 async def caller(tmp_path):
     async with running_grid(tmp_path, 1) as grid, aiohttp.ClientSession() as http:
-        gateway = Gateway(Backend(grid.client), TOKEN, ("s3.test",))
-        async with listening(gateway.handle, ServerSettings()) as url:
+        settings = GatewaySettings(
+            coordinators=(grid.url,), token=TOKEN, port=0, domains=("s3.test",)
+        )
+        async with listening(gateway_service(Backend(grid.client), settings), settings) as url:
             caller = Caller(grid, url, http)
             assert (await caller.send("PUT", "/bucket"))[0] == 200
             yield caller

@@ -46,8 +46,13 @@ class BufferPool:
         Call it only after success, since a thread of a cancelled operation may still be writing to
         the buffer.
         """
-        if isinstance(buffer.obj, mmap.mmap) and len(self._idle) <= STRIPES_IN_FLIGHT:
+        if not isinstance(buffer.obj, mmap.mmap):
+            return
+        if len(self._idle) <= STRIPES_IN_FLIGHT:
             self._idle.append(buffer.obj)
+        else:  # A transfer that then waits for a long time may still refer to it.
+            with suppress(AttributeError, OSError):
+                buffer.obj.madvise(mmap.MADV_DONTNEED)
 
 
 def chunks_in(buffer: memoryview, profile: Profile, data_bytes: int) -> list[memoryview]:

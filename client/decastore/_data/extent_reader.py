@@ -55,6 +55,17 @@ class ExtentReader:
                 yield view
                 self._session.buffers.give_back(view)
 
+    def stripe_stop(self, offset: int) -> int:
+        """The offset just past the last byte that is in the same stripe as this one."""
+        extent_start = 0
+        for extent in self._extents:
+            if offset < (extent_stop := extent_start + extent.size_bytes):
+                stripe_bytes = self._profiles[extent.part.profile].stripe_data_bytes
+                in_stripe = (extent.offset + offset - extent_start) % stripe_bytes
+                return min(extent_stop, offset + stripe_bytes - in_stripe)
+            extent_start = extent_stop
+        return extent_start
+
     async def _spans(self, selected: range) -> AsyncIterator[_Span]:
         extent_start = 0
         for extent in self._extents:

@@ -66,17 +66,23 @@ class ObjectReader:
                         yield view
                 return
             except (NotFound, DataUnavailable):
-                if extents is self._extents and not await self._follow_rewrite():
+                await self._follow_rewrite()
+                if extents is self._extents:
                     raise
 
-    async def pieces(self, selected: range) -> AsyncGenerator[bytes, None]:
+    def stripe_stop(self, offset: int) -> int:
+        return self._extents.stripe_stop(offset)
+
+    async def pieces(
+        self, selected: range, piece_bytes: int = PIECE_BYTES
+    ) -> AsyncGenerator[bytes, None]:
         """As `views`, but yields copies, which stay valid after the stripe's buffer is reused."""
         async with aclosing(self.views(selected)) as views:
             async for view in views:
-                for start in range(0, len(view), PIECE_BYTES):
-                    yield bytes(view[start : start + PIECE_BYTES])
+                for start in range(0, len(view), piece_bytes):
+                    yield bytes(view[start : start + piece_bytes])
 
-    async def _follow_rewrite(self) -> bool:
+    async def _follow_rewrite(self) -> None:
         """Switches to the version's new blob, if any. A reshape frees the old one at once."""
         with suppress(DecastoreError):
             request = api.OpenObject(self.info.bucket, self.info.key)
@@ -84,8 +90,6 @@ class ObjectReader:
             found = opened.manifest
             if found.version == self.info.version and found.generation > self._generation:
                 self._read_from(opened)
-                return True
-        return False
 
     def _read_from(self, opened: api.OpenedObject) -> None:
         manifest = opened.manifest

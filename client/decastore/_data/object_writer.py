@@ -23,7 +23,7 @@ from decastore_protocol.api.buckets import ADD_PART, BEGIN_PART, AddPart, Multip
 from decastore_protocol.api.reports import Survival
 from decastore_protocol.errors import DataUnavailable, UnknownRoute, WriteRefused
 from decastore_protocol.formats.records import Extent, Part
-from decastore_protocol.limits import check_bucket, check_key, check_metadata
+from decastore_protocol.limits import check_key, check_metadata
 
 MAX_RECODINGS = 2
 
@@ -43,7 +43,6 @@ async def put_object(
 
     `attributes` is called after all of `source` has been read, so it can return its checksums.
     """
-    check_bucket(name.bucket)
     check_key(name.key)
     check_metadata(metadata)
     recodings, layout = 0, None

@@ -5,7 +5,7 @@ it is finished, and the last one is left for the caller to send with its commit.
 """
 
 import asyncio
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import AbstractAsyncContextManager, aclosing, asynccontextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
@@ -34,6 +34,7 @@ class _Filled:
     name: StripeName
     buffer: memoryview
     data_bytes: int
+    release: Callable[[], None]
 
 
 @asynccontextmanager
@@ -131,15 +132,17 @@ class PartWriter:
     ) -> AsyncIterator[_Filled]:
         first = segment.index * SEGMENT_STRIPES
         for number in range(first, first + SEGMENT_STRIPES):
-            room_bytes = source.at_most(profile.stripe_data_bytes)
+            room_bytes, release = await source.admit(profile.stripe_data_bytes)
             buffer = self._session.buffers.take(profile, room_bytes)
             data_bytes = await source.fill(buffer[:room_bytes])
             if self._expired:
                 raise self._expired
             if data_bytes == 0:
                 self._session.buffers.give_back(buffer)
+                release()
                 return
-            yield _Filled(StripeName(segment.version, segment.part, number), buffer, data_bytes)
+            name = StripeName(segment.version, segment.part, number)
+            yield _Filled(name, buffer, data_bytes, release)
 
     async def _write_stripe(self, writer: SegmentWriter, route: Route, stripe: _Filled) -> int:
         """Returns how many of the object's bytes the stripe has."""
@@ -158,6 +161,7 @@ class PartWriter:
         )
         await writer.store(header, chunks, self._upload.grant)
         self._session.buffers.give_back(stripe.buffer)
+        stripe.release()
         if self._read_back:
             self._read_back.begin(stripe.name, table_digest(checksums), route.layout)
         return stripe.data_bytes

@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import AsyncIterable, Awaitable, Callable
-from typing import IO
+from typing import IO, Protocol, runtime_checkable
 
 from decastore._data.file_changes import WatchedFile
 from decastore._data.files import read_into
@@ -12,10 +12,22 @@ from decastore_protocol.formats.encoding import Bytes
 Data = Bytes | IO[bytes] | AsyncIterable[Bytes]
 
 
+@runtime_checkable
+class Rationed(Protocol):
+    """An iterable whose owner decides when a put may take a buffer for its bytes."""
+
+    async def admit(self, size_bytes: int) -> tuple[int, Callable[[], None]]:
+        """Waits until this many bytes can be read at once, or all that are left.
+
+        Returns their number, and a function to call when they have been stored.
+        """
+
+
 class Source:
     def __init__(self, data: Data, size_bytes: int | None = None) -> None:
         """`size_bytes` is the length of an iterable, if known. It spares a full stripe's buffer."""
         self._size_bytes = size_bytes
+        self._rationed = data if isinstance(data, Rationed) else None
         self._held = memoryview(b"")
         """Bytes that were taken from the caller and not yet passed on."""
         self._more: Callable[[memoryview], Awaitable[int]] | None = None
@@ -49,12 +61,20 @@ class Source:
             self._held = memoryview(b"".join([head, self._held]))
         return len(self._held) < size_bytes
 
-    def at_most(self, size_bytes: int) -> int:
-        """Returns `size_bytes`, or the number of bytes left if that is known and smaller."""
+    async def admit(self, size_bytes: int) -> tuple[int, Callable[[], None]]:
+        """Returns the room to make for the next `size_bytes`, and what to call when done with it.
+
+        The room is less if fewer bytes are known to be left.
+        """
+        held_bytes = len(self._held)
         if self._more is None:
-            return min(size_bytes, len(self._held))
+            return min(size_bytes, held_bytes), lambda: None
+        if self._rationed:
+            ready_bytes, release = await self._rationed.admit(max(0, size_bytes - held_bytes))
+            return min(size_bytes, held_bytes + ready_bytes), release
         # One byte more, so that an iterable that is longer than promised is not cut off unseen.
-        return size_bytes if self._size_bytes is None else min(size_bytes, self._size_bytes + 1)
+        expected = size_bytes if self._size_bytes is None else self._size_bytes + 1
+        return min(size_bytes, expected), lambda: None
 
     async def fill(self, target: memoryview) -> int:
         """Returns how many bytes were written, which is short only at the end of the data."""

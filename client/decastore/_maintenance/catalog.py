@@ -20,6 +20,7 @@ from decastore_protocol.api.recovery import (
 )
 from decastore_protocol.api.reports import BackupInfo, RebuildReport
 from decastore_protocol.errors import CorruptData, InvalidRequest, UnknownRoute
+from decastore_protocol.formats.bucket_settings import SETTINGS_BUCKET
 from decastore_protocol.formats.encoding import R
 from decastore_protocol.formats.envelope import PREFIX_BYTES
 from decastore_protocol.net.transport import Nothing
@@ -118,12 +119,16 @@ def _verified(path: Path) -> BackupInfo:
             header, entries, objects = _read(file, api.BackupHeader), 0, 0
             for page in _pages(file):
                 entries += len(page.entries)
-                objects += sum(1 for key, _ in page.entries if key.startswith(b"object/"))
+                objects += sum(_is_object(key) for key, _ in page.entries)
     except CorruptData as error:
         raise CorruptData(
             f"That is not a whole backup of a catalog, so nothing was changed. {error}"
         ) from None
     return BackupInfo(header.charter.id, header.made_at, objects, entries)
+
+
+def _is_object(key: bytes) -> bool:
+    return key.startswith(b"object/") and not key.startswith(f"object/{SETTINGS_BUCKET}/".encode())
 
 
 def _pages(file: IO[bytes]) -> Iterator[api.BackupPage]:

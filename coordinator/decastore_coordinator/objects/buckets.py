@@ -5,9 +5,13 @@ from msgspec.structs import replace
 from decastore_coordinator.catalog.schema import BUCKETS, OBJECTS, Bucket
 from decastore_coordinator.catalog.tables import Reader, Transaction
 from decastore_coordinator.endpoints import Endpoint, Endpoints
+from decastore_coordinator.objects import commit_records
+from decastore_coordinator.objects.committed import current_manifest, end_committed, tidy_after
 from decastore_coordinator.state import State
 from decastore_protocol.api import buckets as api
 from decastore_protocol.errors import Conflict, NoSuchBucket
+from decastore_protocol.formats.bucket_settings import SETTINGS_BUCKET
+from decastore_protocol.formats.records import Manifest
 from decastore_protocol.limits import check_bucket
 from decastore_protocol.net.transport import Nothing
 from decastore_protocol.runtime import wall_clock
@@ -40,7 +44,7 @@ async def list_buckets(state: State, request: api.ListBuckets) -> api.BucketPage
 
 
 async def delete(state: State, request: api.BucketName) -> Nothing:
-    """Deletes an empty bucket. Open uploads do not prevent that.
+    """Deletes an empty bucket, and its settings. Open uploads do not prevent that.
 
     A transaction cannot depend on a range being empty, so this takes two. The first marks the
     bucket as closing. The second finds it empty and removes it, provided that the mark is still
@@ -55,14 +59,20 @@ async def delete(state: State, request: api.BucketName) -> Nothing:
             BUCKETS, name, replace(await existing_bucket(transaction, name), closing=True)
         )
 
-    async def remove(transaction: Transaction) -> None:
+    async def remove(transaction: Transaction) -> Manifest | None:
         bucket = await transaction.get(BUCKETS, name)
         if bucket and (not bucket.closing or await state.catalog.page(OBJECTS, 1, f"{name}/")):
             raise Conflict(f"Bucket {name} is not empty. Delete its objects first.")
         transaction.delete(BUCKETS, name)
+        if settings := await current_manifest(transaction, key := f"{SETTINGS_BUCKET}/{name}"):
+            transaction.delete(OBJECTS, key)
+            end_committed(transaction, settings)
+        return settings
 
     await state.catalog.transact(close)
-    await state.catalog.transact(remove)
+    if settings := await state.catalog.transact(remove):
+        await commit_records.announce_delete(state, settings)
+        await tidy_after(state, settings.blobs)
     return Nothing()
 
 

@@ -26,6 +26,7 @@ from decastore_protocol.errors import (
     PreconditionFailed,
     Unreachable,
 )
+from decastore_protocol.formats.bucket_settings import owning_bucket
 from decastore_protocol.formats.records import ETAG, Manifest, entity_tag
 from decastore_protocol.limits import check_metadata
 from decastore_protocol.runtime import wall_clock
@@ -150,7 +151,7 @@ async def _require_conditions(
     transaction: Transaction, upload: schema.OpenUpload, condition: api.Condition
 ) -> None:
     if upload.existing_bucket:
-        await existing_bucket(transaction, upload.bucket)
+        await existing_bucket(transaction, owning_bucket(upload.bucket, upload.key))
     if condition.match or condition.none_match:
         current = await transaction.get(schema.OBJECTS, object_key(upload.bucket, upload.key))
         if condition.match and current is None:
@@ -165,10 +166,11 @@ async def _require_conditions(
 
 async def publish(transaction: Transaction, manifest: Manifest) -> Manifest | None:
     """Make a version current, and return the one that it overwrites."""
-    bucket = await transaction.get(schema.BUCKETS, manifest.bucket)
+    name = owning_bucket(manifest.bucket, manifest.key)
+    bucket = await transaction.get(schema.BUCKETS, name)
     if bucket is None or bucket.closing:
         opened = replace(bucket or schema.Bucket(manifest.committed_at), closing=False)
-        transaction.put(schema.BUCKETS, manifest.bucket, opened)
+        transaction.put(schema.BUCKETS, name, opened)
     key = object_key(manifest.bucket, manifest.key)
     if previous := await current_manifest(transaction, key):
         end_committed(transaction, previous)

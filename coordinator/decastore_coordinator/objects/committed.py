@@ -13,6 +13,7 @@ from decastore_coordinator.state import State
 from decastore_protocol.api import coordinator as api
 from decastore_protocol.api.reports import ObjectSummary
 from decastore_protocol.errors import Conflict, CorruptData, NoSpace, NotFound, Unreachable
+from decastore_protocol.formats.bucket_settings import owning_bucket
 from decastore_protocol.formats.records import Manifest, SegmentName, entity_tag
 from decastore_protocol.grants import Operation
 from decastore_protocol.limits import check_bucket, check_key
@@ -23,7 +24,7 @@ from decastore_protocol.runtime import wall_clock
 
 def object_key(bucket: str, key: str) -> str:
     """Returns an object's name in the catalog. Raises InvalidRequest for a bad bucket or key."""
-    check_bucket(bucket)
+    check_bucket(owning_bucket(bucket, key))
     check_key(key)
     return f"{bucket}/{key}"
 

@@ -17,6 +17,7 @@ import xxhash
 
 from decastore_coordinator.catalog.schema import CLOCKS, Clock
 from decastore_coordinator.catalog.tables import Transaction
+from decastore_protocol.formats.records import Manifest
 from decastore_protocol.runtime import wall_clock
 
 _CLOCKS = 1024
@@ -30,6 +31,12 @@ all concurrent commits conflict. Sharing is harmless, since numbers need not be 
 async def next_sequence(transaction: Transaction, object_key: str) -> int:
     """Returns a number larger than any this key has used, even if the clock has gone back."""
     return await advance(transaction, object_key, int(wall_clock.now() * 1e6))
+
+
+async def next_generation(transaction: Transaction, manifest: Manifest) -> int:
+    """Returns a generation for a change to the manifest, which outranks any that it has had."""
+    at_least = max(manifest.generation + 1, int(wall_clock.now() * 1e6))
+    return await advance(transaction, f"{manifest.bucket}/{manifest.key}", at_least)
 
 
 async def advance(transaction: Transaction, object_key: str, at_least: int) -> int:

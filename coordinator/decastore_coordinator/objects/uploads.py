@@ -26,7 +26,8 @@ from decastore_coordinator.placement.new_data import profiles_for_put
 from decastore_coordinator.repair.holdings import save_segment, segment_key
 from decastore_coordinator.state import State
 from decastore_protocol.api import coordinator as api
-from decastore_protocol.errors import InvalidRequest, LeaseExpired, WriteRefused
+from decastore_protocol.errors import InvalidRequest, LeaseExpired, NeedsUpgrade, WriteRefused
+from decastore_protocol.formats.bucket_settings import SETTINGS_BUCKET, owning_bucket
 from decastore_protocol.formats.profiles import code_of
 from decastore_protocol.formats.records import Part, Segment, SegmentName
 from decastore_protocol.grants import Operation
@@ -40,7 +41,9 @@ _REWRITING = Operation.WRITE | Operation.CHECK
 async def begin(state: State, request: api.BeginUpload) -> api.Upload:
     object_key(request.bucket, request.key)
     if request.existing_bucket:
-        await existing_bucket(state.catalog, request.bucket)
+        await existing_bucket(state.catalog, owning_bucket(request.bucket, request.key))
+    if request.bucket == SETTINGS_BUCKET and state.descriptor.format == 1:
+        raise NeedsUpgrade.to("keep a bucket's settings")
     await state.catalog.engine.require_room()
     upload = await terms(state, ids.random_hex(16))
     expires_at = wall_clock.now() + upload.lease_s

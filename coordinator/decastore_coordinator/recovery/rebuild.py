@@ -100,9 +100,11 @@ class Merge:
             return
         manifest, named = manifests[0], _named_blobs(seals.values())
         key = object_key(manifest.bucket, manifest.key)
+        # A change of tags gives a new generation too, though it names no other blob.
+        changed = bool(named) or any(each.generation for each in manifests)
 
         async def attempt(transaction: Transaction) -> Manifest | None:
-            for name in (*named, evidence.version) if named else ():
+            for name in (*named, evidence.version) if changed else ():
                 transaction.put(schema.REWRITTEN, name, schema.Mark())
             latest = await transaction.get(schema.LATEST, key)
             if latest is None or latest.sequence < manifest.sequence:

@@ -21,7 +21,7 @@ from decastore_coordinator.shapes.stale import any_stale, with_shape
 from decastore_coordinator.state import State
 from decastore_coordinator.status import probes
 from decastore_protocol.api import shapes as api
-from decastore_protocol.errors import Conflict
+from decastore_protocol.errors import Conflict, NeedsUpgrade
 from decastore_protocol.formats.descriptor import MAX_FORMER_SHAPES, Descriptor
 from decastore_protocol.net.transport import Nothing
 from decastore_protocol.phrases import listed, named_are
@@ -52,10 +52,7 @@ async def upgrade(state: State, _: Nothing) -> api.StoreShape:
 async def change_shape(state: State, request: api.ChangeShape) -> api.ShapeChange:
     known = await state.descriptors.refresh()
     if known.format == 1:
-        raise Conflict(
-            "A reshape needs format 2, and this store is of format 1. Nothing was changed. Once "
-            "all its servers are of this release, run: decastore upgrade"
-        )
+        raise NeedsUpgrade.to("change its shape")
     await _require_no_recovery(state)
     node_map = await state.membership.probe()
     await state.registry.exchange()

@@ -20,7 +20,7 @@ from decastore_coordinator.catalog.tables import Reader, Transaction
 from decastore_coordinator.endpoints import Endpoint, Endpoints
 from decastore_coordinator.objects import blobs, commit_check, commit_records, committed, uploads
 from decastore_coordinator.objects.committed import close_upload, end_version, tidy_after
-from decastore_coordinator.objects.sequences import advance
+from decastore_coordinator.objects.sequences import next_generation
 from decastore_coordinator.recovery.progress import recovery_progress
 from decastore_coordinator.repair.holdings import drop_segments, segment_key
 from decastore_coordinator.shapes import protection, superseded
@@ -89,8 +89,7 @@ async def switch(state: State, request: api.SwitchRewrite) -> api.Switched:
         await uploads.record_segment(state, transaction, blob, request.last_segment)
         await state.descriptors.refresh(transaction)
         await _require_fit_to_replace(state, old, request)
-        at_least = max(old.generation + 1, int(wall_clock.now() * 1e6))
-        generation = await advance(transaction, f"{old.bucket}/{old.key}", at_least)
+        generation = await next_generation(transaction, old)
         new = replace(old, extents=(Extent.whole(blob, request.part),), generation=generation)
         blobs.save_manifest(transaction, old, new)
         return new

@@ -14,6 +14,7 @@ from decastore_coordinator.catalog.tables import Catalog
 from decastore_coordinator.nodes.node_map import MIN_FREE_BYTES, Node, NodeMap
 from decastore_coordinator.status.locations import remote_host
 from decastore_coordinator.status.readings import Reading
+from decastore_protocol.formats.bucket_settings import SETTINGS_BUCKET
 from decastore_protocol.formats.records import Profile
 
 MAX_OBJECTS_COUNTED_AT_ONCE = 1000
@@ -21,6 +22,8 @@ MIN_RECOUNT_AFTER_S = 10.0
 RECOUNT_AFTER_DURATIONS = 50
 """A count is reused for this many times as long as it took, so counting takes 2% of the time."""
 COUNT_WAIT_S = 0.5
+
+_SETTINGS = f"{SETTINGS_BUCKET}/"
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,8 @@ class ObjectCounter:
         if not (known_large or large.busy):
             page = await catalog.page(OBJECTS, MAX_OBJECTS_COUNTED_AT_ONCE + 1)
             if len(page) <= MAX_OBJECTS_COUNTED_AT_ONCE:
-                return Usage(len(page), sum(current.size_bytes for _, current in page)), 0.0
+                sizes = [each.size_bytes for name, each in page if not name.startswith(_SETTINGS)]
+                return Usage(len(sizes), sum(sizes)), 0.0
             large = self._large = Reading[Usage]() if large.value else large
         max_age_s = max(MIN_RECOUNT_AFTER_S, RECOUNT_AFTER_DURATIONS * large.took_s)
         wait_s = 0 if large.busy else COUNT_WAIT_S
@@ -50,8 +54,9 @@ class ObjectCounter:
 
 async def _scan(catalog: Catalog) -> Usage:
     objects = used_bytes = 0
-    async for _, current in catalog.walk(OBJECTS):
-        objects, used_bytes = objects + 1, used_bytes + current.size_bytes
+    async for name, current in catalog.walk(OBJECTS):
+        if not name.startswith(_SETTINGS):
+            objects, used_bytes = objects + 1, used_bytes + current.size_bytes
     return Usage(objects, used_bytes)
 
 

@@ -4,8 +4,9 @@ import re
 
 from aiohttp import web
 
-from decastore_gateway.documents import OWNER, Field, document, parse, timestamp
+from decastore_gateway.documents import Field, document, parse, timestamp
 from decastore_gateway.errors import S3Error, unsupported
+from decastore_gateway.keys import denial
 from decastore_gateway.request import S3Request
 from decastore_protocol.api import buckets as api
 from decastore_protocol.errors import Conflict
@@ -71,7 +72,11 @@ async def list_buckets(request: S3Request) -> web.Response:
     while more and len(found) < limit:
         page_items = min(MAX_PAGE_ITEMS, limit - len(found))
         page = await request.call(api.LIST_BUCKETS, api.ListBuckets(prefix, after, page_items))
-        found += (bucket for bucket in page.buckets if request.caller.bucket in (None, bucket.name))
+        found += (
+            bucket
+            for bucket in page.buckets
+            if not denial(request.signer.key, bucket.name, writing=False)
+        )
         more, after = page.more, page.buckets[-1].name if page.buckets else after
     buckets: list[Field] = [
         ("Bucket", [("Name", bucket.name), ("CreationDate", timestamp(bucket.created_at))])
@@ -81,4 +86,6 @@ async def list_buckets(request: S3Request) -> web.Response:
         ("Prefix", request.query.get("prefix")),
         ("ContinuationToken", after if more else None),
     ]
-    return document("ListAllMyBucketsResult", [("Owner", OWNER), ("Buckets", buckets), *paging])
+    return document(
+        "ListAllMyBucketsResult", [("Owner", request.owner), ("Buckets", buckets), *paging]
+    )

@@ -8,11 +8,12 @@ from urllib.parse import quote
 
 from aiohttp import web
 
-from decastore_gateway import checksums, headers
+from decastore_gateway import checksums, headers, labels
 from decastore_gateway.documents import Field, document, malformed, parse
 from decastore_gateway.errors import S3Error
 from decastore_gateway.operations.multipart import algorithm_of, name_in
 from decastore_gateway.request import S3Request
+from decastore_gateway.transfers.keep_alive import kept_alive
 from decastore_protocol.api import buckets as api
 from decastore_protocol.api.coordinator import CommitUpload
 from decastore_protocol.errors import LeaseExpired, NotFound
@@ -29,9 +30,15 @@ class _Wanted:
     checksums: dict[str, str]
 
 
-async def complete(request: S3Request) -> web.Response:
+async def complete(request: S3Request) -> web.StreamResponse:
     name = name_in(request)
     wanted = _parse(await request.payload(checksum_headers=False).whole())
+    return await kept_alive(request, _complete(request, name, wanted))
+
+
+async def _complete(
+    request: S3Request, name: api.MultipartName, wanted: list[_Wanted]
+) -> web.Response:
     try:
         upload, stored = await _stored_parts(request, name)
         commit = _commit(request, upload, stored, wanted)
@@ -115,6 +122,7 @@ def _commit(
     attributes = {
         name: value for name, value in upload.attributes.items() if name in headers.CONTENT_HEADERS
     }
+    attributes |= labels.labels_among(upload.attributes)
     attributes |= {ETAG: checksums.multipart_etag(each.etag for each in chosen)}
     attributes |= _checksum(request, upload, chosen)
     condition = headers.write_condition(request.headers)

@@ -8,6 +8,7 @@ from decastore_gateway import headers
 from decastore_gateway.documents import Field, document, malformed, parse
 from decastore_gateway.errors import S3Error, unsupported
 from decastore_gateway.request import S3Request, require_null_version
+from decastore_gateway.transfers.keep_alive import kept_alive
 from decastore_protocol.errors import DecastoreError, NotFound
 from decastore_protocol.formats.records import Manifest
 from decastore_protocol.limits import MAX_PAGE_ITEMS
@@ -22,7 +23,7 @@ async def delete(request: S3Request) -> web.Response:
     return web.Response(status=204)
 
 
-async def delete_many(request: S3Request) -> web.Response:
+async def delete_many(request: S3Request) -> web.StreamResponse:
     order = parse(await request.payload().whole(), "Delete")
     objects, quiet = order.findall("Object"), order.findtext("Quiet", "").strip().lower() == "true"
     if not 0 < len(objects) <= MAX_PAGE_ITEMS:
@@ -46,8 +47,11 @@ async def delete_many(request: S3Request) -> web.Response:
         else:
             outcomes[each] = ("Deleted", None if quiet else named)
 
-    await for_each(objects, delete_one, AT_ONCE)
-    return document("DeleteResult", [outcomes[each] for each in objects])
+    async def delete_all() -> web.Response:
+        await for_each(objects, delete_one, AT_ONCE)
+        return document("DeleteResult", [outcomes[each] for each in objects])
+
+    return await kept_alive(request, delete_all())
 
 
 async def _delete(request: S3Request, key: str, etag: str | None) -> bool:

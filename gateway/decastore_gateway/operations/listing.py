@@ -6,7 +6,7 @@ from urllib.parse import quote
 
 from aiohttp import web
 
-from decastore_gateway.documents import OWNER, Field, document, timestamp
+from decastore_gateway.documents import Field, document, timestamp
 from decastore_gateway.errors import S3Error
 from decastore_gateway.request import S3Request
 from decastore_protocol.api.coordinator import LIST_OBJECTS, ListObjects, ObjectPage
@@ -59,9 +59,12 @@ async def list_objects(request: S3Request) -> web.Response:
     fields: list[Field] = [
         ("Marker", terms.shown(marker)),
         ("NextMarker", terms.shown(last) if terms.delimiter else None),
-        *(("Contents", _entry(terms, found, owner=True)) for found in page.objects),
+        *(("Contents", _entry(terms, found, request.owner)) for found in page.objects),
     ]
-    return document("ListBucketResult", _common(terms, page, terms.prefix) + fields)
+    # botocore decodes every name in this listing but the prefix. The Java SDKs decode that too.
+    is_botocore = "botocore/" in request.headers.get("User-Agent", "").lower()
+    prefix = terms.prefix if is_botocore else terms.shown(terms.prefix)
+    return document("ListBucketResult", _common(terms, page, prefix) + fields)
 
 
 async def list_objects_v2(request: S3Request) -> web.Response:
@@ -74,13 +77,13 @@ async def list_objects_v2(request: S3Request) -> web.Response:
     if query["list-type"] != "2":
         raise S3Error("InvalidArgument", "The only list-type is 2.")
     page, last = await _page(request, terms, after)
-    owner = query.get("fetch-owner", "").lower() == "true"
+    owner = request.owner if query.get("fetch-owner", "").lower() == "true" else None
     fields: list[Field] = [
         ("KeyCount", len(page.objects) + len(page.folders)),
         ("StartAfter", terms.shown(start_after)),
         ("ContinuationToken", token),
         ("NextContinuationToken", last and urlsafe_b64encode(last.encode()).decode()),
-        *(("Contents", _entry(terms, found, owner=owner)) for found in page.objects),
+        *(("Contents", _entry(terms, found, owner)) for found in page.objects),
     ]
     return document("ListBucketResult", _common(terms, page, terms.shown(terms.prefix)) + fields)
 
@@ -94,7 +97,7 @@ async def list_versions(request: S3Request) -> web.Response:
         ("VersionIdMarker", request.query.get("version-id-marker", "")),
         ("NextKeyMarker", terms.shown(last)),
         ("NextVersionIdMarker", last and "null"),
-        *(("Version", _entry(terms, found, owner=True) + latest) for found in page.objects),
+        *(("Version", _entry(terms, found, request.owner) + latest) for found in page.objects),
     ]
     return document("ListVersionsResult", _common(terms, page, terms.shown(terms.prefix)) + fields)
 
@@ -113,20 +116,17 @@ async def _page(request: S3Request, terms: Terms, after: str) -> tuple[ObjectPag
 
 
 def _common(terms: Terms, page: ObjectPage, prefix: str | None) -> list[Field]:
-    """Returns the fields that all three listings have.
-
-    The caller encodes `prefix` or not, since clients do not URL-decode it in ListObjects version 1.
-    """
+    """Returns the fields that all three listings have."""
     fields: list[Field] = [("Name", terms.bucket), ("Prefix", prefix), ("MaxKeys", terms.limit)]
     return [*fields, ("IsTruncated", page.more), *terms.echoed(page.folders)]
 
 
-def _entry(terms: Terms, found: ObjectSummary, *, owner: bool) -> list[Field]:
+def _entry(terms: Terms, found: ObjectSummary, owner: list[Field] | None) -> list[Field]:
     return [
         ("Key", terms.shown(found.key)),
         ("LastModified", timestamp(found.modified)),
         ("ETag", f'"{found.etag}"'),
         ("Size", found.size),
         ("StorageClass", "STANDARD"),
-        ("Owner", OWNER if owner else None),
+        ("Owner", owner),
     ]

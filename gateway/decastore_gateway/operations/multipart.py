@@ -5,8 +5,8 @@ from contextlib import aclosing
 
 from aiohttp import web
 
-from decastore_gateway import checksums, headers
-from decastore_gateway.documents import OWNER, Field, document, timestamp
+from decastore_gateway import checksums, headers, labels
+from decastore_gateway.documents import Field, document, timestamp
 from decastore_gateway.errors import S3Error
 from decastore_gateway.operations.listing import Terms
 from decastore_gateway.operations.writing import (
@@ -17,6 +17,9 @@ from decastore_gateway.operations.writing import (
 )
 from decastore_gateway.payload import Summed
 from decastore_gateway.request import S3Request
+from decastore_gateway.transfers.download import Download
+from decastore_gateway.transfers.intake import Intake
+from decastore_gateway.transfers.keep_alive import kept_alive
 from decastore_protocol.api import buckets as api
 from decastore_protocol.api.coordinator import ABORT_UPLOAD, AbortUpload
 from decastore_protocol.limits import MAX_PAGE_ITEMS, MAX_PARTS
@@ -40,9 +43,10 @@ async def create(request: S3Request) -> web.Response:
         headers.metadata_in(request.headers),
         headers.content_headers_in(request.headers),
     )
-    upload = api.Multipart(
-        request.bucket, request.key, ids.random_hex(16), metadata, content | sums
+    attributes = headers.within_limits(
+        content | labels.labels_in(request.gateway, request.headers) | sums
     )
+    upload = api.Multipart(request.bucket, request.key, ids.random_hex(16), metadata, attributes)
     await request.call(api.BEGIN_MULTIPART, upload)
     return document("InitiateMultipartUploadResult", _naming(upload), headers=sums)
 
@@ -50,24 +54,24 @@ async def create(request: S3Request) -> web.Response:
 async def upload_part(request: S3Request) -> web.Response:
     number, begun = await _begin_part(request)
     payload = sized_payload(request, also=algorithm_of(begun.multipart))
-    async with request.budget.reserve(payload.declared_bytes):
-        sums = await _store_part(request, number, begun, payload, payload.algorithms)
+    sums = await _store_part(request, number, begun, payload, payload.algorithms)
     named = {checksums.HEADER_PREFIX + name: value for name, value in sums.items()}
     return web.Response(headers={"ETag": f'"{payload.etag}"', **named})
 
 
-async def copy_part(request: S3Request) -> web.Response:
+async def copy_part(request: S3Request) -> web.StreamResponse:
     reader = await open_source(request)
     selected = _source_range(request, reader.manifest.size_bytes)
     number, begun = await _begin_part(request)
     algorithms = list(filter(None, [algorithm_of(begun.multipart)]))
-    async with (
-        request.budget.reserve(len(selected), pipelines=2),
-        aclosing(reader.pieces(selected)) as pieces,
-    ):
-        stream = Summed(pieces, algorithms)
-        await _store_part(request, number, begun, stream, algorithms)
-    return document("CopyPartResult", copy_result(stream, algorithms))
+
+    async def work() -> web.Response:
+        async with aclosing(Download(reader, selected, request.gateway.memory).pieces()) as pieces:
+            stream = Summed(pieces, algorithms)
+            await _store_part(request, number, begun, stream, algorithms)
+        return document("CopyPartResult", copy_result(stream, algorithms))
+
+    return await kept_alive(request, work())
 
 
 async def abort(request: S3Request) -> web.Response:
@@ -93,7 +97,9 @@ async def list_parts(request: S3Request) -> web.Response:
         ("IsTruncated", page.more or len(parts) < len(page.parts)),
         *(("Part", _part_entry(stored)) for stored in parts),
     ]
-    return document("ListPartsResult", [*_naming(page.multipart), *_about(page.multipart), *fields])
+    return document(
+        "ListPartsResult", [*_naming(page.multipart), *_about(request, page.multipart), *fields]
+    )
 
 
 async def list_uploads(request: S3Request) -> web.Response:
@@ -121,7 +127,7 @@ async def list_uploads(request: S3Request) -> web.Response:
     ]
     for each in page.uploads:
         begun: list[Field] = [("UploadId", each.version), ("Initiated", timestamp(each.began_at))]
-        fields.append(("Upload", [("Key", terms.shown(each.key)), *begun, *_about(each)]))
+        fields.append(("Upload", [("Key", terms.shown(each.key)), *begun, *_about(request, each)]))
     return document("ListMultipartUploadsResult", fields + terms.echoed(page.folders))
 
 
@@ -143,7 +149,8 @@ async def _begin_part(request: S3Request) -> tuple[int, api.PartBegun]:
 async def _store_part(
     request: S3Request, number: int, begun: api.PartBegun, stream: Summed, algorithms: list[str]
 ) -> dict[str, str]:
-    part, last_segment = await request.backend.write_part(begun, stream)
+    with Intake(stream, request.gateway.memory) as data:
+        part, last_segment = await request.backend.write_part(begun, data)
     stored = api.StoredPart(
         number, part, stream.etag, {name: stream.checksum(name) for name in algorithms}
     )
@@ -166,10 +173,10 @@ def _naming(upload: api.Multipart) -> list[Field]:
     return [("Bucket", upload.bucket), ("Key", upload.key), ("UploadId", upload.version)]
 
 
-def _about(upload: api.Multipart) -> list[Field]:
+def _about(request: S3Request, upload: api.Multipart) -> list[Field]:
     return [
-        ("Initiator", OWNER),
-        ("Owner", OWNER),
+        ("Initiator", request.owner),
+        ("Owner", request.owner),
         ("StorageClass", "STANDARD"),
         ("ChecksumAlgorithm", upload.attributes.get(checksums.ALGORITHM_HEADER)),
         ("ChecksumType", upload.attributes.get(checksums.TYPE_HEADER)),

@@ -7,28 +7,37 @@ from contextlib import aclosing
 
 from aiohttp import web
 
-from decastore_gateway import checksums, headers
-from decastore_gateway.documents import document
-from decastore_gateway.errors import S3Error
+from decastore_gateway import checksums, headers, labels
+from decastore_gateway.access import open_readable
+from decastore_gateway.errors import FAILURES, S3Error
+from decastore_gateway.keys import denial
 from decastore_gateway.request import S3Request
-from decastore_protocol.errors import DecastoreError
+from decastore_gateway.transfers.download import Download
 from decastore_protocol.formats.records import Manifest
-from decastore_protocol.limits import MAX_PARTS
+from decastore_protocol.limits import KIB, MAX_PARTS
 from decastore_protocol.net.http_server import send
-from decastore_protocol.net.shortages import LocalShortage
+from decastore_protocol.net.peers import limit_unsent
 from decastore_protocol.phrases import printable
 
 log = logging.getLogger(__name__)
+
+UNSENT_BYTES = 256 * KIB
 
 _RANGE = re.compile(r"bytes=([0-9]{0,19})-([0-9]{0,19})")
 
 
 async def get(request: S3Request) -> web.StreamResponse:
     wants_body = request.http.method == "GET"
-    reader = await request.open(request.bucket, request.key, 0 if wants_body else None)
+    reader = await open_readable(request, request.bucket, request.key, 0 if wants_body else None)
+    # Otherwise a link could have any public object shown as a page.
+    if request.signer.key is None and any(name.startswith("response-") for name in request.query):
+        raise S3Error("InvalidRequest", "Only a signed request can override the reply's headers.")
     manifest = reader.manifest
     headers.require_conditions(request.headers, manifest)
-    reply = headers.describing(manifest, request.query) | {"x-amz-request-id": request.id}
+    reply = headers.describing(manifest, request.query)
+    is_entitled = not denial(request.signer.key, request.bucket, writing=False)
+    if is_entitled and (tags := labels.tags_of(manifest.attributes)):
+        reply["x-amz-tagging-count"] = str(len(tags))
     if "partNumber" in request.query:
         selected: range | None = _part(request, manifest)
         reply |= (
@@ -46,15 +55,8 @@ async def get(request: S3Request) -> web.StreamResponse:
     selected = range(manifest.size_bytes) if selected is None else selected
     response.content_length = len(selected)
     if wants_body:
-        async with request.budget.reserve(len(selected)):
-            await _send(request, response, reader.pieces(selected))
+        await _send(request, response, Download(reader, selected, request.gateway.memory).pieces())
     return response
-
-
-async def tagging(request: S3Request) -> web.Response:
-    """Returns an empty tag set. Tags are not supported, but tools ask for them before a copy."""
-    await request.open(request.bucket, request.key)
-    return document("Tagging", [("TagSet", [])])
 
 
 async def _send(
@@ -68,12 +70,15 @@ async def _send(
     async with aclosing(pieces):
         first = await anext(pieces, b"")
         try:
-            await response.prepare(request.http)
+            if request.http.transport:
+                limit_unsent(request.http.transport, UNSENT_BYTES)
+            await request.begin_reply(response)
             await send(response, first)
+            del first
             async for piece in pieces:
                 await send(response, piece)
-        except (DecastoreError, LocalShortage, ConnectionError, TimeoutError) as error:
-            if isinstance(error, DecastoreError | LocalShortage):
+        except (*FAILURES, ConnectionError) as error:
+            if isinstance(error, FAILURES):
                 log.warning("Request %s was cut short: %s", request.id, printable(str(error)))
             if request.http.transport:
                 request.http.transport.abort()
@@ -98,6 +103,7 @@ def _range(request: S3Request, manifest: Manifest) -> range | None:
             "InvalidRange",
             "The range lies outside the object.",
             {"Content-Range": f"bytes */{size}"},
+            {"RangeRequested": request.headers["Range"], "ActualObjectSize": str(size)},
         )
     return selected
 

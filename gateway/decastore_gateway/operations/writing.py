@@ -7,60 +7,70 @@ from urllib.parse import parse_qsl, unquote
 from aiohttp import web
 
 from decastore.backend import ObjectHandle
-from decastore_gateway import checksums, headers
+from decastore_gateway import checksums, headers, labels
+from decastore_gateway.access import open_readable
 from decastore_gateway.documents import Field, document, timestamp
 from decastore_gateway.errors import S3Error
+from decastore_gateway.keys import denial
 from decastore_gateway.payload import Payload, Summed
-from decastore_gateway.request import S3Request, require_access, require_null_version
+from decastore_gateway.request import S3Request, require_null_version
+from decastore_gateway.transfers.download import Download
+from decastore_gateway.transfers.intake import Intake
+from decastore_gateway.transfers.keep_alive import kept_alive
 from decastore_protocol.errors import LeaseExpired
-from decastore_protocol.formats.records import ETAG
+from decastore_protocol.formats.records import ETAG, TAG_PREFIX
 from decastore_protocol.runtime import wall_clock
 
 COPY_SOURCE = "x-amz-copy-source"
 
 
 async def put(request: S3Request) -> web.Response:
-    payload = sized_payload(request)
-    metadata, content = (
-        headers.metadata_in(request.headers),
-        headers.content_headers_in(request.headers),
+    payload, metadata = sized_payload(request), headers.metadata_in(request.headers)
+    attributes = headers.content_headers_in(request.headers) | labels.labels_in(
+        request.gateway, request.headers
     )
-    async with request.budget.reserve(payload.declared_bytes):
-        sums = await _store(request, payload, payload.algorithms, metadata, content)
-    return web.Response(headers={"ETag": f'"{payload.etag}"', **sums})
+    stored = await store(request, payload, payload.algorithms, metadata, attributes)
+    return web.Response(headers={"ETag": f'"{payload.etag}"', **stored})
 
 
-async def copy(request: S3Request) -> web.Response:
+async def copy(request: S3Request) -> web.StreamResponse:
     """The bytes are read and stored anew, so that each object has shards of its own."""
-    directive = request.headers.get("x-amz-metadata-directive", "COPY")
-    if directive not in ("COPY", "REPLACE"):
-        raise S3Error("InvalidArgument", "x-amz-metadata-directive is COPY or REPLACE.")
+    new_metadata, new_tags = _replaces(request, "metadata"), _replaces(request, "tagging")
     reader = await open_source(request)
     source, asked = reader.manifest, request.headers.get(checksums.ALGORITHM_HEADER)
-    if directive == "REPLACE":
-        metadata, content = (
-            headers.metadata_in(request.headers),
-            headers.content_headers_in(request.headers),
-        )
-    elif (source.bucket, source.key) == (request.bucket, request.key) and not asked:
+    attributes = labels.labels_in(request.gateway, request.headers)
+    if new_metadata:
+        metadata = headers.metadata_in(request.headers)
+        attributes |= headers.content_headers_in(request.headers)
+    elif (source.bucket, source.key) == (request.bucket, request.key) and not (asked or new_tags):
         raise S3Error("InvalidRequest", "A copy onto itself must replace the metadata.")
     else:
         metadata = source.metadata
-        content = {
-            name: value
-            for name, value in source.attributes.items()
-            if name in headers.CONTENT_HEADERS
-        }
+        attributes |= {n: v for n, v in source.attributes.items() if n in headers.CONTENT_HEADERS}
+    if not new_tags:
+        attributes = {n: v for n, v in attributes.items() if not n.startswith(TAG_PREFIX)}
+        # What is public of another's object is its bytes, and not its tags.
+        if not denial(request.signer.key, source.bucket, writing=False):
+            attributes |= labels.as_attributes(labels.tags_of(source.attributes))
     algorithms = (
         [checksums.algorithm_named(asked)] if asked else list(checksums.among(source.attributes))
     )
-    async with (
-        request.budget.reserve(source.size_bytes, pipelines=2),
-        aclosing(reader.pieces(range(source.size_bytes))) as pieces,
-    ):
-        stream = Summed(pieces, algorithms)
-        await _store(request, stream, algorithms, metadata, content)
-    return document("CopyObjectResult", copy_result(stream, algorithms))
+
+    async def work() -> web.Response:
+        download = Download(reader, range(source.size_bytes), request.gateway.memory)
+        async with aclosing(download.pieces()) as pieces:
+            stream = Summed(pieces, algorithms)
+            await store(request, stream, algorithms, metadata, attributes)
+        return document("CopyObjectResult", copy_result(stream, algorithms))
+
+    return await kept_alive(request, work())
+
+
+def _replaces(request: S3Request, what: str) -> bool:
+    directive = request.headers.get(f"x-amz-{what}-directive", "COPY")
+    if directive not in ("COPY", "REPLACE"):
+        raise S3Error("InvalidArgument", f"x-amz-{what}-directive is COPY or REPLACE.")
+    return directive == "REPLACE"
 
 
 def sized_payload(request: S3Request, also: str | None = None) -> Payload:
@@ -75,8 +85,7 @@ async def open_source(request: S3Request) -> ObjectHandle:
     if not (bucket and key):
         raise S3Error("InvalidArgument", f"{COPY_SOURCE} must be bucket/key.")
     require_null_version(dict(parse_qsl(query)).get("versionId"))
-    require_access(request.caller, bucket, writing=False)
-    reader = await request.open(bucket, key, 0)
+    reader = await open_readable(request, bucket, key, 0)
     headers.require_conditions(request.headers, reader.manifest, f"{COPY_SOURCE}-")
     return reader
 
@@ -86,12 +95,12 @@ def copy_result(stream: Summed, algorithms: list[str]) -> list[Field]:
     return [("LastModified", timestamp(wall_clock.now())), ("ETag", f'"{stream.etag}"'), *sums]
 
 
-async def _store(
+async def store(
     request: S3Request,
     stream: Summed,
     algorithms: list[str],
     metadata: Mapping[str, str],
-    content: dict[str, str],
+    attributes: dict[str, str],
 ) -> dict[str, str]:
     """Stores the stream as the request's object, and returns the headers for the reply."""
 
@@ -99,16 +108,18 @@ async def _store(
         found = {checksums.HEADER_PREFIX + name: stream.checksum(name) for name in algorithms}
         return found | ({checksums.TYPE_HEADER: checksums.FULL_OBJECT} if found else {})
 
+    headers.within_limits(attributes)
     try:
-        stored = await request.backend.put(
-            request.bucket,
-            request.key,
-            stream,
-            metadata=metadata,
-            existing_bucket=True,
-            attributes=lambda: {ETAG: stream.etag, **content, **sums()},
-            condition=headers.write_condition(request.headers),
-        )
+        with Intake(stream, request.gateway.memory) as data:
+            stored = await request.backend.put(
+                request.bucket,
+                request.key,
+                data,
+                metadata=metadata,
+                existing_bucket=True,
+                attributes=lambda: {ETAG: stream.etag, **attributes, **sums()},
+                condition=headers.write_condition(request.headers),
+            )
     except LeaseExpired as error:
         raise S3Error("RequestTimeout", str(error)) from None
     return sums() | headers.survival(stored.survives)

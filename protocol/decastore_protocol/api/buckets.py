@@ -1,13 +1,13 @@
 """The calls that S3 needs beyond those for objects: buckets, multipart uploads and access keys."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 from msgspec import Meta
 
 from decastore_protocol.api.coordinator import ListObjects, PageSize, Permission, Upload
 from decastore_protocol.api.reports import AccessKeyInfo
 from decastore_protocol.formats.encoding import Record
-from decastore_protocol.formats.records import Id, Index, Part, Segment
+from decastore_protocol.formats.records import Id, Index, Part, Segment, Size
 from decastore_protocol.limits import MAX_PAGE_ITEMS, MAX_PARTS
 from decastore_protocol.net.transport import Call, Nothing
 
@@ -106,6 +106,16 @@ class ListMultiparts(Record, frozen=True):
     """If given, the listing also has the uploads of the key `keys.after` that follow this one."""
 
 
+class AmendObject(Record, frozen=True):
+    """Replace a version's tags, or its ACL, if its manifest is still of that generation."""
+
+    version: Id
+    generation: Size
+    prefix: Literal["tag:", "acl"]
+    attributes: dict[str, str]
+    """They take the place of all whose names begin with `prefix`, and must begin so too."""
+
+
 class CreateKey(Record, frozen=True):
     id: Annotated[str, Meta(pattern=r"\A[A-Z0-9]{20}\Z")]
     read_only: bool
@@ -125,7 +135,7 @@ _READ, _WRITE, _ADMIN = Permission.READ, Permission.WRITE, Permission.ADMIN
 CREATE_BUCKET = Call("/v1/buckets/create", CreateBucket, Nothing, _WRITE)
 """Creates a bucket. Does nothing if it already exists."""
 DELETE_BUCKET = Call("/v1/buckets/delete", BucketName, Nothing, _WRITE)
-"""Deletes a bucket, or fails with Conflict if it has objects.
+"""Deletes a bucket with its settings, or fails with Conflict if it has objects.
 
 Open uploads do not prevent it, and their commits then fail.
 """
@@ -150,6 +160,12 @@ LIST_PARTS = Call("/v1/multiparts/parts", ListParts, PartPage, _READ)
 """Lists a page of the parts of an open multipart upload, in the order of their numbers."""
 LIST_MULTIPARTS = Call("/v1/multiparts/list", ListMultiparts, MultipartPage, _READ)
 """Lists a page of a bucket's open multipart uploads by key, without their metadata."""
+
+AMEND_OBJECT = Call("/v2/objects/amend", AmendObject, Nothing, _WRITE)
+"""Changes the tags or the ACL of a version, and renews its seals.
+
+Fails with Conflict if the version has ended or changed, and with NeedsUpgrade in format 1.
+"""
 
 CREATE_KEY = Call("/v1/keys/create", CreateKey, AccessKeyInfo, _ADMIN)
 """Creates an S3 access key with an id that the caller chooses, and returns it with its secret."""

@@ -26,6 +26,8 @@ from decastore_protocol.limits import (
 
 CHECKSUM_BYTES = 16
 ETAG = "etag"
+ACL = "acl"
+TAG_PREFIX = "tag:"
 
 Id = Annotated[str, Meta(pattern=r"\A[0-9a-f]{32}\Z")]
 ShortId = Annotated[str, Meta(pattern=r"\A[0-9a-f]{16}\Z")]
@@ -216,7 +218,7 @@ class ManifestV1(Record, frozen=True):
     """
     metadata: dict[str, str] = {}
     attributes: dict[str, str] = {}
-    """What S3 keeps beside a user's metadata: content headers, a checksum and the ETAG."""
+    """What S3 keeps beside a user's metadata: content headers, a checksum, ETAG, ACL and tags."""
 
 
 class Manifest(ManifestV1, frozen=True):

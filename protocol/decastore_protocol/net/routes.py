@@ -68,17 +68,17 @@ async def dispatch(routes: Routes, method: str, path: str, request: Request) -> 
             )
         return await handler(request)
     except DecastoreError as error:
-        return _refusal(error)
+        return refusal(error)
     except OSError as error:
         log.error("%s failed: %s", path, error)
         if error.errno in (errno.ENOSPC, errno.EDQUOT):
-            return _refusal(NoSpace("The server's disk is full. Free some space or add a node."))
+            return refusal(NoSpace("The server's disk is full. Free some space or add a node."))
         if is_shortage(error):
             cause = error.strerror if isinstance(error, LocalShortage) else f"{error.strerror}."
-            return _refusal(Unreachable(f"The server is short of resources, and says: {cause}"))
-        return _refusal(Unreachable(f"The server's disk failed: {error.strerror}."))
+            return refusal(Unreachable(f"The server is short of resources, and says: {cause}"))
+        return refusal(Unreachable(f"The server's disk failed: {error.strerror}."))
 
 
-def _refusal(error: DecastoreError) -> Response:
+def refusal(error: DecastoreError) -> Response:
     body = json.dumps({"error": error.code, "message": str(error)}).encode()
     return Response([body], "application/json", error.http_status)

@@ -1,0 +1,54 @@
+"""Changes the tags or the ACL of a version, which gives its manifest a new generation."""
+
+from msgspec.structs import replace
+
+from decastore_coordinator.catalog.schema import MANIFESTS, RECOVERY
+from decastore_coordinator.catalog.tables import Transaction
+from decastore_coordinator.endpoints import Endpoint, Endpoints
+from decastore_coordinator.objects import blobs, commit_records
+from decastore_coordinator.objects.sequences import next_generation
+from decastore_coordinator.shapes.changes import require_current_nodes
+from decastore_coordinator.state import State
+from decastore_protocol.api.buckets import AMEND_OBJECT, AmendObject
+from decastore_protocol.errors import Conflict, InvalidRequest, NeedsUpgrade, Unreachable
+from decastore_protocol.formats.records import Manifest
+from decastore_protocol.limits import check_metadata
+from decastore_protocol.net.transport import Nothing
+
+
+async def amend(state: State, request: AmendObject) -> Nothing:
+    if not all(name.startswith(request.prefix) for name in request.attributes):
+        raise InvalidRequest(f"Only attributes that begin with {request.prefix} can be given.")
+
+    async def attempt(transaction: Transaction) -> Manifest:
+        if (old := await transaction.get(MANIFESTS, request.version)) is None:
+            raise Conflict("The object has just been overwritten or deleted.")
+        kept = {n: v for n, v in old.attributes.items() if not n.startswith(request.prefix)}
+        if (attributes := kept | request.attributes) == old.attributes:
+            return old  # Perhaps a repeat, whose seals have yet to be sent.
+        if old.generation != request.generation:
+            raise Conflict("The object has just been changed.")
+        if state.descriptor.format == 1:
+            raise NeedsUpgrade.to("change an object's tags or ACL after it has been put")
+        require_current_nodes(state, await state.membership.node_map())
+        await _require_no_scan(state, transaction)
+        check_metadata(attributes)
+        new = replace(
+            old, attributes=attributes, generation=await next_generation(transaction, old)
+        )
+        blobs.save_manifest(transaction, old, new)
+        return new
+
+    await commit_records.announce_commit(state, await state.catalog.transact(attempt))
+    return Nothing()
+
+
+async def _require_no_scan(state: State, transaction: Transaction) -> None:
+    """A scan goes by the seals that it saw first, and would not know of the new generation."""
+    await state.registry.require_vouched_for()
+    recovery = await transaction.get(RECOVERY, "")
+    if recovery and recovery.scan:
+        raise Unreachable("The catalog is being rebuilt. Try again when that has finished.")
+
+
+ENDPOINTS: Endpoints = (Endpoint(AMEND_OBJECT, amend),)

@@ -1,0 +1,168 @@
+"""Keeps the peers of a server from using up its connections, or its places for requests.
+
+A connection is either being worked on, or *waiting for its peer*: for a request, for more of a
+body, or for room to send a reply. One that has waited for the idle time is cut. When connections or
+places run short, those that have waited longest are cut sooner. So peers that do nothing cannot
+keep out one that would.
+
+A request that finds no place queues for a while, and is then refused. The queue is shorter than the
+limit on connections, which leaves room to answer a check of liveness and to send refusals.
+"""
+
+import asyncio
+import socket
+import sys
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, contextmanager, suppress
+from contextvars import ContextVar
+from dataclasses import dataclass
+
+from decastore_protocol.net.shortages import open_file_limit
+
+CHECK_EVERY_S = 1.0
+QUEUE_WAIT_S = 10.0
+STALLED_AFTER_S = 5.0
+"""A request whose peer has done nothing for this long gives its place up to one that is queued."""
+UNUSED_AFTER_S = 0.5
+"""A connection that has carried no request for this long is closed if there are too many."""
+MAX_CONNECTIONS = 4096
+MIN_CONNECTIONS = 32
+OTHER_FILES = 64
+"""Half of the limit on open files is for calls to other servers, and this many are for the rest."""
+SPARE_CONNECTIONS = 16
+
+
+class Overloaded(Exception):
+    """No place for the request came free in time."""
+
+
+@dataclass(eq=False)
+class _Connection:
+    transport: asyncio.Transport
+    waiting_since: float | None
+    has_place: bool = False
+    unsent_bytes: int = 0
+
+
+_current = ContextVar[_Connection]("connection")
+
+
+class Peers:
+    def __init__(self, max_requests: int, idle_s: float) -> None:
+        available = open_file_limit() // 2 - OTHER_FILES
+        self._max_connections = max(MIN_CONNECTIONS, min(MAX_CONNECTIONS, available))
+        max_requests = min(max_requests, self._max_connections * 3 // 4)
+        self._max_queued = max(0, self._max_connections - max_requests - SPARE_CONNECTIONS)
+        self._places = asyncio.Semaphore(max_requests)
+        self._queued = 0
+        self._idle_s = idle_s
+        self._clock = asyncio.get_running_loop().time
+        self._connections: dict[object, _Connection] = {}
+
+    def opened(self, protocol: object, transport: asyncio.Transport) -> None:
+        self._connections[protocol] = _Connection(transport, self._clock())
+        self._close_unused()
+
+    def closed(self, protocol: object) -> None:
+        self._connections.pop(protocol, None)
+
+    @asynccontextmanager
+    async def place_for(self, protocol: object) -> AsyncIterator[None]:
+        """Holds a place for one request. Raises Overloaded if it gets none or its peer left."""
+        if (connection := self._connections.get(protocol)) is None:
+            raise Overloaded
+        _current.set(connection)
+        connection.waiting_since = None
+        try:
+            await self._take_place()
+            try:
+                if protocol not in self._connections:
+                    raise Overloaded
+                connection.has_place = True
+                yield
+            finally:
+                connection.has_place = False
+                self._places.release()
+        finally:
+            connection.waiting_since = self._clock()
+
+    async def check(self) -> None:
+        """Cuts the connections that have waited too long. Call it every CHECK_EVERY_S."""
+        for connection in self._waiting_for(CHECK_EVERY_S):
+            # A slow peer takes a reply bit by bit, long before there is room to write more.
+            if (unsent_bytes := _unsent_bytes(connection.transport)) != connection.unsent_bytes:
+                connection.unsent_bytes, connection.waiting_since = unsent_bytes, self._clock()
+        self._cut(self._waiting_for(self._idle_s))
+        self._close_unused()
+        self._cut_stalled(self._queued)
+
+    async def _take_place(self) -> None:
+        if self._places.locked() and not self._cut_stalled(1) and self._queued >= self._max_queued:
+            raise Overloaded
+        self._queued += 1
+        try:
+            async with asyncio.timeout(QUEUE_WAIT_S):
+                await self._places.acquire()
+        except TimeoutError:
+            raise Overloaded from None
+        finally:
+            self._queued -= 1
+
+    def _cut_stalled(self, count: int) -> bool:
+        stalled = [each for each in self._waiting_for(STALLED_AFTER_S) if each.has_place]
+        self._cut(stalled[:count])
+        return bool(stalled)
+
+    def _close_unused(self) -> None:
+        if (excess := len(self._connections) - self._max_connections) > 0:
+            unused = [each for each in self._waiting_for(UNUSED_AFTER_S) if not each.has_place]
+            self._cut(unused[:excess])
+
+    def _waiting_for(self, at_least_s: float) -> list[_Connection]:
+        """The connections that have waited so long for their peers, the longest first."""
+        before = self._clock() - at_least_s
+        waiting = [
+            each
+            for each in self._connections.values()
+            if each.waiting_since is not None and each.waiting_since <= before
+        ]
+        return sorted(waiting, key=lambda each: each.waiting_since or 0)
+
+    def _cut(self, connections: list[_Connection]) -> None:
+        for connection in connections:
+            connection.waiting_since = None
+            connection.transport.abort()
+
+
+@contextmanager
+def waiting_for_peer() -> Iterator[None]:
+    """Marks the time in which the present request cannot go on without its peer."""
+    connection = _current.get()
+    connection.waiting_since = asyncio.get_running_loop().time()
+    try:
+        yield
+    finally:
+        connection.waiting_since = None
+
+
+def limit_unsent(transport: asyncio.BaseTransport, size_bytes: int) -> None:
+    """Has the kernel queue no more than this beyond what is in flight, where it can be told to.
+
+    Otherwise it takes megabytes for a peer that reads nothing, and hides how slow that peer is.
+    """
+    with suppress(AttributeError, OSError):
+        connected = transport.get_extra_info("socket")
+        connected.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, size_bytes)
+
+
+def _unsent_bytes(transport: asyncio.Transport) -> int:
+    """What the peer has yet to acknowledge, in this process and, on Linux, in the kernel."""
+    in_kernel = 0
+    if sys.platform == "linux" and (connected := transport.get_extra_info("socket")):
+        import fcntl
+        import termios
+
+        with suppress(OSError, ValueError):
+            answer = fcntl.ioctl(connected.fileno(), termios.TIOCOUTQ, bytes(4))
+            in_kernel = int.from_bytes(answer, sys.byteorder)
+    return transport.get_write_buffer_size() + in_kernel
