@@ -384,7 +384,7 @@ CHORES = Table("chore", Chore)
 LATEST = Table("latest", Clock)
 """Only during a rebuild: the highest sequence number in any seal of a key, by `bucket/key`."""
 REWRITTEN = Table("rewritten", Mark)
-"""Only during a rebuild: each version that has a seal with extents, and the blobs named there."""
+"""Only during a rebuild: each version with a seal of a later generation, and its blobs."""
 MULTIPARTS = Table("multipart", Multipart)
 """The open multipart uploads, by `bucket/key`, a zero byte and the version, for listing."""
 PARTS = Table("part", StoredPart)

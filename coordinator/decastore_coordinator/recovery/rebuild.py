@@ -39,6 +39,7 @@ from decastore_coordinator.recovery.placed_segments import place_segments
 from decastore_coordinator.repair.holdings import drop_segments
 from decastore_coordinator.state import State
 from decastore_protocol.api.reports import RebuildReport, Unrecoverable
+from decastore_protocol.formats.bucket_settings import SETTINGS_BUCKET
 from decastore_protocol.formats.records import Manifest, Seal
 from decastore_protocol.runtime import wall_clock
 
@@ -159,7 +160,7 @@ class Merge:
         recent = known and self._serving and manifest.committed_at >= self._began_at
         if not found.decodes and not recent:
             self._incomplete.append(Unrecoverable(manifest.bucket, manifest.key, _TOO_LITTLE))
-        else:
+        elif manifest.bucket != SETTINGS_BUCKET:
             self._counts["objects"] += 1
         if found.outranked_by and self._everyone_heard:  # Its seals must replace the useless ones.
             manifest = replace(manifest, generation=found.outranked_by + 1)
