@@ -159,9 +159,11 @@ class PartWriter:
             data_bytes=stripe.data_bytes,
             checksums=checksums,
         )
-        await writer.store(header, chunks, self._upload.grant)
+        try:
+            await writer.store(header, chunks, self._upload.grant)
+        finally:  # An error is seen only with the next stripe, which may be long in coming.
+            stripe.release()
         self._session.buffers.give_back(stripe.buffer)
-        stripe.release()
         if self._read_back:
             self._read_back.begin(stripe.name, table_digest(checksums), route.layout)
         return stripe.data_bytes

@@ -31,7 +31,7 @@ class Budget:
         Returns the number to give back. Raises SlowDown after MAX_WAIT_S.
         """
         size_bytes = min(size_bytes, self._total_bytes)
-        if self.try_take(size_bytes):
+        if not size_bytes or self.try_take(size_bytes):
             return size_bytes
         granted = asyncio.get_running_loop().create_future()
         self._queue.append(entry := (size_bytes, granted))

@@ -16,7 +16,8 @@ from decastore_protocol.errors import CorruptData, DecastoreError, SettingsError
 from decastore_protocol.formats.encoding import Bytes
 from decastore_protocol.limits import KIB, MIB
 from decastore_protocol.net.body import Body
-from decastore_protocol.net.http_client import next_piece, os_reason
+from decastore_protocol.net.http_client import next_piece
+from decastore_protocol.net.listener import Listener
 from decastore_protocol.net.peers import CHECK_EVERY_S, Overloaded, Peers, waiting_for_peer
 from decastore_protocol.net.routes import LIVENESS, Request, Routes, dispatch, refusal
 from decastore_protocol.net.shortages import outlasts_shortages
@@ -25,7 +26,6 @@ from decastore_protocol.runtime.tasks import repeating
 log = logging.getLogger(__name__)
 
 SHUTDOWN_TIMEOUT_S = 1.0
-LISTEN_BACKLOG = 1024
 MAX_HEADERS = 256
 """Enough for the most metadata that an object may have, with a header for each entry."""
 MAX_HEADER_BYTES = 16 * KIB
@@ -64,7 +64,7 @@ class _Server(web.Server):
 
     def connection_made(self, handler: web.RequestHandler, transport: asyncio.Transport) -> None:
         super().connection_made(handler, transport)
-        self._peers.opened(handler, transport)
+        self._peers.opened(handler, transport.abort, transport)
 
     def connection_lost(
         self, handler: web.RequestHandler, exc: BaseException | None = None
@@ -86,19 +86,12 @@ async def listening(service: Service, settings: ServerSettings) -> AsyncIterator
     tls = _tls_context(settings)
     await runner.setup()
     try:
-        site = web.TCPSite(
-            runner, settings.host, settings.port, ssl_context=tls, backlog=LISTEN_BACKLOG
-        )
-        try:
-            await site.start()
-        except OSError as error:
-            raise SettingsError(
-                f"Cannot listen on {settings.host} port {settings.port}: {os_reason(error)}. "
-                "Choose another with --host or --port."
-            ) from None
         host = f"[{settings.host}]" if ":" in settings.host else settings.host
-        async with repeating(peers.check, CHECK_EVERY_S):
-            yield f"{'https' if tls else 'http'}://{host}:{runner.addresses[0][1]}"
+        async with (
+            Listener(server, peers, tls).accepting(settings) as port,
+            repeating(peers.check, CHECK_EVERY_S),
+        ):
+            yield f"{'https' if tls else 'http'}://{host}:{port}"
     finally:
         await runner.cleanup()
 
@@ -106,6 +99,7 @@ async def listening(service: Service, settings: ServerSettings) -> AsyncIterator
 async def _admit(service: Service, peers: Peers, incoming: web.BaseRequest) -> web.StreamResponse:
     outlasts_shortages.set(False)  # Report a shortage to the caller instead of waiting.
     if incoming.raw_path == service.liveness_path and "Authorization" not in incoming.headers:
+        peers.heard_from(incoming.protocol)
         return web.Response(text="ok\n")
     try:
         async with peers.place_for(incoming.protocol):

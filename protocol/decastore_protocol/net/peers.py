@@ -12,7 +12,7 @@ limit on connections, which leaves room to answer a check of liveness and to sen
 import asyncio
 import socket
 import sys
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -25,6 +25,7 @@ STALLED_AFTER_S = 5.0
 """A request whose peer has done nothing for this long gives its place up to one that is queued."""
 UNUSED_AFTER_S = 0.5
 """A connection that has carried no request for this long is closed if there are too many."""
+ROOM_CHECK_EVERY_S = 0.05
 MAX_CONNECTIONS = 4096
 MIN_CONNECTIONS = 32
 OTHER_FILES = 64
@@ -38,7 +39,9 @@ class Overloaded(Exception):
 
 @dataclass(eq=False)
 class _Connection:
-    transport: asyncio.Transport
+    key: object
+    abort: Callable[[], None]
+    transport: asyncio.Transport | None
     waiting_since: float | None
     has_place: bool = False
     unsent_bytes: int = 0
@@ -59,12 +62,28 @@ class Peers:
         self._clock = asyncio.get_running_loop().time
         self._connections: dict[object, _Connection] = {}
 
-    def opened(self, protocol: object, transport: asyncio.Transport) -> None:
-        self._connections[protocol] = _Connection(transport, self._clock())
-        self._close_unused()
+    def opened(
+        self, key: object, abort: Callable[[], None], transport: asyncio.Transport | None = None
+    ) -> None:
+        """`key` is the connection's protocol, or its socket until the handshake is over."""
+        self._connections[key] = _Connection(key, abort, transport, self._clock())
 
-    def closed(self, protocol: object) -> None:
-        self._connections.pop(protocol, None)
+    def closed(self, key: object) -> None:
+        self._connections.pop(key, None)
+
+    def heard_from(self, protocol: object) -> None:
+        """Notes a request that needs no place."""
+        if connection := self._connections.get(protocol):
+            connection.waiting_since = self._clock()
+
+    async def make_room(self) -> None:
+        """Returns once the connections are within their limit, and closes unused ones for that."""
+        await asyncio.sleep(0)
+        while (excess := len(self._connections) - self._max_connections) > 0:
+            if unused := [each for each in self._waiting_for(UNUSED_AFTER_S) if not each.has_place]:
+                self._cut(unused[:excess])
+            else:
+                await asyncio.sleep(ROOM_CHECK_EVERY_S)
 
     @asynccontextmanager
     async def place_for(self, protocol: object) -> AsyncIterator[None]:
@@ -93,7 +112,6 @@ class Peers:
             if (unsent_bytes := _unsent_bytes(connection.transport)) != connection.unsent_bytes:
                 connection.unsent_bytes, connection.waiting_since = unsent_bytes, self._clock()
         self._cut(self._waiting_for(self._idle_s))
-        self._close_unused()
         self._cut_stalled(self._queued)
 
     async def _take_place(self) -> None:
@@ -113,11 +131,6 @@ class Peers:
         self._cut(stalled[:count])
         return bool(stalled)
 
-    def _close_unused(self) -> None:
-        if (excess := len(self._connections) - self._max_connections) > 0:
-            unused = [each for each in self._waiting_for(UNUSED_AFTER_S) if not each.has_place]
-            self._cut(unused[:excess])
-
     def _waiting_for(self, at_least_s: float) -> list[_Connection]:
         """The connections that have waited so long for their peers, the longest first."""
         before = self._clock() - at_least_s
@@ -130,8 +143,8 @@ class Peers:
 
     def _cut(self, connections: list[_Connection]) -> None:
         for connection in connections:
-            connection.waiting_since = None
-            connection.transport.abort()
+            self.closed(connection.key)
+            connection.abort()
 
 
 @contextmanager
@@ -155,8 +168,10 @@ def limit_unsent(transport: asyncio.BaseTransport, size_bytes: int) -> None:
         connected.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, size_bytes)
 
 
-def _unsent_bytes(transport: asyncio.Transport) -> int:
+def _unsent_bytes(transport: asyncio.Transport | None) -> int:
     """What the peer has yet to acknowledge, in this process and, on Linux, in the kernel."""
+    if transport is None or transport.is_closing():
+        return 0
     in_kernel = 0
     if sys.platform == "linux" and (connected := transport.get_extra_info("socket")):
         import fcntl
