@@ -95,6 +95,11 @@ async def _settings(request: S3Request) -> BucketSettings:
 
 
 async def _change(request: S3Request, **fields: object) -> web.Response:
+    """A key that is confined to a bucket is an application's, and not the owner's."""
+    if request.signer.key is None or request.signer.key.bucket is not None:
+        raise S3Error(
+            "AccessDenied", "A key that is confined to a bucket cannot change its settings."
+        )
     await request.gateway.buckets.change(request.bucket, lambda old: replace(old, **fields))
     return web.Response(status=204)
 
