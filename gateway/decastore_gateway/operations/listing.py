@@ -62,7 +62,9 @@ async def list_objects(request: S3Request) -> web.Response:
         *(("Contents", _entry(terms, found, request.owner)) for found in page.objects),
     ]
     # botocore decodes every name in this listing but the prefix. The Java SDKs decode that too.
-    is_botocore = "botocore/" in request.headers.get("User-Agent", "").lower()
+    # Version 2 of the aws command has botocore inside, and does not say so.
+    agent = request.headers.get("User-Agent", "").lower()
+    is_botocore = "botocore/" in agent or agent.startswith("aws-cli/")
     prefix = terms.prefix if is_botocore else terms.shown(terms.prefix)
     return document("ListBucketResult", _common(terms, page, prefix) + fields)
 
