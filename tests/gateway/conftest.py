@@ -3,9 +3,7 @@
 import pytest
 import trustme
 
-from decastore_deploy.ports import free_ports, is_listening
-from tests.support.processes import wait_until
-from tests.support.s3 import new_bucket, s3_client
+from tests.support.s3 import another_gateway, new_bucket, s3_client
 
 
 @pytest.fixture(scope="module")
@@ -19,15 +17,8 @@ def https(store):
     authority, ca, cert = trustme.CA(), store.root / "ca.pem", store.root / "cert.pem"
     authority.cert_pem.write_to_path(ca)
     authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(cert)
-    [port] = free_ports(1)
-    with store.spawn(
-        "s3", f"--port={port}", f"--tls-cert={cert}", f"--tls-key={cert}", stderr=None
-    ) as gateway:
-        try:
-            wait_until(lambda: is_listening(port))
-            yield f"https://127.0.0.1:{port}", str(ca)
-        finally:
-            gateway.terminate()
+    with another_gateway(store, f"--tls-cert={cert}", f"--tls-key={cert}") as port:
+        yield f"https://127.0.0.1:{port}", str(ca)
 
 
 @pytest.fixture

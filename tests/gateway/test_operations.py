@@ -12,7 +12,7 @@ import urllib3
 from botocore.exceptions import BotoCoreError, ClientError
 
 from tests.support.grid import payload
-from tests.support.s3 import new_bucket, read, refusal, s3_client
+from tests.support.s3 import error_of, fetch, link, new_bucket, read, refusal, s3_client
 
 DATA = payload(200_000)
 PARTS = [payload(5 * 2**20), payload(70_000)]
@@ -184,6 +184,60 @@ def test_keys_are_not_paths(s3, bucket):
         )
 
 
+def test_the_prefix_of_a_listing_is_encoded_for_the_clients_that_decode_it(store, s3, bucket):
+    asked = {"Bucket": bucket, "Prefix": "c++/100%"}
+    s3.put_object(Bucket=bucket, Key="c++/100%.txt")
+    found = s3.list_objects(**asked)
+    assert (found["Prefix"], found["Contents"][0]["Key"]) == ("c++/100%", "c++/100%.txt")
+    url = s3_client(store, signature_version="s3v4").generate_presigned_url(
+        "list_objects", asked | {"EncodingType": "url"}
+    )
+    for agent, prefix in (
+        ("aws-sdk-java/2.25.0", b"c%2B%2B/100%25"),
+        ("aws-cli/2.17.0 md/awscrt#0.20.11", b"c++/100%"),
+    ):
+        listing = fetch("GET", url, headers={"User-Agent": agent}).data
+        assert b"<Prefix>%s</Prefix>" % prefix in listing
+
+
+def test_a_header_that_only_asks_for_a_hint_is_ignored(s3, bucket):
+    s3.put_object(Bucket=bucket, Key="k", RequestPayer="requester")
+    found = s3.list_objects_v2(Bucket=bucket, OptionalObjectAttributes=["RestoreStatus"])
+    assert found["KeyCount"] == 1
+
+
+@pytest.mark.parametrize("name", ["9.41\u202fAM.png", "a\tb.txt"])
+def test_a_content_disposition_comes_back_as_the_same_bytes(s3, bucket, name):
+    value = f'attachment; filename="{name}"'
+    s3.put_object(Bucket=bucket, Key="stored", ContentDisposition=value)
+    s3.put_object(Bucket=bucket, Key="plain")
+    for url in (
+        link(s3, bucket, "stored"),
+        link(s3, bucket, "plain", ResponseContentDisposition=value),
+    ):
+        assert fetch("GET", url).headers["Content-Disposition"].encode("latin-1") == value.encode()
+
+
+def test_a_header_that_is_sent_on_two_lines_is_joined(s3, bucket):
+    lines = urllib3.HTTPHeaderDict(
+        [
+            ("Cache-Control", "public"),
+            ("Cache-Control", "max-age=60"),
+            ("Content-Encoding", "gzip"),
+            ("Content-Encoding", "br"),
+        ]
+    )
+    assert fetch("PUT", link(s3, bucket, "k", "put_object"), body=b"v", headers=lines).status == 200
+    found = s3.head_object(Bucket=bucket, Key="k")
+    assert (found["CacheControl"], found["ContentEncoding"]) == ("public,max-age=60", "gzip,br")
+
+
+def test_a_range_outside_the_object_is_told_its_size(s3, bucket):
+    s3.put_object(Bucket=bucket, Key="empty")
+    error = error_of(s3.get_object, Bucket=bucket, Key="empty", Range="bytes=0-9")
+    assert (error["Code"], error["ActualObjectSize"]) == ("InvalidRange", "0")
+
+
 def test_copies_and_conditions(s3, bucket):
     etag = s3.put_object(Bucket=bucket, Key="a+b", Body=DATA, Metadata={"m": "1"}, IfNoneMatch="*")[
         "ETag"
@@ -212,15 +266,16 @@ def test_what_is_not_supported_is_refused_and_changes_nothing(s3, bucket):
     name = {"Bucket": bucket, "Key": "k"}
     s3.put_object(**name, Body=b"kept")
     for act, arguments in (
-        (s3.put_object_tagging, {"Tagging": {"TagSet": []}}),
-        (s3.put_object_acl, {"ACL": "private"}),
-        (s3.delete_object_tagging, {}),
+        (s3.put_object_legal_hold, {"LegalHold": {"Status": "ON"}}),
+        (s3.put_object_acl, {"ACL": "authenticated-read"}),
+        (s3.restore_object, {}),
         (s3.put_object, {"ServerSideEncryption": "AES256"}),
-        (s3.put_object, {"ACL": "public-read"}),
+        (s3.put_object, {"ACL": "public-read-write"}),
+        (s3.put_object, {"GrantRead": "id=another"}),
         (s3.put_object, {"ObjectLockLegalHoldStatus": "ON"}),
     ):
         assert refusal(act, **name, **arguments) == "NotImplemented"
-    assert refusal(s3.delete_bucket_policy, Bucket=bucket) == "NotImplemented"
+    assert refusal(s3.delete_bucket_lifecycle, Bucket=bucket) == "NotImplemented"
     assert read(s3, bucket, "k") == b"kept"
 
 

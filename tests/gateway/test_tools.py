@@ -1,13 +1,16 @@
-"""aws, rclone, restic and boto3's transfers, unmodified, with a cluster killed midway."""
+"""Real tools and libraries, unmodified. Those that sync do so with a cluster killed midway."""
 
 import shutil
 import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 
 from tests.support.grid import payload
-from tests.support.s3 import environment
+from tests.support.s3 import environment, fetch, read, variables
 
+PROGRAMS = Path(__file__).parent / "programs"
 FILES = {
     "empty": b"",
     "a b+c": b"odd",
@@ -111,3 +114,48 @@ def test_boto3_transfers(s3, bucket, source, tmp_path, kill_a_cluster):
     for key in ("before", "after"):
         s3.download_file(bucket, key, tmp_path / key)
         assert (tmp_path / key).read_bytes() == FILES["large"]
+
+
+def test_the_default_link_of_aws(tool, s3, bucket):
+    s3.put_object(Bucket=bucket, Key="a b+c", Body=b"v")
+    assert fetch("GET", tool("aws", "s3", "presign", f"s3://{bucket}/a b+c").strip()).data == b"v"
+
+
+@pytest.fixture
+def s3cmd(store, tool, tmp_path):
+    found = variables(store)
+    host = found["AWS_ENDPOINT_URL"].removeprefix("http://")
+    (tmp_path / ".s3cfg").write_text(
+        f"[default]\nhost_base = {host}\nhost_bucket = {host}\nuse_https = False\n"
+        f"access_key = {found['AWS_ACCESS_KEY_ID']}\n"
+        f"secret_key = {found['AWS_SECRET_ACCESS_KEY']}\n"
+    )
+    return lambda *arguments: tool("s3cmd", *arguments)
+
+
+def test_s3cmd_syncs_links_and_publishes(s3cmd, s3, source, tmp_path):
+    remote, plain = "s3://s3cmd", f"{s3.meta.endpoint_url}/s3cmd/moved"
+    s3cmd("mb", remote)
+    s3cmd("sync", f"{source}/", remote)
+    assert "upload:" not in s3cmd("sync", f"{source}/", remote)
+    s3cmd("sync", remote, f"{tmp_path}/copy/")
+    assert tree(tmp_path / "copy") == tree(source)
+    assert fetch("GET", s3cmd("signurl", f"{remote}/a b+c", "+600").strip()).data == b"odd"
+    s3cmd("--signature-v2", "mv", f"{remote}/a b+c", f"{remote}/moved")
+    assert fetch("GET", plain).status == 403
+    s3cmd("setacl", "--acl-public", f"{remote}/moved")
+    assert fetch("GET", plain).data == b"odd"
+    assert "*anon*: READ" in s3cmd("info", f"{remote}/moved")
+    s3cmd("rb", "--recursive", "--force", remote)
+
+
+def test_django_storages(tool, s3, bucket, source):
+    url = tool(sys.executable, PROGRAMS / "django_storage.py", bucket, source).strip()
+    assert {name: read(s3, bucket, name) for name in FILES} == FILES
+    assert fetch("GET", url).data == FILES["a b+c"]
+
+
+def test_the_crt_client(tool, s3, bucket, source, tmp_path):
+    tool(sys.executable, PROGRAMS / "crt_transfers.py", bucket, source, tmp_path / "copy")
+    assert tree(tmp_path / "copy") == FILES
+    assert s3.head_object(Bucket=bucket, Key="large")["ContentLength"] == len(FILES["large"])

@@ -1,12 +1,19 @@
 """S3 clients that are pointed at a local store, and can be at nothing else."""
 
+import json
 import os
 import uuid
+from contextlib import contextmanager
+from xml.etree import ElementTree
 
 import boto3
 import pytest
+import urllib3
 from botocore.config import Config
 from botocore.exceptions import ClientError
+
+from decastore_deploy.ports import free_ports, is_listening
+from tests.support.processes import wait_until
 
 
 def variables(store):
@@ -45,7 +52,53 @@ def read(s3, bucket, key, **options):
     return s3.get_object(Bucket=bucket, Key=key, **options)["Body"].read()
 
 
-def refusal(act, **arguments):
+def error_of(act, **arguments):
     with pytest.raises(ClientError) as caught:
         act(**arguments)
-    return caught.value.response["Error"]["Code"]
+    return caught.value.response["Error"]
+
+
+def refusal(act, **arguments):
+    return error_of(act, **arguments)["Code"]
+
+
+def fetch(method, url, **options):
+    """A plain HTTP request, which follows no redirect and decodes no body."""
+    with urllib3.PoolManager(retries=False, timeout=60) as http:
+        return http.request(method, url, decode_content=False, **options)
+
+
+def error_code(reply):
+    assert reply.status >= 400, reply.status
+    return ElementTree.fromstring(reply.data).findtext("Code")
+
+
+def link(s3, bucket, key, operation="get_object", expires_s=3600, **options):
+    return s3.generate_presigned_url(operation, {"Bucket": bucket, "Key": key} | options, expires_s)
+
+
+def tag_set(tags):
+    return {"TagSet": [{"Key": key, "Value": value} for key, value in sorted(tags.items())]}
+
+
+def public_policy(bucket, keys="*", **changes):
+    """A policy that lets anyone get these keys, with `changes` to its one statement."""
+    statement = {
+        "Effect": "Allow",
+        "Principal": "*",
+        "Action": "s3:GetObject",
+        "Resource": f"arn:aws:s3:::{bucket}/{keys}",
+    }
+    return json.dumps({"Version": "2012-10-17", "Statement": [statement | changes]})
+
+
+@contextmanager
+def another_gateway(store, *flags):
+    """Yields the port of a further gateway of the store."""
+    [port] = free_ports(1)
+    with store.spawn("s3", f"--port={port}", *flags, stderr=None) as gateway:
+        try:
+            wait_until(lambda: is_listening(port))
+            yield port
+        finally:
+            gateway.terminate()
