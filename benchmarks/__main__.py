@@ -9,7 +9,7 @@ from pathlib import Path
 
 import click
 
-from benchmarks import coding, footprint, many, reshape, small, wide
+from benchmarks import coding, crowd, footprint, many, reshape, small, wide
 from benchmarks.large import Large
 from benchmarks.measuring import Row
 from benchmarks.stores import decastore, seaweedfs
@@ -17,7 +17,7 @@ from benchmarks.swift import swift
 from decastore_cli.parameters import Parsed
 from decastore_protocol.config.units import parse_size
 
-SECTIONS = ("coding", "large", "small", "footprint", "wide", "many", "reshape")
+SECTIONS = ("coding", "large", "small", "footprint", "wide", "many", "reshape", "crowd")
 
 
 @click.command(context_settings={"show_default": True})
@@ -45,6 +45,8 @@ def main(sections: tuple[str, ...], peers: Path, size: int, rounds: int, objects
             return many.rows(store, objects)
         if section == "reshape":
             return reshape.rows(store, folder, size, rounds)
+        if section == "crowd":
+            return crowd.rows(store, folder, rounds)
         cluster = stack.enter_context(swift(peers, folder / "swift"))
         if section == "small":
             return small.rows(store, cluster.url, rounds)
