@@ -7,7 +7,7 @@ from decastore.backend import Backend, ObjectHandle
 from decastore_gateway.errors import slow_down
 from decastore_protocol.api.buckets import GET_BUCKET, BucketName
 from decastore_protocol.api.coordinator import Condition
-from decastore_protocol.errors import NoSuchBucket, NotFound, PreconditionFailed
+from decastore_protocol.errors import NeedsUpgrade, NoSuchBucket, NotFound, PreconditionFailed
 from decastore_protocol.formats.bucket_settings import BucketSettings
 from decastore_protocol.formats.encoding import decode, encode
 from decastore_protocol.formats.records import entity_tag
@@ -35,13 +35,18 @@ class SettingsCache:
         for _ in range(MAX_ATTEMPTS):
             stored = await self._backend.open_settings(bucket)
             old = await self._content(stored)
-            if (new := change(old)) == old:
-                return None
+            # Even an unchanged value is written. This may be the repeat of a change that no node
+            # has a record of, which a loss of the catalog would undo.
+            new = change(old)
             unchanged = Condition(none_match=("*",))
             if stored:
                 unchanged = Condition(match=(entity_tag(stored.manifest.version, None),))
             try:
                 return await self._backend.put_settings(bucket, encode(new), unchanged)
+            except NeedsUpgrade:
+                if new == old:  # A store of format 1 has never had settings.
+                    return None
+                raise
             except NoSuchBucket:
                 raise
             except (PreconditionFailed, NotFound):

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from email.utils import mktime_tz, parsedate_tz
 from urllib.parse import quote, unquote
 
-from decastore_gateway.addressing import Address, Headers
+from decastore_gateway.addressing import Address, Headers, is_option
 from decastore_gateway.errors import S3Error
 from decastore_gateway.signing import MAX_SKEW_S, mismatch
 from decastore_protocol.grants import same_secret
@@ -52,12 +52,15 @@ class SignedFieldsV2:
         return cls(key_id, signature, "" if "x-amz-date" in headers else headers["Date"])
 
     def verify(self, method: str, address: Address, sent: Headers, secret: str) -> None:
+        signed = (name + value for name, value in address.parameters if _is_signed(name))
+        if any("\n" in text for text in signed):  # It could pass for other lines of the text.
+            raise S3Error("InvalidArgument", "A parameter that is signed has a line break.")
         headers = address.with_options(sent, checksums=True)
         names = sorted({name.lower() for name in headers if name.lower().startswith("x-amz-")})
         lines = [
             method,
-            headers.get("Content-MD5", ""),
-            headers.get("Content-Type", ""),
+            ",".join(headers.getall("Content-MD5", ())),
+            ",".join(headers.getall("Content-Type", ())),
             self.time,
             *(f"{name}:{','.join(v.strip() for v in headers.getall(name))}" for name in names),
         ]
@@ -71,12 +74,20 @@ def signature_of(text: str, secret: str) -> str:
     return b64encode(digest).decode()
 
 
+def _is_subresource(parameter: str) -> bool:
+    return parameter in _SUBRESOURCES or parameter.startswith("response-")
+
+
+def _is_signed(parameter: str) -> bool:
+    return _is_subresource(parameter) or is_option(parameter)
+
+
 def _resources(address: Address) -> Iterator[str]:
     """Yields the forms in which clients sign the path and the sub-resources."""
     signed = [
         (name, f"{name}={value}" if value else name)
         for name, value in address.parameters
-        if name in _SUBRESOURCES or name.startswith("response-")
+        if _is_subresource(name)
     ]
     query = "&".join(text for _, text in sorted(signed, key=lambda each: each[0]))
     path = f"/{address.bucket}{address.raw_path}" if address.bucket_in_host else address.raw_path

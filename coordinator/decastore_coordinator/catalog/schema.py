@@ -106,6 +106,8 @@ class Bucket(Record, frozen=True):
     created_at: float
     location: str = ""
     """The location that an S3 client gave when it created the bucket."""
+    ended_settings: Manifest | None = None
+    """Settings that a delete of the bucket has ended, whose tombstone may not have been sent."""
     closing: bool = False
     """A delete is checking that the bucket is empty. A commit clears this, failing the delete."""
 

@@ -24,7 +24,13 @@ async def amend(state: State, request: AmendObject) -> Nothing:
         if (old := await transaction.get(MANIFESTS, request.version)) is None:
             raise Conflict("The object has just been overwritten or deleted.")
         kept = {n: v for n, v in old.attributes.items() if not n.startswith(request.prefix)}
-        if (attributes := kept | request.attributes) == old.attributes:
+        attributes = kept | request.attributes
+        recovery = await transaction.get(RECOVERY, "")
+        # During a recovery, a node that is yet to be read may have a later generation to outrank.
+        in_doubt = (
+            state.descriptor.format > 1 and recovery and (recovery.catching_up or recovery.scan)
+        )
+        if attributes == old.attributes and not in_doubt:
             return old  # Perhaps a repeat, whose seals have yet to be sent.
         if old.generation != request.generation:
             raise Conflict("The object has just been changed.")

@@ -46,9 +46,12 @@ async def list_buckets(state: State, request: api.ListBuckets) -> api.BucketPage
 async def delete(state: State, request: api.BucketName) -> Nothing:
     """Deletes an empty bucket, and its settings. Open uploads do not prevent that.
 
-    A transaction cannot depend on a range being empty, so this takes two. The first marks the
-    bucket as closing. The second finds it empty and removes it, provided that the mark is still
-    there. Every commit clears the mark, so an object that arrives in between makes the delete fail.
+    A transaction cannot depend on a range being empty, so one marks the bucket as
+    closing. Another finds it empty and removes it, provided that the mark is still there. Every
+    commit clears the mark, so an object that arrives in between makes the delete fail.
+
+    The name is freed only once a node has the tombstone of the settings. Otherwise a loss of the
+    catalog could give the old policy to a new bucket. So a delete that fails late has removed them.
 
     An upload that needs an existing bucket fails at its commit. Any other creates the bucket again.
     """
@@ -59,20 +62,32 @@ async def delete(state: State, request: api.BucketName) -> Nothing:
             BUCKETS, name, replace(await existing_bucket(transaction, name), closing=True)
         )
 
-    async def remove(transaction: Transaction) -> Manifest | None:
+    async def still_empty(transaction: Transaction) -> Bucket | None:
         bucket = await transaction.get(BUCKETS, name)
         if bucket and (not bucket.closing or await state.catalog.page(OBJECTS, 1, f"{name}/")):
             raise Conflict(f"Bucket {name} is not empty. Delete its objects first.")
-        transaction.delete(BUCKETS, name)
+        return bucket
+
+    async def end_settings(transaction: Transaction) -> Manifest | None:
+        if (bucket := await still_empty(transaction)) is None:
+            return None
         if settings := await current_manifest(transaction, key := f"{SETTINGS_BUCKET}/{name}"):
             transaction.delete(OBJECTS, key)
             end_committed(transaction, settings)
-        return settings
+            transaction.put(BUCKETS, name, replace(bucket, ended_settings=settings))
+        return settings or bucket.ended_settings
+
+    async def remove(transaction: Transaction) -> None:
+        await still_empty(transaction)
+        if await transaction.get(OBJECTS, f"{SETTINGS_BUCKET}/{name}"):
+            raise Conflict(f"Bucket {name} has just been given settings. Delete it again.")
+        transaction.delete(BUCKETS, name)
 
     await state.catalog.transact(close)
-    if settings := await state.catalog.transact(remove):
+    if settings := await state.catalog.transact(end_settings):
         await commit_records.announce_delete(state, settings)
         await tidy_after(state, settings.blobs)
+    await state.catalog.transact(remove)
     return Nothing()
 
 

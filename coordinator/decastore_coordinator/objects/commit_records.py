@@ -77,7 +77,7 @@ async def announce_commit(state: State, manifest: Manifest) -> tuple[str, ...]:
     if not told:
         raise Unreachable("The object is committed, but no node could be told so.")
     # A small object has only the keepers' positions. With all marked missing, it would seem lost.
-    if len(missed) < len(keepers):
+    if not keepers.keys() <= {*missed, *segment.stripes[0].missing}:
         await damage.note(state, Damage(segment.name, segment.placement, 0, missed))
     return tuple(
         node_map.nodes[keepers[p]].member.name for p in missed if keepers[p] in node_map.nodes

@@ -6,7 +6,9 @@ is taken only if its blob decodes and the higher one's does not.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+from msgspec import structs
 
 from decastore_coordinator.recovery.evidence import Evidence, Witnesses
 from decastore_coordinator.recovery.segments import Sighting, sightings
@@ -40,7 +42,7 @@ async def best_generation(
 ) -> Found:
     """`known` is the catalog's manifest, below whose generation this never goes.
 
-    `seals` must have every seal of the version, if any of them has extents.
+    `seals` must have every seal of the version, if any of them has a later generation.
     """
     manifests = {seal.manifest.generation: seal.manifest for seal in seals.values()}
     if known:
@@ -51,6 +53,9 @@ async def best_generation(
     highest: Found | None = None
     for generation in sorted(manifests, reverse=True):
         found = await _look_for(state, witnesses, evidence, seals, manifests[generation], highest)
+        if found.decodes and highest:  # Only the bytes fall back, and not the tags or the ACL.
+            latest = structs.replace(found.manifest, attributes=highest.manifest.attributes)
+            return replace(found, manifest=latest)
         if found.decodes:
             return found
         highest = highest or found

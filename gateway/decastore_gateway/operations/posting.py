@@ -90,6 +90,7 @@ class _CheckedFile(Summed):
 
     def __init__(self, form: Form, limits: SizeLimits, given: dict[str, str]) -> None:
         self._limits, self._given = limits, given
+        self._given_md5 = form.fields.get("content-md5")
         self.algorithms = list(given)
         super().__init__(self._limited(form), given)
 
@@ -106,6 +107,8 @@ class _CheckedFile(Summed):
             raise S3Error(
                 "EntityTooSmall", f"The policy asks for {self._limits.least_bytes} bytes."
             )
+        if self._given_md5 not in (None, checksums.text_of(bytes.fromhex(self.etag))):
+            raise S3Error("BadDigest", "The file does not match its Content-MD5.")
         for algorithm, value in self._given.items():
             if value != self.checksum(algorithm):
                 raise S3Error("BadDigest", f"The file does not match its {algorithm.upper()}.")
