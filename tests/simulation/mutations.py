@@ -168,8 +168,8 @@ MUTATIONS = {
         (
             Edit(
                 rewrites.begin,
-                "state.fresh_uploads.add(blob)",
-                "state.fresh_uploads.add(blob); vars(state.layouts)[blob] = manifest",
+                "await state.catalog.engine.require_room()",
+                "await state.catalog.engine.require_room(); vars(state.layouts)[blob] = manifest",
             ),
             Edit(
                 rewrites.switch,

@@ -1,7 +1,7 @@
 """Reads one version of an object, and follows it if a rewrite moves it meanwhile."""
 
 from collections.abc import AsyncGenerator
-from contextlib import aclosing, suppress
+from contextlib import aclosing
 
 from decastore._data.extent_reader import ExtentReader
 from decastore._results import ObjectInfo, describe
@@ -82,14 +82,28 @@ class ObjectReader:
                 for start in range(0, len(view), piece_bytes):
                     yield bytes(view[start : start + piece_bytes])
 
-    async def _follow_rewrite(self) -> None:
-        """Switches to the version's new blob, if any. A reshape frees the old one at once."""
-        with suppress(DecastoreError):
-            request = api.OpenObject(self.info.bucket, self.info.key)
+    async def _follow_rewrite(self) -> bool:
+        """Switches to the version's new blob, if any. A reshape frees the old one at once.
+
+        Raises NotFound if the version has ended. Its chunks are then missing because of gc, and the
+        caller must not be told that the store has lost them.
+        """
+        request = api.OpenObject(self.info.bucket, self.info.key)
+        try:
             opened = await self._session.coordinators.call(api.OPEN_EXTENTS, request)
-            found = opened.manifest
-            if found.version == self.info.version and found.generation > self._generation:
-                self._read_from(opened)
+        except NotFound:
+            opened = None
+        except DecastoreError:
+            return False
+        if opened is None or opened.manifest.version != self.info.version:
+            raise NotFound(
+                f"{quoted(self.info.key)} was deleted or overwritten during the read. "
+                "Read it again."
+            ) from None
+        if opened.manifest.generation <= self._generation:
+            return False
+        self._read_from(opened)
+        return True
 
     def _read_from(self, opened: api.OpenedObject) -> None:
         manifest = opened.manifest
