@@ -82,7 +82,7 @@ class ObjectReader:
                 for start in range(0, len(view), piece_bytes):
                     yield bytes(view[start : start + piece_bytes])
 
-    async def _follow_rewrite(self) -> bool:
+    async def _follow_rewrite(self) -> None:
         """Switches to the version's new blob, if any. A reshape frees the old one at once.
 
         Raises NotFound if the version has ended. Its chunks are then missing because of gc, and the
@@ -94,16 +94,14 @@ class ObjectReader:
         except NotFound:
             opened = None
         except DecastoreError:
-            return False
+            return
         if opened is None or opened.manifest.version != self.info.version:
             raise NotFound(
                 f"{quoted(self.info.key)} was deleted or overwritten during the read. "
                 "Read it again."
             ) from None
-        if opened.manifest.generation <= self._generation:
-            return False
-        self._read_from(opened)
-        return True
+        if opened.manifest.generation > self._generation:
+            self._read_from(opened)
 
     def _read_from(self, opened: api.OpenedObject) -> None:
         manifest = opened.manifest
