@@ -17,6 +17,9 @@ from decastore_gateway.transfers.memory import Memory
 from decastore_protocol.limits import KIB, MAX_STRIPE_BYTES, MIB
 
 PIECE_BYTES = 256 * KIB
+LARGE_PIECE_BYTES = 1 * MIB
+LARGE_WINDOW_BYTES = 16 * MIB
+"""Only a fast client gets a window this large, and it takes large pieces with fewer writes."""
 MIN_WINDOW_BYTES = 512 * KIB
 """A download may always hold this much, outside the budget."""
 FIRST_WINDOW_BYTES = 1 * MIB
@@ -97,8 +100,9 @@ class Download:
     async def _fetch(self, window: range) -> deque[bytes]:
         coding = self._memory.coding
         taken_bytes = await coding.take(min(MAX_STRIPE_BYTES, 2 * len(window) + DECODING_BYTES))
+        piece_bytes = LARGE_PIECE_BYTES if len(window) >= LARGE_WINDOW_BYTES else PIECE_BYTES
         try:
-            async with aclosing(self._source.pieces(window, PIECE_BYTES)) as pieces:
+            async with aclosing(self._source.pieces(window, piece_bytes)) as pieces:
                 return deque([piece async for piece in pieces])
         finally:
             coding.give_back(taken_bytes)

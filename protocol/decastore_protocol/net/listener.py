@@ -57,13 +57,22 @@ class Listener:
     async def _accept(self, listening: socket.socket) -> None:
         while True:
             try:
-                accepted, _ = await self._loop.sock_accept(listening)
+                accepted = await self._next_connection(listening)
             except OSError as error:  # Unless it is a shortage, it concerns only that connection.
                 await asyncio.sleep(SHORTAGE_PAUSE_S if is_shortage(error) else 0)
                 continue
             self._peers.opened(accepted, partial(_hang_up, accepted))
             self._handshakes[accepted] = asyncio.ensure_future(self._shake_hands(accepted))
             await self._peers.make_room()
+
+    async def _next_connection(self, listening: socket.socket) -> socket.socket:
+        """Takes a backlog all at once, since each turn of a busy event loop is long."""
+        try:
+            accepted, _ = listening.accept()
+        except BlockingIOError:
+            accepted, _ = await self._loop.sock_accept(listening)
+        accepted.setblocking(False)
+        return accepted
 
     async def _shake_hands(self, accepted: socket.socket) -> None:
         try:

@@ -78,10 +78,10 @@ class Peers:
 
     async def make_room(self) -> None:
         """Returns once the connections are within their limit, and closes unused ones for that."""
-        await asyncio.sleep(0)
         while (excess := len(self._connections) - self._max_connections) > 0:
             if unused := [each for each in self._waiting_for(UNUSED_AFTER_S) if not each.has_place]:
                 self._cut(unused[:excess])
+                await asyncio.sleep(0)  # The event loop closes them on its next turn.
             else:
                 await asyncio.sleep(ROOM_CHECK_EVERY_S)
 
