@@ -54,9 +54,9 @@ def node_notes(
 ) -> Iterator[str]:
     if standby := list(dict.fromkeys(node.member.cluster for node in node_map if node.standby)):
         yield (
-            f"{named_are('Cluster', standby)} not part of the store's shape. Add it with: "
+            f"{named_are('Cluster', standby)} not part of the store's shape. To add, run: "
             f"decastore reshape --clusters {','.join([*descriptor.shape.clusters, *standby])}. "
-            "Or stop its nodes, and give each up with: decastore retire NODE"
+            "Or stop the nodes, and give each up with: decastore retire NODE"
         )
     if first_release:
         yield (
