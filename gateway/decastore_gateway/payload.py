@@ -19,6 +19,8 @@ from decastore_gateway.addressing import Headers
 from decastore_gateway.chunked import unframed
 from decastore_gateway.errors import S3Error, unsupported
 from decastore_gateway.signing import UNSIGNED_PAYLOAD, Chain
+from decastore_gateway.transfers.intake import Intake
+from decastore_gateway.transfers.memory import Memory
 from decastore_protocol.errors import CorruptData
 from decastore_protocol.formats.encoding import Bytes
 from decastore_protocol.limits import MIB
@@ -87,6 +89,7 @@ class Payload(Summed):
         headers: Headers,
         protection: str,
         chain: Chain | None,
+        memory: Memory,
         *,
         also: str | None = None,
         checksum_headers: bool = True,
@@ -95,7 +98,7 @@ class Payload(Summed):
 
         `also` names an algorithm to compute even if the request gives no such checksum.
         """
-        self._http, self._protection = http, protection
+        self._http, self._protection, self._memory = http, protection, memory
         self._trailers: dict[str, str] = {}
         self._given = checksums.among(headers) if checksum_headers else {}
         trailing = [
@@ -118,14 +121,13 @@ class Payload(Summed):
 
     async def whole(self, limit_bytes: int = MAX_DOCUMENT_BYTES) -> bytes:
         """Reads the whole body into memory. This is for XML documents, and has a size limit."""
-        data = bytearray()
-        async for piece in self:
-            data += piece
-            if len(data) > limit_bytes:
+        with Intake(self, self._memory) as intake:  # So that one which stalls goes to the spool.
+            size_bytes, _ = await intake.admit(limit_bytes + 1)
+            if size_bytes > limit_bytes:
                 raise S3Error(
                     "MaxMessageLengthExceeded", f"The document is over {limit_bytes} bytes."
                 )
-        return bytes(data)
+            return b"".join([piece async for piece in intake])
 
     async def _decoded(self, chain: Chain | None) -> AsyncIterator[Bytes]:
         body = Body(partial(receive, self._http))

@@ -79,6 +79,7 @@ class S3Request:
             self.headers,
             signer.protection,
             signer.chain,
+            self.gateway.memory,
             also=also,
             checksum_headers=checksum_headers,
         )

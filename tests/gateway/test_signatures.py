@@ -1,7 +1,10 @@
 """Signature V2, the options that a presigned URL carries in its query, and a proxy in between."""
 
+import hashlib
 import time
+from base64 import b64encode
 from email.utils import formatdate
+from urllib.parse import parse_qsl, urlencode, urlsplit
 
 import pytest
 from botocore.auth import HmacV1Auth, S3SigV4QueryAuth
@@ -78,6 +81,34 @@ def test_a_v2_link_does_what_was_signed_and_no_more(s3, bucket):
         assert error_code(fetch(method, url, headers=headers)) == "SignatureDoesNotMatch", url
     assert error_code(fetch("GET", link(s3, bucket, "k", expires_s=-2))) == "AccessDenied"
     assert read(s3, bucket, "k") == b"k"
+
+
+def test_a_v2_link_cannot_be_given_a_second_content_type(s3, bucket):
+    url = link(s3, bucket, "k", "put_object", ContentType="image/png")
+    assert fetch("PUT", f"{url}&content-type=text/html", body=b"v").status == 403
+    assert fetch("PUT", url, body=b"v").status == 200
+
+
+def test_line_breaks_in_a_v2_link_do_not_sign_another_object(s3, bucket):
+    s3.put_object(Bucket=bucket, Key="secret", Body=b"v")
+    other = f"/{bucket}/secret"
+    url = urlsplit(link(s3, bucket, "k", ResponseContentDisposition=f"x\n9999999999\n{other}"))
+    query = dict(parse_qsl(url.query))
+    moved = {
+        "AWSAccessKeyId": query["AWSAccessKeyId"],
+        "Signature": query["Signature"],
+        "Expires": "9999999999",
+        "content-type": f"\n{query['Expires']}\n{url.path}?response-content-disposition=x",
+    }
+    assert fetch("GET", url._replace(path=other, query=urlencode(moved)).geturl()).status == 400
+
+
+def test_a_form_must_match_its_content_md5(s3, bucket):
+    field = {"Content-MD5": b64encode(hashlib.md5(b"good").digest()).decode()}
+    form = s3.generate_presigned_post(bucket, "k", dict(field), [field])
+    for body, status in ((b"other", 400), (b"good", 204)):
+        fields = form["fields"] | {"file": ("k", body)}
+        assert fetch("POST", form["url"], fields=fields).status == status
 
 
 def test_a_v2_link_has_the_limits_of_its_key(store, s3, bucket):

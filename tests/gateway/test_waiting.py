@@ -170,3 +170,14 @@ async def test_with_neither_memory_nor_a_temporary_file_a_put_ends_in_slow_down(
     monkeypatch.setattr(tempfile, "TemporaryFile", full)
     status, body = await caller.send("PUT", "/bucket/key", OLD)
     assert (status, fromstring(body).findtext("Code")) == (503, "SlowDown")
+
+
+@pytest.mark.parametrize("limits", [{"BUFFER_BYTES": 0}])
+async def test_a_document_goes_through_the_spool_when_no_buffer_is_left(caller, monkeypatch):
+    order = b"<Delete>" + b" " * 500_000 + b"<Object><Key>source</Key></Object></Delete>"
+    with monkeypatch.context() as patch:
+        patch.setattr(tempfile, "tempdir", "/dev/null/absent")
+        assert (await caller.send("POST", "/bucket?delete=", order))[0] == 503
+    assert (await caller.send("POST", "/bucket?delete=", order))[0] == 200
+    with pytest.raises(NotFound):
+        await caller.grid.client.stat("source", bucket="bucket")
