@@ -189,7 +189,13 @@ MUTATIONS = {
         first_seed=1,
     ),
     "a get follows a rewrite": Mutation(
-        (Edit(ObjectReader._follow_rewrite, "found.generation > self._generation", "False"),),
+        (
+            Edit(
+                ObjectReader._follow_rewrite,
+                "opened.manifest.generation > self._generation",
+                "False",
+            ),
+        ),
         r"(?s)(A get lost|Cannot decode|gave nothing).*paused_get.*switch",
         part="reshape",
         first_seed=29,
