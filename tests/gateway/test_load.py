@@ -20,6 +20,7 @@ from tests.support.s3 import new_bucket, read, refusal, s3_client
 
 LARGE = os.urandom(40 * MIB)
 FRESH = os.urandom(16 * MIB)
+PLACES = 336
 MORE_THAN_ITS_PLACES = 400
 
 
@@ -109,7 +110,10 @@ def test_a_wait_for_a_place_ends_in_slow_down(gateway):
     with Crowd(gateway.port) as crowd:
         uploads = []
         crowd.crawl(uploads, lambda each: each.send(b"x"), every_s=0.3)
-        uploads += (crowd.upload(link, MIB) for _ in range(MORE_THAN_ITS_PLACES))
+        for _ in range(PLACES):  # The invitation shows that an upload has its place.
+            upload = crowd.upload(link, MIB, headers={"Expect": "100-continue"})
+            assert upload.recv(100).startswith(b"HTTP/1.1 100")
+            uploads.append(upload)
         gateway.assert_is_live()
         reply = reply_on(crowd.download(gateway.link("get_object", "large")))
         assert reply.status == 503
