@@ -2,7 +2,7 @@
 
 from msgspec.structs import replace
 
-from decastore_coordinator.catalog.schema import MANIFESTS, RECOVERY
+from decastore_coordinator.catalog.schema import MANIFESTS, RECOVERY, Recovery
 from decastore_coordinator.catalog.tables import Transaction
 from decastore_coordinator.endpoints import Endpoint, Endpoints
 from decastore_coordinator.objects import blobs, commit_records
@@ -37,7 +37,7 @@ async def amend(state: State, request: AmendObject) -> Nothing:
         if state.descriptor.format == 1:
             raise NeedsUpgrade.to("change an object's tags or ACL after it has been put")
         require_current_nodes(state, await state.membership.node_map())
-        await _require_no_scan(state, transaction)
+        await _require_no_scan(state, recovery)
         check_metadata(attributes)
         new = replace(
             old, attributes=attributes, generation=await next_generation(transaction, old)
@@ -49,10 +49,9 @@ async def amend(state: State, request: AmendObject) -> Nothing:
     return Nothing()
 
 
-async def _require_no_scan(state: State, transaction: Transaction) -> None:
+async def _require_no_scan(state: State, recovery: Recovery | None) -> None:
     """A scan goes by the seals that it saw first, and would not know of the new generation."""
     await state.registry.require_vouched_for()
-    recovery = await transaction.get(RECOVERY, "")
     if recovery and recovery.scan:
         raise Unreachable("The catalog is being rebuilt. Try again when that has finished.")
 
