@@ -4,7 +4,7 @@ The limits on a transaction are etcd's. They apply to every engine, so that what
 also works on etcd.
 """
 
-from collections.abc import AsyncGenerator, Mapping
+from collections.abc import AsyncGenerator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -48,6 +48,13 @@ class Change:
             )
 
 
+def check_read_size(keys: Sequence[bytes]) -> None:
+    if len(keys) > MAX_TRANSACTION_OPERATIONS:
+        raise InvalidRequest(
+            f"A catalog read of {len(keys)} keys is over the limit of {MAX_TRANSACTION_OPERATIONS}."
+        )
+
+
 @dataclass(frozen=True)
 class Replica:
     """One member of the etcd cluster that holds the catalog."""
@@ -72,6 +79,12 @@ class Engine(Protocol):
     """Every operation is linearizable, and raises Unreachable or NoSpace if it cannot be done."""
 
     async def get(self, key: bytes) -> Entry | None: ...
+
+    async def get_many(self, keys: Sequence[bytes]) -> list[Entry | None]:
+        """The entries as they were at one instant, in the order of `keys`, in one round trip.
+
+        Raises InvalidRequest for more than MAX_TRANSACTION_OPERATIONS keys.
+        """
 
     async def scan(self, start: bytes, end: bytes, limit: int) -> list[Entry]:
         """The first `limit` entries with start <= key < end, in the order of their bytes."""

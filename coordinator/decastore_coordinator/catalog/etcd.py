@@ -1,7 +1,7 @@
 """The engine for several coordinators: the catalog under one prefix of an etcd cluster."""
 
 from base64 import b64decode, b64encode
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Sequence
 from typing import Any
 
 from decastore_coordinator.catalog.engine import (
@@ -10,6 +10,7 @@ from decastore_coordinator.catalog.engine import (
     EngineHealth,
     Entry,
     Replica,
+    check_read_size,
 )
 from decastore_coordinator.catalog.etcd_errors import OVER_QUOTA, QUOTA_REMEDY
 from decastore_coordinator.catalog.etcd_gateway import EtcdGateway
@@ -33,6 +34,15 @@ class EtcdEngine:
     async def get(self, key: bytes) -> Entry | None:
         entries, _ = await self._range({"key": self._key(key)})
         return entries[0] if entries else None
+
+    async def get_many(self, keys: Sequence[bytes]) -> list[Entry | None]:
+        check_read_size(keys)
+        if not keys:
+            return []
+        request = {"success": [{"request_range": {"key": self._key(key)}} for key in keys]}
+        answer = await self._gateway.read("/v3/kv/txn", request)
+        found = (self._entries(each["response_range"]) for each in answer["responses"])
+        return [entries[0] if entries else None for entries in found]
 
     async def scan(self, start: bytes, end: bytes, limit: int) -> list[Entry]:
         return (await self._range(self._span(start, end, limit)))[0]
@@ -119,11 +129,14 @@ class EtcdEngine:
     async def _range(self, request: dict[str, Any]) -> tuple[list[Entry], int]:
         """Returns the entries and the revision that they were read at.
 
-        The read is linearizable, which is etcd's default. The gateway leaves out fields that are
-        empty.
+        The read is linearizable, which is etcd's default.
         """
         answer = await self._gateway.read("/v3/kv/range", request)
-        entries = [
+        return self._entries(answer), int(answer["header"]["revision"])
+
+    def _entries(self, answer: dict[str, Any]) -> list[Entry]:
+        """The entries in the answer to a range. The gateway leaves out fields that are empty."""
+        return [
             Entry(
                 b64decode(found["key"]).removeprefix(self._prefix),
                 b64decode(found.get("value", "")),
@@ -131,7 +144,6 @@ class EtcdEngine:
             )
             for found in answer.get("kvs", ())
         ]
-        return entries, int(answer["header"]["revision"])
 
     def _span(self, start: bytes, end: bytes, limit: int) -> dict[str, Any]:
         return {"key": self._key(start), "range_end": self._key(end), "limit": limit}

@@ -8,7 +8,7 @@ import os
 import shutil
 import sqlite3
 import tempfile
-from collections.abc import AsyncGenerator, Callable
+from collections.abc import AsyncGenerator, Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
 from dataclasses import dataclass
@@ -21,6 +21,7 @@ from decastore_coordinator.catalog.engine import (
     Change,
     EngineHealth,
     Entry,
+    check_read_size,
 )
 from decastore_protocol.config.units import format_size
 from decastore_protocol.errors import DecastoreError, NoSpace, SettingsError, Unreachable
@@ -76,10 +77,15 @@ class SqliteEngine:
             ) from None
 
     async def get(self, key: bytes) -> Entry | None:
+        return (await self.get_many([key]))[0]
+
+    async def get_many(self, keys: Sequence[bytes]) -> list[Entry | None]:
+        check_read_size(keys)
         if self._busy:
-            return await self._run(lambda: self._find(key))
+            return await self._run(lambda: [self._find(key) for key in keys])
         try:
-            return self._find(key)  # One look-up takes less time than a trip to the thread.
+            # A look-up takes much less time than a trip to the thread.
+            return [self._find(key) for key in keys]
         except sqlite3.Error as error:
             raise _translated(error) from None
 

@@ -42,6 +42,32 @@ async def test_a_change_applies_whole_or_not_at_all(engine):
     assert await engine.get(b"a") is None
 
 
+async def test_many_keys_are_read_in_the_order_asked(engine):
+    await engine.commit(Change({}, {b"a": b"1", b"a\0": b"", b"c": b"3"}))
+    keys = [b"c", b"b", b"a\0", b"a", b"c"]
+    entries = await engine.get_many(keys)
+    assert [entry and entry.value for entry in entries] == [b"3", None, b"", b"1", b"3"]
+    assert entries == [await engine.get(key) for key in keys]
+    assert await engine.get_many([]) == []
+
+
+async def test_the_largest_read_is_of_one_instant_and_a_larger_one_is_refused(engine):
+    keys = [b"%03d" % n for n in range(MAX_TRANSACTION_OPERATIONS)]
+
+    async def write():
+        for number in range(10):
+            await engine.commit(Change({}, dict.fromkeys(keys, b"%d" % number)))
+
+    writing = asyncio.create_task(write())
+    while not writing.done():
+        assert len({entry and entry.value for entry in await engine.get_many(keys)}) == 1
+        await asyncio.sleep(0)
+    await writing
+    assert [entry.value for entry in await engine.get_many(keys)] == [b"9"] * len(keys)
+    with pytest.raises(InvalidRequest):
+        await engine.get_many([*keys, b"more"])
+
+
 async def test_a_revision_never_returns(engine):
     await engine.commit(Change({}, {b"a": b"1"}))
     first = await engine.get(b"a")
