@@ -72,6 +72,11 @@ class CoordinatorSettings(ServerSettings):
     small_object_size: int = setting(
         parse_size, "Objects under this size are copied to each cluster; 0 for none.", 64 * KIB
     )
+    packing: bool = setting(
+        parse_switch,
+        "Let small objects share stripes. Clients of release 0.1.0 cannot read those that do.",
+        True,
+    )
     write_margin: WriteMargin | None = setting(
         one_of(get_args(WriteMargin)),
         "Refuse a put that would survive less: none, node or cluster. Default: node; in "
