@@ -10,6 +10,7 @@ from hypothesis import settings
 
 from tests.support.etcd import running_etcd
 from tests.support.grid import running_grid
+from tests.support.postgres import running_postgres
 from tests.support.processes import running_store
 from tests.support.recovery import hurry_recovery
 
@@ -22,12 +23,13 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 # Each of these starts other programs or a whole store.
-SLOW_FIXTURES = {"grid", "old_grid", "store", "etcd"}
+SLOW_FIXTURES = {"grid", "old_grid", "store", "etcd", "postgres"}
 SLOW_IMPORTS = {
     "tests.simulation.scenario",
     "tests.support.browser",
     "tests.support.etcd",
     "tests.support.grid",
+    "tests.support.postgres",
     "tests.support.processes",
     "tests.support.releases",
 }
@@ -116,6 +118,13 @@ def store(tmp_path_factory):
 def etcd(tmp_path_factory):
     with running_etcd(tmp_path_factory.mktemp("etcd")) as cluster:
         yield cluster
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    """A server that tests share, and leave running."""
+    with running_postgres() as server:
+        yield server
 
 
 @pytest.fixture

@@ -4,6 +4,7 @@ import asyncio
 import logging
 from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack
+from importlib.util import find_spec
 from pathlib import Path
 from typing import TypeVar
 
@@ -11,6 +12,7 @@ from decastore_coordinator.auth.tokens import Tokens
 from decastore_coordinator.catalog.engine import Engine
 from decastore_coordinator.catalog.etcd import EtcdEngine
 from decastore_coordinator.catalog.etcd_gateway import EtcdGateway
+from decastore_coordinator.catalog.postgres_url import PostgresUrl
 from decastore_coordinator.catalog.sqlite import SqliteEngine
 from decastore_coordinator.catalog.tables import Catalog
 from decastore_coordinator.maintenance import maintain
@@ -56,10 +58,31 @@ async def serve_coordinator(settings: CoordinatorSettings) -> None:
 
 
 async def _open_engine(settings: CoordinatorSettings, stack: AsyncExitStack) -> Engine:
-    if not settings.etcd:
-        embedded = SqliteEngine(settings.data / CATALOG_FILE)
-        stack.push_async_callback(embedded.close)
-        return embedded
+    if settings.postgres:
+        return await _open_postgres(settings.postgres, settings.postgres_password_file, stack)
+    if settings.etcd:
+        return await _open_etcd(settings, stack)
+    embedded = SqliteEngine(settings.data / CATALOG_FILE)
+    stack.push_async_callback(embedded.close)
+    return embedded
+
+
+async def _open_postgres(
+    url: PostgresUrl, password_file: Path | None, stack: AsyncExitStack
+) -> Engine:
+    if find_spec("asyncpg") is None:
+        raise SettingsError(
+            "The setting postgres needs the driver asyncpg. Run: pip install 'decastore[postgres]'"
+        )
+    from decastore_coordinator.catalog.postgres import PostgresEngine
+
+    engine = PostgresEngine(url, password_file)
+    stack.push_async_callback(engine.close)
+    await _retry_until_reachable(engine.check)
+    return engine
+
+
+async def _open_etcd(settings: CoordinatorSettings, stack: AsyncExitStack) -> Engine:
     login = None
     if path := settings.etcd_password_file:
         password = ensure_secret(path) if settings.etcd_enable_auth else read_text(path).strip()
@@ -72,7 +95,7 @@ async def _open_engine(settings: CoordinatorSettings, stack: AsyncExitStack) -> 
 
 
 async def _retry_until_reachable(act: Callable[[], Awaitable[T]]) -> T:
-    """Repeats `act` until the catalog answers. etcd may start late, or have no quorum yet."""
+    """Repeats `act` until the catalog answers. Its servers may start late, or lack a quorum."""
     reported = set()
     while True:
         try:

@@ -6,6 +6,7 @@ from typing import Literal, get_args
 
 from decastore_coding.codes import ProductCode
 from decastore_coding.margins.goals import SURVIVE_CHOICES, Survive
+from decastore_coordinator.catalog.postgres_url import PostgresUrl
 from decastore_protocol.config.settings import (
     ServerSettings,
     one_of,
@@ -39,7 +40,7 @@ class CoordinatorSettings(ServerSettings):
     """The settings from `clusters` to `chunk_size` apply to a new store. `reshape` changes one."""
 
     port: int = setting(parse_port, "The port to listen on; 0 takes a free one.", 7400)
-    data: Path = setting(Path, "The folder of the catalog, unless in etcd, and of the tokens.")
+    data: Path = setting(Path, "The folder of the tokens, and of a catalog in SQLite.")
     secret_file: Path | None = setting(
         Path, "The secret shared with nodes, made if absent. Default: DATA/node.secret.", None
     )
@@ -107,6 +108,15 @@ class CoordinatorSettings(ServerSettings):
     )
     etcd_ca_file: Path | None = setting(Path, "PEM certificates to trust in etcd.", None)
     etcd_cert: Path | None = setting(Path, "A PEM certificate and key to show to etcd.", None)
+    postgres: PostgresUrl | None = setting(
+        PostgresUrl.parse, "Keep the catalog in PostgreSQL: postgresql://USER@HOST/DATABASE.", None
+    )
+    postgres_password_file: Path | None = setting(Path, "A file with that user's password.", None)
+
+    @property
+    def catalog_is_shared(self) -> bool:
+        """Whether other coordinators may be using the same catalog."""
+        return bool(self.etcd or self.postgres)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -121,5 +131,13 @@ class CoordinatorSettings(ServerSettings):
             raise SettingsError("small_object_size must be at most 256 KiB.")
         if self.etcd_enable_auth and not (self.etcd_password_file and self.etcd_user == "root"):
             raise SettingsError("etcd_enable_auth needs etcd_password_file, and the user root.")
+        if self.etcd and self.postgres:
+            raise SettingsError("etcd and postgres are both set. Keep the one with the catalog.")
+        if self.postgres_password_file and not self.postgres:
+            raise SettingsError("postgres_password_file needs postgres. Set both, or neither.")
+        if self.postgres_password_file and self.postgres and self.postgres.password:
+            raise SettingsError(
+                "postgres has a password, and postgres_password_file is set too. Keep the file."
+            )
         if min(self.upload_lease, self.repair_lease, self.multipart_lease) < MIN_LEASE_S:
             raise SettingsError(f"A lease must last at least {MIN_LEASE_S:g} s.")

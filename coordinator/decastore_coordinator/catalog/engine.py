@@ -1,7 +1,7 @@
 """The interface of a catalog engine: an ordered key-value store with compare-and-swap.
 
 The limits on a transaction are etcd's. They apply to every engine, so that whatever works on SQLite
-also works on etcd.
+or PostgreSQL also works on etcd.
 """
 
 from collections.abc import AsyncGenerator, Mapping, Sequence
@@ -70,9 +70,11 @@ class Replica:
 @dataclass(frozen=True)
 class EngineHealth:
     replicas: tuple[Replica, ...] = ()
-    """Empty for an engine that is one file."""
+    """Empty unless the engine is etcd."""
     warnings: tuple[str, ...] = ()
     """What needs attention, each with its remedy, apart from replicas that are down."""
+    database: str = ""
+    """Describes the server that holds the catalog. Empty unless the engine is PostgreSQL."""
 
 
 class Engine(Protocol):

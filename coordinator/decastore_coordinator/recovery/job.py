@@ -67,7 +67,7 @@ class RecoveryJob:
         if scan != self._watched:
             self._watched, self._watched_since = scan, self._clock()
         stalled = self._clock() - self._watched_since >= TAKE_OVER_AFTER_S
-        return scan.runner in ("", self._name) or stalled or not state.settings.etcd
+        return scan.runner in ("", self._name) or stalled or not state.settings.catalog_is_shared
 
     async def _run(self, state: State, recovery: schema.Recovery) -> None:
         run = _ScanRun(state, self._name)

@@ -2,6 +2,7 @@
 
 Objects can be served while one coordinator and a majority of etcd's members are up. A store with
 one coordinator on SQLite is judged by its data alone: its catalog is rebuilt from the nodes.
+PostgreSQL is named but not counted, since a coordinator cannot see whether it would fail over.
 """
 
 from collections.abc import Iterator, Sequence
@@ -30,6 +31,7 @@ class CatalogServers:
     coordinators: tuple[CoordinatorStatus, ...]
     members: tuple[EtcdMemberStatus, ...]
     warnings: tuple[str, ...]
+    database: str = ""
 
     @classmethod
     def of(
@@ -46,7 +48,7 @@ class CatalogServers:
             for replica in engine.replicas
         )
         coordinators = tuple(_coordinator_status(peer, clusters, node_map) for peer in peers)
-        return cls(coordinators, members, engine.warnings)
+        return cls(coordinators, members, engine.warnings, engine.database)
 
     @property
     def is_single(self) -> bool:
@@ -92,7 +94,7 @@ class CatalogServers:
         yield from self.warnings
 
     def summary(self) -> str:
-        if self.is_single:
+        if self.is_single and not self.database:
             return (
                 "One coordinator keeps the catalog, in SQLite. Nothing is served while it is down; "
                 "if it is lost, the catalog is rebuilt from the nodes."
@@ -101,8 +103,14 @@ class CatalogServers:
         if self.members:
             words += f", and {_up_of(self.members, 'etcd member')}, where {self.quorum} must be"
         servers: list[CoordinatorStatus | EtcdMemberStatus] = [*self.coordinators, *self.members]
-        if unplaced := [s.name for s in servers if s.state == "up" and s.cluster is None]:
+        unplaced = [s.name for s in servers if s.state == "up" and s.cluster is None]
+        if unplaced and not self.is_single:
             words += f". The cluster of {listed(unplaced)} is not known, so the worst is assumed"
+        if self.database:
+            words += (
+                f". The catalog is in {self.database}. Nothing is served while it is down, and "
+                "what the store survives does not count it"
+            )
         return words + "."
 
     def _groups(self) -> Iterator[tuple[Servers, int]]:

@@ -122,10 +122,10 @@ async def _next_put(state: State, node_map: NodeMap) -> tuple[list[Redundancy], 
 async def _ask_servers(
     state: State, max_age_s: float
 ) -> tuple[CatalogServers, tuple[WorkerStatus, ...]]:
-    """Probes the other coordinators and etcd, and lists the workers that they have heard from."""
+    """Probes the other coordinators and the engine, and lists the workers that they heard from."""
     monitor, node_map = state.monitor, await state.membership.node_map()
     urls = probes.coordinator_urls(node_map)
-    is_alone = len(urls) <= 1 and not state.settings.etcd
+    is_alone = len(urls) <= 1 and not state.settings.catalog_is_shared
     engine, peers = await asyncio.gather(
         monitor.probes.engine(state.catalog.engine, max_age_s),
         monitor.probes.peers(

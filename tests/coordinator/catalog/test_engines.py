@@ -10,14 +10,18 @@ from decastore_coordinator.catalog.schema import Share
 from decastore_coordinator.catalog.sqlite import SqliteEngine
 from decastore_coordinator.catalog.tables import Catalog, Table
 from decastore_protocol.errors import InvalidRequest
+from tests.support.postgres import engine_at
 
 COUNTS = Table("count", Share)
 
 
-@pytest.fixture(params=["sqlite", "etcd"])
+@pytest.fixture(params=["sqlite", "etcd", "postgres"])
 def open_engine(request, tmp_path):
     if request.param == "sqlite":
         return lambda: SqliteEngine(tmp_path / "catalog.sqlite")
+    if request.param == "postgres":
+        url = request.getfixturevalue("postgres").empty_database()
+        return lambda: engine_at(url)
     etcd = request.getfixturevalue("etcd")
     prefix = next(etcd.prefixes)
     return lambda: etcd.engine(prefix)
