@@ -39,7 +39,7 @@ def test_every_command_takes_json_and_has_help():
     ("arguments", "unwanted"),
     [
         ([], {"asyncio", "aiohttp", "numpy", "rich"}),
-        (["ls"], {"numpy", "rich"}),
+        (["ls"], {"aiohttp", "numpy", "rich"}),
         (["node"], {"numpy", "rich"}),
     ],
 )

@@ -71,8 +71,8 @@ MUTATIONS = {
         (
             Edit(
                 StripeFetch._receive,
-                " and chunk_is_intact(name, self.checksums, position, [chunk])",
-                "",
+                "chunk_is_intact(name, self.checksums, position, [self._chunks[position]])",
+                "True",
             ),
         ),
         r" gave \d+ bytes|fails its checksum",

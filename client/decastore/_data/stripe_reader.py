@@ -11,7 +11,7 @@ of checksums, and that table must match the digest in the catalog.
 
 import asyncio
 import logging
-from contextlib import suppress
+from contextlib import aclosing, suppress
 from functools import partial
 from typing import Protocol
 
@@ -210,17 +210,17 @@ class StripeFetch:
         table = await body.exactly(CHECKSUM_BYTES * stripe.profile.length)
         if table_digest(table) == stripe.entry.digest:
             self.checksums = table
+        coming = [position for position, follows in zip(positions, present, strict=True) if follows]
+        self.damaged.update(set(positions).difference(coming))
         received: list[int] = []
         try:
-            for position, follows in zip(positions, present, strict=True):
-                chunk = self._chunks[position]
-                if follows:
-                    await body.fill(chunk)
-                    received.append(position)
-                if follows and chunk_is_intact(name, self.checksums, position, [chunk]):
-                    self._have.add(position)
-                else:
-                    self.damaged.add(position)
+            async with aclosing(body.fill_each([self._chunks[p] for p in coming])) as filled:
+                async for index in filled:
+                    received.append(position := coming[index])
+                    if chunk_is_intact(name, self.checksums, position, [self._chunks[position]]):
+                        self._have.add(position)
+                    else:
+                        self.damaged.add(position)
             await body.end()
         finally:
             if self._meter and plan:

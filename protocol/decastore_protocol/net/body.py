@@ -1,6 +1,6 @@
 """Reads a message body in the sizes that its format calls for, copying as little as possible."""
 
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Sequence
 
 from decastore_protocol.errors import CorruptData, InvalidRequest
 
@@ -45,6 +45,16 @@ class Body:
         for piece in await self.pieces(len(target)):
             target[offset : offset + len(piece)] = piece
             offset += len(piece)
+
+    async def fill_each(self, targets: Sequence[memoryview]) -> AsyncGenerator[int, None]:
+        """Fills the targets in order, and yields the index of each when it is full.
+
+        A transport that knows them all in advance can receive into them without a copy. Close the
+        generator if you stop before its end, and then read no more of the body.
+        """
+        for index, target in enumerate(targets):
+            await self.fill(target)
+            yield index
 
     async def end(self) -> None:
         """Raise CorruptData unless the whole body has been read."""

@@ -1,26 +1,20 @@
-"""The Transport that speaks HTTP, on aiohttp."""
+"""The Transport that speaks HTTP."""
 
 import asyncio
 import logging
 import math
 import os
 import ssl
-from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
+from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import asynccontextmanager
-from functools import partial
 from pathlib import Path
-
-import aiohttp
-from aiohttp.abc import AbstractStreamWriter
-from yarl import URL
 
 from decastore_protocol.errors import NoAnswer, SettingsError
 from decastore_protocol.formats.encoding import Bytes
-from decastore_protocol.limits import KIB
 from decastore_protocol.net.admission import Admission, Server, held_back
-from decastore_protocol.net.body import Body
-from decastore_protocol.net.connector import BoundedConnector
-from decastore_protocol.net.resolver import Resolver
+from decastore_protocol.net.connection import Connection
+from decastore_protocol.net.http_messages import ReplyBody, receive_reply_head, request_head
+from decastore_protocol.net.pool import Origin, Pool, split_url
 from decastore_protocol.net.shortages import (
     LocalShortage,
     is_shortage,
@@ -35,18 +29,16 @@ CONNECT_TIMEOUT_S = 5.0
 SHORTAGE_PATIENCE_S = 10.0
 """A request fails when a local shortage has let no request through for this long."""
 SHORTAGE_PAUSE_S = 0.1
-READ_BUFFER_BYTES = 256 * KIB
 
 
 class HttpTransport:
     def __init__(self, ca_file: Path | None = None, own_cert: Path | None = None) -> None:
         """`own_cert` has a certificate and its key, for servers that ask for one."""
-        self._tls = _tls_context(ca_file, own_cert) if ca_file or own_cert else None
-        self._resolver = Resolver()
-        self._session: aiohttp.ClientSession | None = None
+        tls = _tls_context(ca_file, own_cert) if ca_file or own_cert else None
         # The other half is left for files, and for the connections that a server accepts.
-        self._max_connections = open_file_limit() // 2
-        self._admission = Admission(self._max_connections)
+        max_connections = open_file_limit() // 2
+        self._pool = Pool(max_connections, tls)
+        self._admission = Admission(max_connections)
         self._answered_at = -math.inf
         self._warned_at = -math.inf
 
@@ -54,45 +46,56 @@ class HttpTransport:
     async def post(
         self, url: str, headers: Mapping[str, str], body: Sequence[Bytes], stall_s: float
     ) -> AsyncIterator[Reply]:
-        origin = URL(url).origin()
         try:
-            async with self._admission.turn(str(origin)) as server:
-                send = partial(self._send, url, headers, body, stall_s)
-                async with await self._send_with_retries(server, send) as response:
-                    yield Reply(response.status, Body(partial(next_piece, response.content)))
-        except (aiohttp.ClientError, TimeoutError) as error:
-            raise NoAnswer(f"{origin} {_explain(error)}.") from error
+            origin, path = split_url(url)
+        except ValueError:
+            raise NoAnswer(f"{url[:80]!r} is not the address of a server.") from None
+        request = [request_head(origin.authority, path, headers, sum(map(len, body))), *body]
+        clock = asyncio.get_running_loop().time
+        async with self._admission.turn(origin.name) as server:
+            # A request whose connection is closed before the answer is sent once more, since a
+            # pooled connection can have died with an earlier run of the server.
+            for is_resent in (False, True):
+                server.silent_since = min(server.silent_since, clock())
+                idle = None if is_resent else self._pool.take_idle(origin)
+                connection = idle or await self._connect(origin, server, stall_s)
+                connection.stall_s = stall_s
+                try:
+                    was_sent_whole = await connection.send(request)
+                    head = await receive_reply_head(connection)
+                    break
+                except BaseException as error:
+                    hung_up = isinstance(error, NoAnswer) and connection.is_closed
+                    connection.abort()
+                    if is_resent or not hung_up:
+                        raise
+            server.silent_since, self._answered_at = math.inf, clock()
+            reply_body = ReplyBody(connection, head)
+            try:
+                yield Reply(head.status, reply_body)
+            finally:
+                if was_sent_whole and head.keeps_alive and reply_body.is_complete:
+                    self._pool.keep(connection)
+                else:
+                    connection.abort()
 
     async def close(self) -> None:
-        if self._session is not None:
-            await self._session.close()
-            await self._resolver.close()
-            self._session = None
+        await self._pool.close()
 
-    async def _send_with_retries(
-        self, server: Server, send: Callable[[], Awaitable[aiohttp.ClientResponse]]
-    ) -> aiohttp.ClientResponse:
-        """Sends a request, and retries after failures that are not the server's fault: a local
-        shortage, or (once) a pooled connection that turns out to be dead.
-        """
+    async def _connect(self, origin: Origin, server: Server, stall_s: float) -> Connection:
+        """Opens a connection, and tries again while this machine lacks the means."""
         clock = asyncio.get_running_loop().time
-        began_at, resent = clock(), False
+        began_at = clock()
         while True:
-            server.silent_since = min(server.silent_since, clock())
             try:
-                response = await send()
-            except (aiohttp.ServerDisconnectedError, aiohttp.ClientOSError) as error:
-                if isinstance(error, OSError) and is_shortage(error):
-                    server.silent_since = math.inf
-                    with held_back(server):
-                        await self._wait_out(LocalShortage(error.errno or 0), began_at)
-                elif resent or isinstance(error, aiohttp.ClientConnectorError):
-                    raise
-                else:  # A pooled connection can have died with an earlier run of the server.
-                    resent = True
-            else:
-                server.silent_since, self._answered_at = math.inf, clock()
-                return response
+                return await self._pool.connect(origin, min(stall_s, CONNECT_TIMEOUT_S))
+            except OSError as error:
+                if isinstance(error, ssl.SSLError) or not is_shortage(error):
+                    raise NoAnswer(f"{origin.name} {_explain(error)}.") from error
+                server.silent_since = math.inf
+                with held_back(server):
+                    await self._wait_out(LocalShortage(error.errno or 0), began_at)
+                server.silent_since = min(server.silent_since, clock())
 
     async def _wait_out(self, shortage: LocalShortage, began_at: float) -> None:
         """Closes idle connections and pauses. Raises `shortage` if it has gone on for too long."""
@@ -103,59 +106,8 @@ class HttpTransport:
             if now - self._warned_at >= SHORTAGE_PATIENCE_S:
                 self._warned_at = now
                 log.warning("%s", shortage.strerror)
-        if self._session and isinstance(self._session.connector, BoundedConnector):
-            self._session.connector.close_idle()
+        self._pool.close_idle()
         await asyncio.sleep(SHORTAGE_PAUSE_S)
-
-    async def _send(
-        self, url: str, headers: Mapping[str, str], body: Sequence[Bytes], stall_s: float
-    ) -> aiohttp.ClientResponse:
-        if self._session is None:
-            self._session = aiohttp.ClientSession(
-                connector=BoundedConnector(self._max_connections, self._resolver),
-                cookie_jar=aiohttp.DummyCookieJar(),
-                auto_decompress=False,
-                read_bufsize=READ_BUFFER_BYTES,
-                skip_auto_headers=("Accept", "Accept-Encoding", "User-Agent"),
-            )
-        timeout = aiohttp.ClientTimeout(
-            sock_connect=min(stall_s, CONNECT_TIMEOUT_S), sock_read=stall_s
-        )
-        return await self._session.post(
-            url,
-            headers=headers,
-            data=_Pieces(body, stall_s),
-            timeout=timeout,
-            allow_redirects=False,
-            ssl=self._tls or True,
-        )
-
-
-async def next_piece(stream: aiohttp.StreamReader) -> bytes:
-    """The next bytes as they were received; `readany` would copy them to join them."""
-    while not stream.at_eof():
-        if piece := (await stream.readchunk())[0]:
-            return piece
-    return b""
-
-
-class _Pieces(aiohttp.Payload):
-    """Sends buffers without joining them. aiohttp has no timeout of its own for writes."""
-
-    _autoclose = True
-
-    def __init__(self, pieces: Sequence[Bytes], stall_s: float) -> None:
-        super().__init__(pieces, content_type="application/octet-stream")
-        self._size = sum(map(len, pieces))
-        self._stall_s = stall_s
-
-    async def write(self, writer: AbstractStreamWriter) -> None:
-        for piece in self._value:
-            async with asyncio.timeout(self._stall_s):
-                await writer.write(piece)
-
-    def decode(self, encoding: str = "utf-8", errors: str = "strict") -> str:
-        return b"".join(self._value).decode(encoding, errors)
 
 
 def _tls_context(ca_file: Path | None, own_cert: Path | None) -> ssl.SSLContext:
@@ -175,14 +127,12 @@ def os_reason(error: OSError) -> str:
     return os.strerror(number) if number > 0 else str(error.strerror)
 
 
-def _explain(error: Exception) -> str:
+def _explain(error: OSError) -> str:
+    """Says why a connection could not be opened."""
     if isinstance(error, TimeoutError):
         return "did not answer in time"
-    if isinstance(error, aiohttp.ClientConnectorCertificateError):
-        reason = getattr(error.certificate_error, "verify_message", "")
-        return f"has a certificate that is not trusted ({reason}); set ca_file"
-    if isinstance(error, aiohttp.ClientSSLError):
+    if isinstance(error, ssl.SSLCertVerificationError):
+        return f"has a certificate that is not trusted ({error.verify_message}); set ca_file"
+    if isinstance(error, ssl.SSLError):
         return "does not speak TLS; check https against http"
-    if isinstance(error, aiohttp.ClientConnectorError):
-        return f"cannot be reached ({os_reason(error)})"
-    return "closed the connection"
+    return f"cannot be reached ({os_reason(error)})"

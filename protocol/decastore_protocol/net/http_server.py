@@ -16,7 +16,6 @@ from decastore_protocol.errors import CorruptData, DecastoreError, SettingsError
 from decastore_protocol.formats.encoding import Bytes
 from decastore_protocol.limits import KIB, MIB
 from decastore_protocol.net.body import Body
-from decastore_protocol.net.http_client import next_piece
 from decastore_protocol.net.listener import Listener
 from decastore_protocol.net.peers import CHECK_EVERY_S, Overloaded, Peers, waiting_for_peer
 from decastore_protocol.net.routes import LIVENESS, Request, Routes, dispatch, refusal
@@ -150,7 +149,11 @@ async def send(outgoing: web.StreamResponse, piece: Bytes) -> None:
 async def receive(incoming: web.BaseRequest) -> bytes:
     try:
         with waiting_for_peer():
-            return await next_piece(incoming.content)
+            # These are the bytes as they were received; `readany` would copy them to join them.
+            while not incoming.content.at_eof():
+                if piece := (await incoming.content.readchunk())[0]:
+                    return piece
+            return b""
     except (ConnectionError, HttpProcessingError, web.RequestPayloadError):
         raise CorruptData("The request's body was cut short.") from None
 

@@ -5,44 +5,50 @@ cluster's names would keep those of the live ones waiting.
 """
 
 import asyncio
+import math
 import socket
 from functools import partial
-
-from aiohttp.abc import AbstractResolver, ResolveResult
+from typing import Any
 
 from decastore_protocol.net.shortages import is_shortage
-from decastore_protocol.runtime.tasks import in_own_thread
+from decastore_protocol.runtime.tasks import cancel_all, in_own_thread
 
 LOOKUP_TIMEOUT_S = 2.0
+FRESH_FOR_S = 1.0  # A container that is replaced comes back at another address.
 
-_Question = tuple[str, int, socket.AddressFamily]
+Address = tuple[int, int, int, str, tuple[Any, ...]]
+"""An entry of `socket.getaddrinfo`: family, type, protocol, canonical name and socket address."""
+
+_Question = tuple[str, int]
 
 
-class Resolver(AbstractResolver):
+class Resolver:
     def __init__(self) -> None:
         self._running: dict[_Question, asyncio.Future[None]] = {}
-        self._answers: dict[_Question, list[ResolveResult] | OSError] = {}
+        self._answers: dict[_Question, list[Address] | OSError] = {}
+        self._fresh_until: dict[_Question, float] = {}
 
-    async def resolve(
-        self, host: str, port: int = 0, family: socket.AddressFamily = socket.AF_INET
-    ) -> list[ResolveResult]:
+    async def resolve(self, host: str, port: int = 0) -> list[Address]:
         """Looks a name up. If that takes too long, the previous answer is used while it goes on."""
-        question = (host, port, family)
-        if question not in self._running:
-            self._running[question] = asyncio.ensure_future(self._look_up(question))
-        await asyncio.wait([self._running[question]], timeout=LOOKUP_TIMEOUT_S)
+        question = (host, port)
+        if asyncio.get_running_loop().time() >= self._fresh_until.get(question, -math.inf):
+            if question not in self._running:
+                self._running[question] = asyncio.ensure_future(self._look_up(question))
+            await asyncio.wait([self._running[question]], timeout=LOOKUP_TIMEOUT_S)
         answer = self._answers.get(question) or OSError(0, "its name does not resolve in time")
         if isinstance(answer, OSError):
             raise OSError(*answer.args)
         return answer
 
     async def close(self) -> None:
-        for lookup in self._running.values():
-            lookup.cancel()
+        await cancel_all(list(self._running.values()))
+        self._running.clear()  # A look-up that was cancelled before it began is still there.
 
     async def _look_up(self, question: _Question) -> None:
+        look_up = partial(socket.getaddrinfo, *question, socket.AF_UNSPEC, socket.SOCK_STREAM)
         try:
-            self._answers[question] = await in_own_thread(partial(_addresses, *question))
+            self._answers[question] = list(await in_own_thread(look_up))
+            self._fresh_until[question] = asyncio.get_running_loop().time() + FRESH_FOR_S
         except (OSError, UnicodeError) as error:
             self._answers[question] = _shortage_behind(error) or OSError(
                 0, "its name does not resolve"
@@ -64,19 +70,3 @@ def _shortage_behind(error: Exception) -> OSError | None:
     except OSError as refusal:
         return refusal if is_shortage(refusal) else None
     return None
-
-
-def _addresses(host: str, port: int, family: socket.AddressFamily) -> list[ResolveResult]:
-    return [
-        ResolveResult(
-            hostname=host,
-            host=str(address[0]),
-            port=port,
-            family=found_family,
-            proto=proto,
-            flags=socket.AI_NUMERICHOST,
-        )
-        for found_family, _, proto, _, address in socket.getaddrinfo(
-            host, port, family, socket.SOCK_STREAM
-        )
-    ]

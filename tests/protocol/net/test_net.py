@@ -127,5 +127,5 @@ async def test_a_name_that_hangs_holds_up_no_other(monkeypatch):
     *dead, alive = await asyncio.gather(*map(names.resolve, hosts), return_exceptions=True)
     released.set()
     await names.close()
-    assert alive[0]["host"] == "127.0.0.1"
+    assert alive[0][4][0] == "127.0.0.1"
     assert all(isinstance(answer, OSError) for answer in dead)
