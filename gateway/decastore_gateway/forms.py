@@ -9,7 +9,7 @@ from aiohttp.http import HttpProcessingError
 from decastore_gateway.errors import S3Error
 from decastore_gateway.payload import invite_body
 from decastore_protocol.limits import KIB
-from decastore_protocol.net.peers import waiting_for_peer
+from decastore_protocol.net.peers import WaitingForPeer
 
 MAX_FIELDS = 200
 MAX_FIELDS_BYTES = 64 * KIB
@@ -67,7 +67,7 @@ class Form:
 def _reading() -> Iterator[None]:
     """aiohttp reports a bad form with any of these, including its assertions."""
     try:
-        with waiting_for_peer():
+        with WaitingForPeer():
             yield
     except (
         AssertionError,

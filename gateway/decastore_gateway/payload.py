@@ -25,7 +25,7 @@ from decastore_protocol.errors import CorruptData
 from decastore_protocol.formats.encoding import Bytes
 from decastore_protocol.limits import MIB
 from decastore_protocol.net.body import Body
-from decastore_protocol.net.http_server import receive
+from decastore_protocol.net.web_server import receive
 
 BATCH_BYTES = 1 * MIB
 MAX_DOCUMENT_BYTES = 8 * MIB

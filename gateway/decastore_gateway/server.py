@@ -18,7 +18,7 @@ from decastore_gateway.routing import operation_for
 from decastore_gateway.settings import GatewaySettings
 from decastore_gateway.transfers.memory import Memory
 from decastore_protocol.limits import KIB
-from decastore_protocol.net.http_server import Service, listening
+from decastore_protocol.net.web_server import Service, listening
 from decastore_protocol.runtime import ids
 
 log = logging.getLogger(__name__)
@@ -52,7 +52,6 @@ def gateway_service(backend: Backend, settings: GatewaySettings) -> Service:
         max_requests=MAX_REQUESTS,
         idle_s=settings.idle_timeout,
         read_buffer_bytes=READ_BUFFER_BYTES,
-        cancel_on_hang_up=True,
     )
 
 

@@ -40,7 +40,7 @@ def test_every_command_takes_json_and_has_help():
     [
         ([], {"asyncio", "aiohttp", "numpy", "rich"}),
         (["ls"], {"aiohttp", "numpy", "rich"}),
-        (["node"], {"numpy", "rich"}),
+        (["node"], {"aiohttp", "numpy", "rich"}),
     ],
 )
 def test_commands_import_only_what_they_use(arguments, unwanted):

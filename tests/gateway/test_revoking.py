@@ -14,7 +14,7 @@ from decastore_gateway.settings import GatewaySettings
 from decastore_protocol.api.node import PUT_SEAL
 from decastore_protocol.errors import Unreachable
 from decastore_protocol.grants import first_access_key
-from decastore_protocol.net.http_server import listening
+from decastore_protocol.net.web_server import listening
 from tests.support.grid import TOKEN, payload, running_grid
 from tests.support.recovery import hurry_recovery, keepers, lose_catalog
 from tests.support.s3 import fetch, public_policy, tag_set

@@ -17,7 +17,7 @@ from decastore_gateway.transfers import intake, keep_alive, memory
 from decastore_protocol.api.coordinator import ABORT_UPLOAD, BEGIN_UPLOAD
 from decastore_protocol.api.node import READ_PATH, WRITE_PATH
 from decastore_protocol.errors import WriteRefused
-from decastore_protocol.net.http_server import listening
+from decastore_protocol.net.web_server import listening
 from tests.gateway.test_wire import Caller
 from tests.support.crowds import head
 from tests.support.grid import STRIPE_BYTES, TOKEN, intercept, payload, running_grid

@@ -17,7 +17,7 @@ from decastore.backend import Backend
 from decastore_gateway.server import gateway_service
 from decastore_gateway.settings import GatewaySettings
 from decastore_protocol.grants import first_access_key
-from decastore_protocol.net.http_server import listening
+from decastore_protocol.net.web_server import listening
 from tests.support.clocks import TestClock
 from tests.support.grid import TOKEN, eventually, payload, running_grid
 

@@ -15,8 +15,8 @@ from decastore_gateway.request import S3Request
 from decastore_gateway.transfers.download import Download
 from decastore_protocol.formats.records import Manifest
 from decastore_protocol.limits import KIB, MAX_PARTS
-from decastore_protocol.net.http_server import send
 from decastore_protocol.net.peers import limit_unsent
+from decastore_protocol.net.web_server import send
 from decastore_protocol.phrases import printable
 
 log = logging.getLogger(__name__)

@@ -14,7 +14,7 @@ from decastore_gateway.documents import DECLARATION
 from decastore_gateway.errors import FAILURES, S3Error
 from decastore_gateway.replies import error_reply
 from decastore_gateway.request import S3Request
-from decastore_protocol.net.http_server import send
+from decastore_protocol.net.web_server import send
 from decastore_protocol.runtime.tasks import cancel_all
 
 FIRST_BYTE_AFTER_S = 2.0

@@ -12,8 +12,8 @@ A request's timeouts start when it is admitted. A caller with a timer of its own
 
 import asyncio
 import math
-from collections.abc import AsyncIterator, Iterable, Iterator
-from contextlib import asynccontextmanager, contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
@@ -56,16 +56,32 @@ class Admission:
         self._shared = asyncio.Semaphore(shared)
         self._servers: WeakValueDictionary[tuple[str, bool], Server] = WeakValueDictionary()
 
-    @asynccontextmanager
-    async def turn(self, origin: str) -> AsyncIterator[Server]:
-        """Waits until a request to `origin` may be sent, and holds its slots for the block."""
+    async def turn(self, origin: str) -> "Turn":
+        """Waits until a request to `origin` may be sent. A `with` block then holds its slots."""
         reserved = _uses_reserve.get()
         server = self._servers.get((origin, reserved))
         if server is None:
             server = self._servers[origin, reserved] = Server(asyncio.Semaphore(self._per_server))
         common = self._reserved if reserved else self._shared
-        async with _slot(server.slots, server), _slot(common, server):
-            yield server
+        await _acquire(server.slots, server)
+        try:
+            await _acquire(common, server)
+        except BaseException:
+            server.slots.release()
+            raise
+        return Turn(server, common)
+
+
+class Turn:
+    def __init__(self, server: Server, common: asyncio.Semaphore) -> None:
+        self._server, self._common = server, common
+
+    def __enter__(self) -> Server:
+        return self._server
+
+    def __exit__(self, *exception: object) -> None:
+        self._common.release()
+        self._server.slots.release()
 
 
 @contextmanager
@@ -101,14 +117,9 @@ def was_held_back(requests: Iterable[asyncio.Future[Any]], within_s: float) -> b
     return any(wait.ended_at > since and wait.server.silent_since > since for wait in waits)
 
 
-@asynccontextmanager
-async def _slot(slots: asyncio.Semaphore, server: Server) -> AsyncIterator[None]:
+async def _acquire(slots: asyncio.Semaphore, server: Server) -> None:
     if slots.locked():
         with held_back(server):
             await slots.acquire()
     else:
         await slots.acquire()
-    try:
-        yield
-    finally:
-        slots.release()

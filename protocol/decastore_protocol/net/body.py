@@ -8,8 +8,12 @@ from decastore_protocol.errors import CorruptData, InvalidRequest
 class Body:
     def __init__(self, next_piece: Callable[[], Awaitable[bytes]]) -> None:
         """`next_piece` returns the bytes as they arrive, and empty bytes at the end."""
-        self._next_piece = next_piece
+        self._source = next_piece
         self._rest = memoryview(b"")
+
+    async def _next_piece(self) -> bytes:
+        """A subclass that has its own source overrides this, and the constructor."""
+        return await self._source()
 
     async def pieces(self, size_bytes: int) -> list[memoryview]:
         """Exactly the next `size_bytes`, uncopied. Raises CorruptData if the body ends first."""

@@ -1,7 +1,7 @@
 """One connection's bytes: sent with back-pressure, and received straight into the reader's buffers.
 
 Bytes that arrive go into the *targets* that a reader has named, with no copy in between. While
-there are none they wait in a small inbox, and when that is full the socket is no longer read. So a
+there are none they wait in an inbox, and when that is full the socket is no longer read. So a
 connection holds little memory however much its peer sends.
 """
 
@@ -14,28 +14,33 @@ from decastore_protocol.errors import NoAnswer
 from decastore_protocol.formats.encoding import Bytes
 from decastore_protocol.limits import KIB
 
-INBOX_BYTES = 64 * KIB
-"""Reading pauses once the inbox has this much, so it never has twice as much."""
 MAX_JOINED_BYTES = 64 * KIB
 """Up to this size, joining the pieces of a message costs less than sending each."""
+_TINY_BYTES = 256
+"""Pieces this small are joined as they arrive, since each has an overhead of about that size."""
 
 
 class Connection(asyncio.BufferedProtocol):
-    """Used by one task at a time. Each wait raises NoAnswer if nothing moves for `stall_s`."""
+    """Used by one task at a time. A wait raises NoAnswer if the peer has left, or stalls."""
 
-    _transport: asyncio.Transport
+    transport: asyncio.Transport
 
     def __init__(
-        self, origin: str, scratch: memoryview, on_closed: Callable[["Connection"], None]
+        self, peer: str, scratch: memoryview, on_closed: Callable[["Connection"], None]
     ) -> None:
-        """`scratch` is used only within a callback of the event loop, so all can share one."""
-        self.origin = origin
-        self.stall_s = 0.0
+        """`scratch` is used only within a callback of the event loop, so all can share one.
+
+        The inbox is full when it has as many bytes as that, so it never has twice as many.
+        """
+        self.peer = peer
+        self.stall_s: float | None = None
+        """For how long a wait may go on while nothing moves."""
         self.is_closed = False
         self._scratch = scratch
         self._on_closed = on_closed
         self._loop = asyncio.get_running_loop()
-        self._inbox = bytearray()
+        self._inbox: deque[bytes] = deque()
+        self._inbox_bytes = 0
         self._targets: deque[memoryview] = deque()
         self._reading_paused = self._writing_paused = False
         self._waiter: asyncio.Future[None] | None = None
@@ -45,39 +50,50 @@ class Connection(asyncio.BufferedProtocol):
     @property
     def is_clean(self) -> bool:
         """Whether it is open, with nothing left to send and nothing received that was not read."""
-        return not (self.is_closed or self._inbox or self._transport.get_write_buffer_size())
+        return not (self.is_closed or self._inbox or self.transport.get_write_buffer_size())
 
     def abort(self) -> None:
-        """A plain close would keep the socket until a hung server had taken what is unsent."""
+        """A plain close would keep the socket until a hung peer had taken what is unsent."""
         if not self.is_closed:
-            self._transport.abort()
+            self.transport.abort()
             self.connection_lost(None)
 
-    async def send(self, pieces: Sequence[Bytes]) -> bool:
-        """Returns False if it stopped early, because the peer has answered or hung up."""
+    async def send(self, pieces: Sequence[Bytes], *, until_answered: bool = False) -> bool:
+        """Returns False if it stopped early: the peer hung up or, if that is asked for, spoke."""
         if sum(map(len, pieces)) <= MAX_JOINED_BYTES:
             pieces = [b"".join(pieces)]
         for piece in pieces:
-            if self._inbox or self.is_closed or self._transport.is_closing():
+            if (until_answered and self._inbox) or self.is_closed or self.transport.is_closing():
                 return False
-            self._transport.write(piece)
-            while self._writing_paused and not (self._inbox or self.is_closed):
+            self.transport.write(piece)
+            while self._writing_paused and not ((until_answered and self._inbox) or self.is_closed):
                 await self._wait()
         return True
 
-    async def receive(self, limit_bytes: int) -> bytes:
-        """The next bytes, or empty bytes if the peer has hung up."""
+    async def peek(self) -> bytes:
+        """Some of the next bytes, which are left to be received. Empty if the peer has hung up."""
         while not (self._inbox or self.is_closed):
             await self._wait()
-        return self._take(limit_bytes)
+        return self._inbox[0] if self._inbox else b""
+
+    async def receive(self, limit_bytes: int) -> bytes:
+        """The next bytes, or empty bytes if the peer has hung up."""
+        return self._take(limit_bytes) if self._inbox or await self.peek() else b""
 
     async def receive_until(self, end: bytes, limit_bytes: int) -> bytes | None:
         """The bytes before the next `end`, which is dropped. None if it is not within the limit."""
-        while (size_bytes := self._inbox.find(end, 0, limit_bytes)) < 0:
-            if len(self._inbox) >= min(limit_bytes, INBOX_BYTES):
-                return None
-            await self._wait()
-        return self._take(size_bytes + len(end))[:size_bytes]
+        text, searched_bytes = bytearray(), 0
+        while len(text) < limit_bytes:
+            while not self._inbox:
+                await self._wait()
+            if not text and (size_bytes := self._inbox[0].find(end, 0, limit_bytes)) >= 0:
+                return self._take(size_bytes + len(end))[:size_bytes]
+            text += self._take(limit_bytes - len(text))
+            if (size_bytes := text.find(end, searched_bytes)) >= 0:
+                self.put_back(text[size_bytes + len(end) :])
+                return bytes(text[:size_bytes])
+            searched_bytes = max(0, len(text) - len(end))
+        return None
 
     async def receive_into(self, targets: Sequence[memoryview]) -> AsyncGenerator[None, None]:
         """Fills the targets in order, and yields once for each that is full.
@@ -85,10 +101,12 @@ class Connection(asyncio.BufferedProtocol):
         Nothing is written to them after the generator is closed.
         """
         for target in targets:
-            arrived = self._take(len(target))
-            target[: len(arrived)] = arrived
-            if len(arrived) < len(target):
-                self._targets.append(target[len(arrived) :])
+            while target and self._inbox:
+                arrived = self._take(len(target))
+                target[: len(arrived)] = arrived
+                target = target[len(arrived) :]
+            if target:
+                self._targets.append(target)
         try:
             for later_count in reversed(range(len(targets))):
                 while len(self._targets) > later_count:
@@ -99,38 +117,48 @@ class Connection(asyncio.BufferedProtocol):
 
     def put_back(self, data: Bytes) -> None:
         """Makes bytes that were received the next to be received again."""
-        self._inbox[:0] = data
+        if data:
+            self._inbox.appendleft(bytes(data))
+            self._inbox_bytes += len(data)
 
     def hung_up(self) -> NoAnswer:
-        return NoAnswer(f"{self.origin} closed the connection.")
+        return NoAnswer(f"{self.peer} closed the connection.")
 
     def _take(self, limit_bytes: int) -> bytes:
-        with memoryview(self._inbox) as inbox:
-            taken = inbox[:limit_bytes].tobytes()
-        del self._inbox[:limit_bytes]
-        if self._reading_paused and len(self._inbox) < INBOX_BYTES and not self.is_closed:
+        taken = self._inbox.popleft()
+        if len(taken) > limit_bytes:
+            self._inbox.appendleft(taken[limit_bytes:])
+            taken = taken[:limit_bytes]
+        self._inbox_bytes -= len(taken)
+        if self._reading_paused and self._inbox_bytes < len(self._scratch) and not self.is_closed:
             self._reading_paused = False
-            self._transport.resume_reading()
+            self.transport.resume_reading()
         return taken
 
     async def _wait(self) -> None:
         """Waits until there is news: bytes in the inbox, a full target, room to send or the end."""
         if self.is_closed:
             raise self.hung_up()
-        self._waiter, self._moved_at = self._loop.create_future(), self._loop.time()
-        self._timer = self._loop.call_later(self.stall_s, self._check_stall, self._moved_at)
+        self._waiter = self._loop.create_future()
+        if self.stall_s is not None:
+            self._moved_at = self._loop.time()
+            self._watch_for_stall(self.stall_s)
         try:
             await self._waiter
         finally:
-            self._timer.cancel()
-            self._waiter = None
+            if self._timer:
+                self._timer.cancel()
+            self._waiter = self._timer = None
 
-    def _check_stall(self, moved_at: float) -> None:
+    def _watch_for_stall(self, stall_s: float) -> None:
+        moved_at = self._moved_at
+        self._timer = self._loop.call_at(moved_at + stall_s, self._check_stall, moved_at, stall_s)
+
+    def _check_stall(self, moved_at: float, stall_s: float) -> None:
         if self._moved_at != moved_at:
-            deadline = self._moved_at + self.stall_s
-            self._timer = self._loop.call_at(deadline, self._check_stall, self._moved_at)
+            self._watch_for_stall(stall_s)
         elif self._waiter and not self._waiter.done():
-            self._waiter.set_exception(NoAnswer(f"{self.origin} did not answer in time."))
+            self._waiter.set_exception(NoAnswer(f"{self.peer} did not answer in time."))
 
     def _wake(self) -> None:
         if self._waiter and not self._waiter.done():
@@ -139,7 +167,7 @@ class Connection(asyncio.BufferedProtocol):
     # The event loop calls the rest.
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self._transport = cast(asyncio.Transport, transport)
+        self.transport = cast(asyncio.Transport, transport)
 
     def connection_lost(self, exc: Exception | None) -> None:
         if not self.is_closed:
@@ -152,10 +180,14 @@ class Connection(asyncio.BufferedProtocol):
 
     def buffer_updated(self, nbytes: int) -> None:
         if not self._targets:
-            self._inbox += self._scratch[:nbytes]
-            if len(self._inbox) >= INBOX_BYTES and not self._reading_paused:
+            if self._inbox and len(self._inbox[-1]) < _TINY_BYTES:
+                self._inbox[-1] += self._scratch[:nbytes]
+            else:
+                self._inbox.append(self._scratch[:nbytes].tobytes())
+            self._inbox_bytes += nbytes
+            if self._inbox_bytes >= len(self._scratch) and not self._reading_paused:
                 self._reading_paused = True
-                self._transport.pause_reading()
+                self.transport.pause_reading()
             self._wake()
         elif nbytes < len(self._targets[0]):
             self._targets[0], self._moved_at = self._targets[0][nbytes:], self._loop.time()

@@ -13,7 +13,13 @@ from decastore_protocol.errors import NoAnswer, SettingsError
 from decastore_protocol.formats.encoding import Bytes
 from decastore_protocol.net.admission import Admission, Server, held_back
 from decastore_protocol.net.connection import Connection
-from decastore_protocol.net.http_messages import ReplyBody, receive_reply_head, request_head
+from decastore_protocol.net.http_body import HttpBody, malformed
+from decastore_protocol.net.http_heads import (
+    MAX_HEAD_BYTES,
+    ReplyHead,
+    parse_reply_head,
+    request_head,
+)
 from decastore_protocol.net.pool import Origin, Pool, split_url
 from decastore_protocol.net.shortages import (
     LocalShortage,
@@ -29,6 +35,7 @@ CONNECT_TIMEOUT_S = 5.0
 SHORTAGE_PATIENCE_S = 10.0
 """A request fails when a local shortage has let no request through for this long."""
 SHORTAGE_PAUSE_S = 0.1
+MAX_INTERIM_REPLIES = 8
 
 
 class HttpTransport:
@@ -52,7 +59,7 @@ class HttpTransport:
             raise NoAnswer(f"{url[:80]!r} is not the address of a server.") from None
         request = [request_head(origin.authority, path, headers, sum(map(len, body))), *body]
         clock = asyncio.get_running_loop().time
-        async with self._admission.turn(origin.name) as server:
+        with await self._admission.turn(origin.name) as server:
             # A request whose connection is closed before the answer is sent once more, since a
             # pooled connection can have died with an earlier run of the server.
             for is_resent in (False, True):
@@ -61,8 +68,8 @@ class HttpTransport:
                 connection = idle or await self._connect(origin, server, stall_s)
                 connection.stall_s = stall_s
                 try:
-                    was_sent_whole = await connection.send(request)
-                    head = await receive_reply_head(connection)
+                    was_sent_whole = await connection.send(request, until_answered=True)
+                    head = await _receive_head(connection)
                     break
                 except BaseException as error:
                     hung_up = isinstance(error, NoAnswer) and connection.is_closed
@@ -70,11 +77,11 @@ class HttpTransport:
                     if is_resent or not hung_up:
                         raise
             server.silent_since, self._answered_at = math.inf, clock()
-            reply_body = ReplyBody(connection, head)
+            reply_body = HttpBody(connection, head.framing)
             try:
                 yield Reply(head.status, reply_body)
             finally:
-                if was_sent_whole and head.keeps_alive and reply_body.is_complete:
+                if was_sent_whole and head.framing.keeps_alive and reply_body.is_complete:
                     self._pool.keep(connection)
                 else:
                     connection.abort()
@@ -108,6 +115,17 @@ class HttpTransport:
                 log.warning("%s", shortage.strerror)
         self._pool.close_idle()
         await asyncio.sleep(SHORTAGE_PAUSE_S)
+
+
+async def _receive_head(connection: Connection) -> ReplyHead:
+    """Passes over interim replies, such as 100 Continue."""
+    for _ in range(MAX_INTERIM_REPLIES):
+        text = await connection.receive_until(b"\r\n\r\n", MAX_HEAD_BYTES)
+        if not (head := parse_reply_head(text or b"")):
+            break
+        if head.status >= 200:
+            return head
+    raise malformed(connection)
 
 
 def _tls_context(ca_file: Path | None, own_cert: Path | None) -> ssl.SSLContext:

@@ -16,18 +16,32 @@ from functools import partial
 from decastore_protocol.config.settings import ServerSettings
 from decastore_protocol.errors import SettingsError
 from decastore_protocol.net.http_client import os_reason
-from decastore_protocol.net.peers import Peers
+from decastore_protocol.net.peers import CHECK_EVERY_S, Peers
 from decastore_protocol.net.shortages import is_shortage
-from decastore_protocol.runtime.tasks import cancel_all
+from decastore_protocol.runtime.tasks import cancel_all, repeating
 
 BACKLOG = 1024
 SHORTAGE_PAUSE_S = 0.1
 
+NewProtocol = Callable[[], asyncio.BaseProtocol]
 
-class Listener:
-    def __init__(
-        self, new_protocol: Callable[[], asyncio.Protocol], peers: Peers, tls: ssl.SSLContext | None
-    ) -> None:
+
+@asynccontextmanager
+async def accepting(
+    new_protocol: NewProtocol, peers: Peers, settings: ServerSettings
+) -> AsyncIterator[str]:
+    """Accepts connections and cuts idle ones while the block runs, and gives it the URL."""
+    tls = _tls_context(settings)
+    host = f"[{settings.host}]" if ":" in settings.host else settings.host
+    async with (
+        _Listener(new_protocol, peers, tls).accepting(settings) as port,
+        repeating(peers.check, CHECK_EVERY_S),
+    ):
+        yield f"{'https' if tls else 'http'}://{host}:{port}"
+
+
+class _Listener:
+    def __init__(self, new_protocol: NewProtocol, peers: Peers, tls: ssl.SSLContext | None) -> None:
         self._new_protocol = new_protocol
         self._peers = peers
         self._tls = tls
@@ -110,3 +124,17 @@ def _hang_up(accepted: socket.socket) -> None:
     """Makes a handshake fail. The event loop owns the socket by then, and closes it."""
     with suppress(OSError):
         accepted.shutdown(socket.SHUT_RDWR)
+
+
+def _tls_context(settings: ServerSettings) -> ssl.SSLContext | None:
+    if settings.tls_cert is None:
+        return None
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    try:
+        context.load_cert_chain(settings.tls_cert, settings.tls_key)
+    except OSError as error:
+        raise SettingsError(
+            f"Cannot load {settings.tls_cert} with {settings.tls_key}: {error.strerror}. "
+            "Give a PEM certificate and its own unencrypted key."
+        ) from None
+    return context

@@ -12,8 +12,8 @@ limit on connections, which leaves room to answer a check of liveness and to sen
 import asyncio
 import socket
 import sys
-from collections.abc import AsyncIterator, Callable, Iterator
-from contextlib import asynccontextmanager, contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
 
@@ -48,6 +48,19 @@ class _Connection:
 
 
 _current = ContextVar[_Connection]("connection")
+
+
+class _Place:
+    def __init__(self, connection: _Connection, places: asyncio.Semaphore) -> None:
+        self._connection, self._places = connection, places
+
+    def __enter__(self) -> None:
+        self._connection.has_place = True
+
+    def __exit__(self, *exception: object) -> None:
+        self._connection.has_place = False
+        self._connection.waiting_since = asyncio.get_running_loop().time()
+        self._places.release()
 
 
 class Peers:
@@ -85,25 +98,24 @@ class Peers:
             else:
                 await asyncio.sleep(ROOM_CHECK_EVERY_S)
 
-    @asynccontextmanager
-    async def place_for(self, protocol: object) -> AsyncIterator[None]:
-        """Holds a place for one request. Raises Overloaded if it gets none or its peer left."""
+    async def place_for(self, protocol: object) -> "_Place":
+        """Takes a place for one request, to be held in a `with` block.
+
+        Raises Overloaded if it gets none, or its peer has left.
+        """
         if (connection := self._connections.get(protocol)) is None:
             raise Overloaded
         _current.set(connection)
         connection.waiting_since = None
         try:
-            await self._take_place()
-            try:
-                if protocol not in self._connections:
-                    raise Overloaded
-                connection.has_place = True
-                yield
-            finally:
-                connection.has_place = False
+            await (self._queue() if self._places.locked() else self._places.acquire())
+            if protocol not in self._connections:
                 self._places.release()
-        finally:
+                raise Overloaded
+        except BaseException:
             connection.waiting_since = self._clock()
+            raise
+        return _Place(connection, self._places)
 
     async def check(self) -> None:
         """Cuts the connections that have waited too long. Call it every CHECK_EVERY_S."""
@@ -114,8 +126,8 @@ class Peers:
         self._cut(self._waiting_for(self._idle_s))
         self._cut_stalled(self._queued)
 
-    async def _take_place(self) -> None:
-        if self._places.locked() and not self._cut_stalled(1) and self._queued >= self._max_queued:
+    async def _queue(self) -> None:
+        if not self._cut_stalled(1) and self._queued >= self._max_queued:
             raise Overloaded
         self._queued += 1
         try:
@@ -147,15 +159,15 @@ class Peers:
             connection.abort()
 
 
-@contextmanager
-def waiting_for_peer() -> Iterator[None]:
-    """Marks the time in which the present request cannot go on without its peer."""
-    connection = _current.get()
-    connection.waiting_since = asyncio.get_running_loop().time()
-    try:
-        yield
-    finally:
-        connection.waiting_since = None
+class WaitingForPeer:
+    """Marks the block in which the present request cannot go on without its peer."""
+
+    def __enter__(self) -> None:
+        self._connection = _current.get()
+        self._connection.waiting_since = asyncio.get_running_loop().time()
+
+    def __exit__(self, *exception: object) -> None:
+        self._connection.waiting_since = None
 
 
 def limit_unsent(transport: asyncio.BaseTransport, size_bytes: int) -> None:

@@ -10,12 +10,15 @@ from urllib.parse import urlsplit
 
 import aiohappyeyeballs
 
-from decastore_protocol.net.connection import INBOX_BYTES, Connection
+from decastore_protocol.limits import KIB
+from decastore_protocol.net.connection import Connection
 from decastore_protocol.net.resolver import Address, Resolver
 
 KEEP_IDLE_S = 15.0
 """Well below the time after which a server cuts an idle connection."""
 NEXT_ADDRESS_AFTER_S = 0.25
+INBOX_BYTES = 64 * KIB
+"""Small, since what arrives before its reader has named a target is copied twice."""
 
 
 @dataclass(frozen=True)
@@ -99,7 +102,7 @@ class Pool:
             connection.abort()
             return
         self._idle_since[connection] = asyncio.get_running_loop().time()
-        self._idle_by_origin.setdefault(connection.origin, {})[connection] = None
+        self._idle_by_origin.setdefault(connection.peer, {})[connection] = None
 
     def close_idle(self, keep: int = 0) -> bool:
         """Closes all but `keep` idle connections, and returns whether there were any to close."""
@@ -139,9 +142,9 @@ class Pool:
 
     def _end_idleness(self, connection: Connection) -> None:
         del self._idle_since[connection]
-        del (idle := self._idle_by_origin[connection.origin])[connection]
+        del (idle := self._idle_by_origin[connection.peer])[connection]
         if not idle:
-            del self._idle_by_origin[connection.origin]
+            del self._idle_by_origin[connection.peer]
 
 
 def _literal(origin: Origin) -> list[Address]:

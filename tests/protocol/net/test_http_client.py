@@ -12,7 +12,7 @@ from decastore_protocol.config.settings import ServerSettings
 from decastore_protocol.errors import CorruptData, NoAnswer
 from decastore_protocol.net import pool
 from decastore_protocol.net.http_client import HttpTransport
-from decastore_protocol.net.http_messages import MAX_HEAD_BYTES
+from decastore_protocol.net.http_heads import MAX_HEAD_BYTES
 from decastore_protocol.net.http_server import serving
 from decastore_protocol.net.routes import Response
 from decastore_protocol.runtime.process import new_event_loop
