@@ -9,7 +9,8 @@ from pathlib import Path
 
 import click
 
-from benchmarks import coding, crowd, footprint, many, reshape, small, wide
+from benchmarks import coding, crowd, footprint, many, packing, reshape, small, wide
+from benchmarks.folder import Folder
 from benchmarks.large import Large
 from benchmarks.measuring import Row
 from benchmarks.stores import decastore, seaweedfs
@@ -17,7 +18,18 @@ from benchmarks.swift import swift
 from decastore_cli.parameters import Parsed
 from decastore_protocol.config.units import parse_size
 
-SECTIONS = ("coding", "large", "small", "footprint", "wide", "many", "reshape", "crowd")
+SECTIONS = (
+    "coding",
+    "large",
+    "small",
+    "folder",
+    "packing",
+    "footprint",
+    "wide",
+    "many",
+    "reshape",
+    "crowd",
+)
 
 
 @click.command(context_settings={"show_default": True})
@@ -28,7 +40,10 @@ SECTIONS = ("coding", "large", "small", "footprint", "wide", "many", "reshape", 
 )
 @click.option("--rounds", default=3)
 @click.option("--objects", default=100_000, type=click.IntRange(min=20_000))
-def main(sections: tuple[str, ...], peers: Path, size: int, rounds: int, objects: int) -> None:
+@click.option("--swift/--no-swift", "with_swift", default=True, help="Compare with Swift too.")
+def main(
+    sections: tuple[str, ...], peers: Path, size: int, rounds: int, objects: int, with_swift: bool
+) -> None:
     """Measure decastore beside its peers, under TMPDIR, which should be a real disk."""
 
     peers = peers.absolute()
@@ -47,11 +62,17 @@ def main(sections: tuple[str, ...], peers: Path, size: int, rounds: int, objects
             return reshape.rows(store, folder, size, rounds)
         if section == "crowd":
             return crowd.rows(store, folder, rounds)
-        cluster = stack.enter_context(swift(peers, folder / "swift"))
+        if section == "packing":
+            return packing.rows(store, folder)
+        if section == "folder":
+            other = stack.enter_context(decastore(folder / "other"))
+            seaweed = stack.enter_context(seaweedfs(peers, folder / "seaweedfs"))
+            return Folder(store, other, seaweed.s3, folder).rows(rounds)
+        cluster = stack.enter_context(swift(peers, folder / "swift")) if with_swift else None
         if section == "small":
-            return small.rows(store, cluster.url, rounds)
+            return small.rows(store, cluster.url if cluster else None, rounds)
         seaweed = stack.enter_context(seaweedfs(peers, folder / "seaweedfs"))
-        return Large(store, cluster, seaweed, folder, size).rows(rounds)
+        return Large(store, cluster, seaweed.url, folder, size).rows(rounds)
 
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}\n")
     print("| measure | decastore | against | target | met |\n|---|---|---|---|---|")

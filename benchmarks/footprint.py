@@ -1,10 +1,8 @@
 """Memory, the time that a command takes to start, and what a short range fetches."""
 
 import os
-import re
 import subprocess
 import sys
-import urllib.request
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -22,8 +20,8 @@ _PEAK = (
 
 def rows(store: Decastore, folder: Path, size_bytes: int, rounds: int) -> Iterator[Row]:
     """The store must be new."""
-    nodes = [node["url"] for node in store.ask("status")["nodes"]]
-    idle_mb = max(_metric(store, url, "process_resident_memory_bytes") for url in nodes) / 1e6
+    nodes = store.node_urls()
+    idle_mb = max(store.metric(url, "process_resident_memory_bytes") for url in nodes) / 1e6
     yield Row("memory of an idle node", f"{idle_mb:.0f} MB", "", "under 60 MB", idle_mb < 60)
 
     commands = {"--help": [DECASTORE, "--help"], "ls": store.command("ls")}
@@ -58,7 +56,7 @@ def rows(store: Decastore, folder: Path, size_bytes: int, rounds: int) -> Iterat
         )
 
     def served() -> float:
-        return sum(_metric(store, url, "decastore_node_served_chunks_total") for url in nodes)
+        return sum(store.metric(url, "decastore_node_served_chunks_total") for url in nodes)
 
     before, first = served(), size_bytes // 2 // MAX_CHUNK_BYTES * MAX_CHUNK_BYTES - 2048
     store.ask("get", "sparse", os.devnull, f"--range={first}-{first + 4095}")
@@ -71,10 +69,3 @@ def rows(store: Decastore, folder: Path, size_bytes: int, rounds: int) -> Iterat
 def _peak_mb(command: Command) -> float:
     peak = int(subprocess.check_output([sys.executable, "-S", "-c", _PEAK, *command]))
     return peak * (1 if sys.platform == "darwin" else 1024) / 1e6
-
-
-def _metric(store: Decastore, url: str, name: str) -> float:
-    token = (store.root / "coordinator" / "metrics.token").read_text().strip()
-    request = urllib.request.Request(f"{url}/metrics", headers={"Authorization": f"Bearer {token}"})
-    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request) as response:
-        return float(re.findall(rf"^{name} (\S+)", response.read().decode(), re.MULTILINE)[0])

@@ -16,8 +16,10 @@ def curl(*arguments: str | Path) -> Command:
 
 
 class Large:
+    """Without Swift, the rows that compare with it give decastore's figure alone."""
+
     def __init__(
-        self, store: Decastore, swift: Swift, seaweed: str, folder: Path, size_bytes: int
+        self, store: Decastore, swift: Swift | None, seaweed: str, folder: Path, size_bytes: int
     ) -> None:
         self._store, self._swift, self._seaweed = store, swift, seaweed
         self._size_bytes = size_bytes
@@ -28,42 +30,49 @@ class Large:
 
     def rows(self, rounds: int) -> Iterator[Row]:
         store, source, copy = self._store, self._source, self._copy
-        swift, seaweed = f"{self._swift.url}/large", f"{self._seaweed}/large"
+        seaweed = f"{self._seaweed}/large"
         puts = {
             "ours": self._put(store.command("put", source, "large")),
-            "swift": self._put(curl("-T", source, swift)),
             "s3": self._put(curl("-T", source, self._presigned("put_object"))),
             "seaweed": self._put(curl("-T", source, seaweed)),
         }
         gets = {
             "ours": self._get(store.command("get", "large", copy)),
-            "swift": self._get(curl("-o", copy, swift)),
             "s3": self._get(curl("-o", copy, self._presigned("get_object"))),
             "seaweed": self._get(curl("-o", copy, seaweed)),
         }
+        if self._swift:
+            puts["swift"] = self._put(curl("-T", source, f"{self._swift.url}/large"))
+            gets["swift"] = self._get(curl("-o", copy, f"{self._swift.url}/large"))
         put, get = alternate(rounds, puts, "MB/s"), alternate(rounds, gets, "MB/s")
-        for name, speeds, least in (("put", put, 3), ("get", get, 1.5)):
-            yield ratio(name, speeds["ours"], "Swift", speeds["swift"], least)
-            yield ratio(name, speeds["ours"], "SeaweedFS", speeds["seaweed"])
-        yield ratio("put through S3", put["s3"], "Swift", put["swift"], 2)
-        yield ratio("get through S3", get["s3"], "Swift", get["swift"], 1)
-        store.ask("gc", "--grace", "0")
-        ours, theirs = (
-            bytes_under(root) / self._size_bytes
-            for root in (store.root / "nodes", self._swift.root)
-        )
-        if not 1.3 < theirs < 1.5:
-            raise RuntimeError(f"Swift stores {theirs:.2f}x, so its policy is not in force.")
-        yield Row("bytes on disk", f"{ours:.3f}x", f"Swift: {theirs:.3f}x")
+        yield ratio("put", put["ours"], "SeaweedFS", put["seaweed"])
+        yield ratio("get", get["ours"], "SeaweedFS", get["seaweed"], 0.7)
+        if self._swift:
+            yield ratio("put", put["ours"], "Swift", put["swift"], 3)
+            yield ratio("get", get["ours"], "Swift", get["swift"], 1.5)
+        yield _against_swift("put through S3", put["s3"], put.get("swift"), 2)
+        yield _against_swift("get through S3", get["s3"], get.get("swift"), 1)
+        yield self._bytes_on_disk()
 
         store.chaos("kill", "--cluster=red")
-        self._swift.kill_a_zone()
-        down = alternate(rounds, {name: gets[name] for name in ("ours", "swift")}, "MB/s")
+        if self._swift:
+            self._swift.kill_a_zone()
+        down = alternate(rounds, {n: gets[n] for n in ("ours", "swift") if n in gets}, "MB/s")
         yield ratio("get, a cluster down", down["ours"], "our healthy get", get["ours"], 0.7)
-        yield ratio("get, a cluster down", down["ours"], "Swift, a zone down", down["swift"], 1)
-        repair = alternate(rounds, {"ours": self._repair}, "s")["ours"]
+        if self._swift:
+            yield ratio("get, a cluster down", down["ours"], "Swift, a zone down", down["swift"], 1)
+        repair = alternate(rounds, {"ours": store.repair_s}, "s")["ours"]
         put_s = Series([self._size_bytes / 1e6 / speed for speed in put["ours"].values], "s")
         yield ratio("repair of a cluster", repair, "our put", put_s, most=1)
+
+    def _bytes_on_disk(self) -> Row:
+        self._store.ask("gc", "--grace", "0")
+        ours = f"{bytes_under(self._store.root / 'nodes') / self._size_bytes:.3f}x"
+        if not self._swift:
+            return Row("bytes on disk", ours)
+        if not 1.3 < (theirs := bytes_under(self._swift.root) / self._size_bytes) < 1.5:
+            raise RuntimeError(f"Swift stores {theirs:.2f}x, so its policy is not in force.")
+        return Row("bytes on disk", ours, f"Swift: {theirs:.3f}x")
 
     def _presigned(self, operation: str) -> str:
         """So that S3 is measured with the same client as Swift. It takes the MD5, as Swift does."""
@@ -84,7 +93,6 @@ class Large:
 
         return measure
 
-    def _repair(self) -> float:
-        self._store.chaos("wipe", "--cluster=red")
-        os.sync()
-        return seconds(self._store.command("repair"))
+
+def _against_swift(measure: str, ours: Series, swift: Series | None, least: float) -> Row:
+    return ratio(measure, ours, "Swift", swift, least) if swift else Row(measure, str(ours))

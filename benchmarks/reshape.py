@@ -1,6 +1,5 @@
 """A reshape beside a get and a put of the same data, for one large object and for many small."""
 
-import os
 import shutil
 from collections.abc import Iterator
 from itertools import cycle
@@ -8,11 +7,11 @@ from pathlib import Path
 
 from benchmarks.measuring import Row, alternate, ratio, seconds
 from benchmarks.stores import Decastore
+from benchmarks.trees import fill_at_random
 
 CODES = ("10,8x12,10", "12,10x12,10")
 SMALL_FILES = 200
 SMALL_BYTES = 256 * 1024
-PIECE_BYTES = 1 << 24
 
 
 def rows(store: Decastore, folder: Path, size_bytes: int, rounds: int) -> Iterator[Row]:
@@ -21,7 +20,7 @@ def rows(store: Decastore, folder: Path, size_bytes: int, rounds: int) -> Iterat
         (f"one object of {size_bytes / 2**30:g} GiB", [size_bytes]),
         (f"{SMALL_FILES} objects of 256 KiB", [SMALL_BYTES] * SMALL_FILES),
     ):
-        _fill(source := folder / "source", sizes)
+        fill_at_random(source := folder / "source", sizes)
         store.ask("put", "-r", source, "data")
 
         def get_and_put(copy: Path = folder / "copy") -> float:
@@ -40,11 +39,3 @@ def rows(store: Decastore, folder: Path, size_bytes: int, rounds: int) -> Iterat
         )
         store.ask("rm", "-r", "data")
         shutil.rmtree(source)
-
-
-def _fill(folder: Path, sizes: list[int]) -> None:
-    folder.mkdir()
-    for number, size_bytes in enumerate(sizes):
-        with (folder / str(number)).open("wb") as file:
-            for start in range(0, size_bytes, PIECE_BYTES):
-                file.write(os.urandom(min(PIECE_BYTES, size_bytes - start)))

@@ -45,16 +45,19 @@ class _Timings:
         )
 
 
-def rows(store: Decastore, swift_url: str, rounds: int) -> Iterator[Row]:
+def rows(store: Decastore, swift_url: str | None, rounds: int) -> Iterator[Row]:
     for label, (size_bytes, count) in SIZES.items():
         found = run(_measure(store, swift_url, os.urandom(size_bytes), count, rounds))
         for verb in ("put", "get"):
-            ours, theirs = (found[name, verb].series() for name in ("ours", "swift"))
-            yield ratio(f"{label} {verb}s", ours, "Swift", theirs, 1)
+            measure, ours = f"{label} {verb}s", found["ours", verb].series()
+            if swift_url:
+                yield ratio(measure, ours, "Swift", found["swift", verb].series(), 1)
+            else:
+                yield Row(measure, str(ours))
 
 
 async def _measure(
-    store: Decastore, swift_url: str, data: bytes, count: int, rounds: int
+    store: Decastore, swift_url: str | None, data: bytes, count: int, rounds: int
 ) -> dict[tuple[str, str], _Timings]:
     def require_same(received: bytes) -> None:
         if received != data:
@@ -80,6 +83,7 @@ async def _measure(
             ("ours", "get"): our_get,
             ("swift", "get"): swift_get,
         }
+        acts = {name: act for name, act in acts.items() if swift_url or "ours" in name}
         found = {name: _Timings() for name in acts}
         for number in range(rounds + 1):
             keys = [f"{len(data)}-{number}-{n}" for n in range(count if number else CLIENTS)]
