@@ -21,9 +21,9 @@ _OTHER_STOP_SIGNALS = ("SIGHUP", "SIGQUIT", "SIGALRM", "SIGXCPU", "SIGUSR1", "SI
 def new_event_loop() -> asyncio.AbstractEventLoop:
     if sys.platform == "win32":
         return asyncio.new_event_loop()
-    import uvloop
+    from decastore_protocol.runtime.event_loop import EventLoop
 
-    return uvloop.new_event_loop()
+    return EventLoop()
 
 
 def _stop_signals() -> list[signal.Signals]:
