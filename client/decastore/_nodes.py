@@ -57,7 +57,11 @@ class Nodes:
         """
         head = encode_head(header)
         shard = [head, *(chunks[position] for position in header.positions)]
-        async with self._post(node, grant, node_api.WRITE_PATH, shard) as body:
+        url, headers = self._url(node), node_api.node_headers(node.id, grant)
+        async with self._transport.post(
+            url + node_api.WRITE_PATH, headers, shard, STALL_S
+        ) as reply:
+            body = await accepted(reply, url)
             held = decode(await body.whole(MAX_REQUEST_BYTES), node_api.Held)
         return len(head) + header.chunks_bytes, held.positions
 
@@ -65,15 +69,11 @@ class Nodes:
     async def read(
         self, node: NodeAddress, grant: str, asked: node_api.ReadChunks
     ) -> AsyncIterator[Body]:
-        async with self._post(node, grant, node_api.READ_PATH, [encode(asked)]) as body:
-            yield body
-
-    @asynccontextmanager
-    async def _post(
-        self, node: NodeAddress, grant: str, path: str, body: Sequence[Bytes]
-    ) -> AsyncIterator[Body]:
         url, headers = self._url(node), node_api.node_headers(node.id, grant)
-        async with self._transport.post(url + path, headers, body, STALL_S) as reply:
+        request = [encode(asked)]
+        async with self._transport.post(
+            url + node_api.READ_PATH, headers, request, STALL_S
+        ) as reply:
             yield await accepted(reply, url)
 
     def _url(self, node: NodeAddress) -> str:

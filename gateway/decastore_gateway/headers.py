@@ -4,7 +4,7 @@ import re
 from base64 import b64encode
 from collections.abc import Mapping
 from contextlib import suppress
-from email.utils import formatdate, parsedate_to_datetime
+from email.utils import parsedate_to_datetime
 from urllib.parse import quote
 
 from decastore_gateway.addressing import Headers
@@ -14,6 +14,7 @@ from decastore_protocol.api.reports import Survival
 from decastore_protocol.errors import InvalidRequest
 from decastore_protocol.formats.records import ETAG, Manifest, entity_tag
 from decastore_protocol.limits import check_metadata
+from decastore_protocol.net.http_heads import http_date
 
 CONTENT_HEADERS = (
     "cache-control",
@@ -23,6 +24,7 @@ CONTENT_HEADERS = (
     "content-type",
     "expires",
 )
+
 META_PREFIX = "x-amz-meta-"
 
 _TOKEN = re.compile(r"[!#$%&'*+.^_`|~0-9A-Za-z-]+")
@@ -59,7 +61,7 @@ def survival(survives: Survival | None) -> dict[str, str]:
 
 
 def validators(manifest: Manifest) -> dict[str, str]:
-    modified = formatdate(int(manifest.committed_at), usegmt=True)
+    modified = http_date(int(manifest.committed_at))
     return {"ETag": f'"{etag_of(manifest)}"', "Last-Modified": modified}
 
 

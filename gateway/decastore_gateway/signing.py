@@ -12,6 +12,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
+from functools import lru_cache
 from urllib.parse import quote, unquote
 
 from decastore_gateway.addressing import Address, Headers
@@ -22,6 +23,7 @@ ALGORITHM = "AWS4-HMAC-SHA256"
 UNSIGNED_PAYLOAD = "UNSIGNED-PAYLOAD"
 MAX_SKEW_S = 15 * 60
 MAX_PRESIGNED_S = 7 * 86400
+MAX_CACHED = 256
 
 _TIME_FORMAT = "%Y%m%dT%H%M%SZ"
 _EMPTY_SHA256 = hashlib.sha256().hexdigest()
@@ -149,7 +151,9 @@ def parse_credential(credential: str) -> tuple[str, str]:
     return match[1], match[2]
 
 
+@lru_cache(MAX_CACHED)
 def _signing_key(secret: str, scope: str) -> bytes:
+    """Only the arithmetic is cached. The caller has looked the secret up for this request."""
     key = f"AWS4{secret}".encode()
     for step in scope.split("/"):
         key = _sign(key, step)
@@ -158,7 +162,7 @@ def _signing_key(secret: str, scope: str) -> bytes:
 
 def _require_timely(time: str, expires: str | None, now: float) -> None:
     try:
-        age_s = now - datetime.strptime(time, _TIME_FORMAT).replace(tzinfo=UTC).timestamp()
+        age_s = now - _seconds_of(time)
     except ValueError:
         raise S3Error("AccessDenied", "The request needs a valid x-amz-date.") from None
     if expires is None:
@@ -170,6 +174,11 @@ def _require_timely(time: str, expires: str | None, now: float) -> None:
         )
     elif not -MAX_SKEW_S <= age_s <= int(expires):
         raise S3Error("AccessDenied", "The URL has expired, or is not yet valid.")
+
+
+@lru_cache(MAX_CACHED)
+def _seconds_of(time: str) -> float:
+    return datetime.strptime(time, _TIME_FORMAT).replace(tzinfo=UTC).timestamp()
 
 
 def _from_http_date(text: str) -> str:

@@ -3,7 +3,7 @@
 import logging
 import re
 from collections.abc import AsyncGenerator
-from contextlib import aclosing
+from contextlib import aclosing, suppress
 
 from aiohttp import web
 
@@ -12,10 +12,10 @@ from decastore_gateway.access import open_readable
 from decastore_gateway.errors import FAILURES, S3Error
 from decastore_gateway.keys import denial
 from decastore_gateway.request import S3Request
-from decastore_gateway.transfers.download import Download
+from decastore_gateway.transfers.download import PIECE_BYTES, Download, fetch
 from decastore_protocol.formats.records import Manifest
 from decastore_protocol.limits import KIB, MAX_PARTS
-from decastore_protocol.net.peers import limit_unsent
+from decastore_protocol.net.peers import WaitingForPeer, limit_unsent
 from decastore_protocol.net.web_server import send
 from decastore_protocol.phrases import printable
 
@@ -51,11 +51,23 @@ async def get(request: S3Request) -> web.StreamResponse:
         reply |= {
             n: v for n, v in manifest.attributes.items() if n.startswith(checksums.HEADER_PREFIX)
         }
-    response = web.StreamResponse(status=206 if selected else 200, headers=reply)
+    status = 206 if selected else 200
     selected = range(manifest.size_bytes) if selected is None else selected
+    if wants_body and len(selected) <= PIECE_BYTES:
+        body = b"".join(await fetch(reader, selected, request.gateway.memory))
+        return await _send_whole(request, web.Response(status=status, headers=reply, body=body))
+    response = web.StreamResponse(status=status, headers=reply)
     response.content_length = len(selected)
     if wants_body:
         await _send(request, response, Download(reader, selected, request.gateway.memory).pieces())
+    return response
+
+
+async def _send_whole(request: S3Request, response: web.Response) -> web.Response:
+    """Sends the head and the body in one write, while the request still holds its place."""
+    with suppress(ConnectionError), WaitingForPeer():
+        await request.begin_reply(response)
+        await response.write_eof()
     return response
 
 

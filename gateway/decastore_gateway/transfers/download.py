@@ -39,6 +39,19 @@ class _Window:
     counted_bytes: int
 
 
+async def fetch(source: ObjectHandle, window: range, memory: Memory) -> deque[bytes]:
+    """Reads one window, within the budget for coding."""
+    if not window:
+        return deque()
+    taken_bytes = await memory.coding.take(min(MAX_STRIPE_BYTES, 2 * len(window) + DECODING_BYTES))
+    piece_bytes = LARGE_PIECE_BYTES if len(window) >= LARGE_WINDOW_BYTES else PIECE_BYTES
+    try:
+        async with aclosing(source.pieces(window, piece_bytes)) as pieces:
+            return deque([piece async for piece in pieces])
+    finally:
+        memory.coding.give_back(taken_bytes)
+
+
 class Download:
     def __init__(self, source: ObjectHandle, selected: range, memory: Memory) -> None:
         self._source = source
@@ -86,8 +99,8 @@ class Download:
                 if self._windows:
                     return
                 stop, counted_bytes = min(stop, start + MIN_WINDOW_BYTES), 0
-            fetch = asyncio.ensure_future(self._fetch(range(start, stop)))
-            self._windows.append(_Window(fetch, counted_bytes))
+            pieces = asyncio.ensure_future(fetch(self._source, range(start, stop), self._memory))
+            self._windows.append(_Window(pieces, counted_bytes))
             self._fetched_to = stop
 
     def _window_bytes(self) -> int:
@@ -96,16 +109,6 @@ class Download:
         rate = self._taken_bytes / max(self._taken_s, 1e-6)
         wanted_bytes = min(GROWTH * self._taken_bytes, int(rate * WINDOW_S))
         return max(MIN_WINDOW_BYTES, wanted_bytes // PIECE_BYTES * PIECE_BYTES)
-
-    async def _fetch(self, window: range) -> deque[bytes]:
-        coding = self._memory.coding
-        taken_bytes = await coding.take(min(MAX_STRIPE_BYTES, 2 * len(window) + DECODING_BYTES))
-        piece_bytes = LARGE_PIECE_BYTES if len(window) >= LARGE_WINDOW_BYTES else PIECE_BYTES
-        try:
-            async with aclosing(self._source.pieces(window, piece_bytes)) as pieces:
-                return deque([piece async for piece in pieces])
-        finally:
-            coding.give_back(taken_bytes)
 
     def _paused(self) -> None:
         self._taken_bytes, self._taken_s, self._has_paused = 0, 0.0, True

@@ -6,7 +6,9 @@ blanks before a colon, any transfer coding but `chunked`, and more than one stat
 """
 
 import re
+import time
 from collections.abc import Iterable, Mapping
+from functools import lru_cache
 from http import HTTPStatus
 from typing import NamedTuple
 
@@ -54,6 +56,14 @@ def request_head(host: str, path: str, headers: Mapping[str, str], length_bytes:
 
 def reply_head(status: int, headers: Mapping[str, str]) -> bytes:
     return _head(f"HTTP/1.1 {status} {_PHRASES.get(status, '')}", headers.items())
+
+
+@lru_cache(maxsize=256)
+def http_date(second: int) -> str:
+    """A time since the epoch, in the form `Sun, 06 Nov 1994 08:49:37 GMT`."""
+    # Unlike strftime, asctime uses English names whatever the locale.
+    weekday, month, day, clock, year = time.asctime(time.gmtime(second)).split()
+    return f"{weekday}, {day:0>2} {month} {year} {clock} GMT"
 
 
 def parse_request_head(head: bytes) -> RequestHead | None:

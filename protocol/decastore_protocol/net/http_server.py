@@ -9,8 +9,6 @@ import logging
 import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import aclosing, asynccontextmanager, suppress
-from email.utils import formatdate
-from functools import lru_cache
 from urllib.parse import unquote
 
 from decastore_protocol.config.settings import ServerSettings
@@ -27,6 +25,7 @@ from decastore_protocol.net.http_body import HttpBody
 from decastore_protocol.net.http_heads import (
     MAX_HEAD_BYTES,
     RequestHead,
+    http_date,
     parse_request_head,
     reply_head,
 )
@@ -202,7 +201,7 @@ async def _send(
 ) -> None:
     """Sends the head and `response.body`. If there is more, the caller sends it in chunks."""
     headers = {"Content-Type": response.content_type, **response.headers}
-    headers["Date"] = _date(int(time.time()))
+    headers["Date"] = http_date(int(time.time()))
     pieces, size_bytes = list(response.body), sum(map(len, response.body))
     if not keeps_alive:
         headers["Connection"] = "close"
@@ -221,8 +220,3 @@ async def _send_chunk(connection: Connection, asked: RequestHead, piece: bytes) 
     framed = [b"%x\r\n" % len(piece), piece, b"\r\n"] if asked.knows_chunks else [piece]
     with WaitingForPeer():
         return await connection.send(framed)
-
-
-@lru_cache(maxsize=1)
-def _date(second: int) -> str:
-    return formatdate(second, usegmt=True)

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterable, Iterator
+from functools import cache, partial
 
 from prometheus_client import (
     CollectorRegistry,
@@ -60,6 +61,10 @@ class ServerMetrics:
         return Response([generate_latest(families)], _CONTENT_TYPE)
 
     def _measured(self, path: str, handler: Handler) -> Handler:
+        # A series appears with its first request, and its look-up by labels is then kept.
+        requests = cache(partial(self._requests.labels, path))
+        durations = cache(partial(self._durations.labels, path))
+
         async def handle(request: Request) -> Response:
             began_at, outcome = time.perf_counter(), "interrupted"
             try:
@@ -70,7 +75,7 @@ class ServerMetrics:
                 outcome = error.code if isinstance(error, DecastoreError) else "disk-error"
                 raise
             finally:
-                self._requests.labels(path, outcome).inc()
-                self._durations.labels(path).observe(time.perf_counter() - began_at)
+                requests(outcome).inc()
+                durations().observe(time.perf_counter() - began_at)
 
         return handle

@@ -23,7 +23,8 @@ async def cancel_all(tasks: Collection[asyncio.Future[Any]]) -> None:
     """Cancel the tasks, wait until they have ended, and drop their results."""
     for task in tasks:
         task.cancel()
-    await asyncio.gather(*tasks, return_exceptions=True)
+    if tasks:
+        await asyncio.gather(*tasks, return_exceptions=True)
 
 
 async def together(work: Iterable[Awaitable[T]]) -> list[T]:

@@ -3,6 +3,7 @@
 import asyncio
 import re
 from contextlib import asynccontextmanager
+from email.utils import formatdate
 from urllib.parse import urlsplit
 
 import pytest
@@ -11,7 +12,7 @@ from decastore_protocol.config.settings import ServerSettings
 from decastore_protocol.errors import CorruptData, NoAnswer, Unreachable
 from decastore_protocol.net import http_server
 from decastore_protocol.net.http_client import HttpTransport
-from decastore_protocol.net.http_heads import MAX_HEAD_BYTES, MAX_HEADERS
+from decastore_protocol.net.http_heads import MAX_HEAD_BYTES, MAX_HEADERS, http_date
 from decastore_protocol.net.routes import Response
 
 POST = b"POST /echo HTTP/1.1\r\nHost: x\r\n"
@@ -158,3 +159,8 @@ async def test_a_handler_outlives_its_peer_and_learns_of_a_body_that_was_cut():
         await began.wait()
         writer.close()
         assert "cut short" in await asyncio.wait_for(outcome, 30)
+
+
+@pytest.mark.parametrize("second", [0, 784_111_777, 1_800_000_000])
+def test_a_date_is_written_as_the_standard_library_does(second):
+    assert http_date(second) == formatdate(second, usegmt=True)
