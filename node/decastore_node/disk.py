@@ -7,13 +7,20 @@ layer is thin so that a simulated disk, which forgets what was not synced, can s
 import fcntl
 import os
 import shutil
+import sqlite3
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 from decastore_protocol.formats.encoding import Bytes
 
 _MAX_IOVECS = 512
+_DATABASE_SETUP = """
+PRAGMA synchronous = EXTRA;
+PRAGMA fullfsync = ON;
+PRAGMA secure_delete = ON;
+PRAGMA cell_size_check = ON;
+"""
 
 
 class File:
@@ -77,6 +84,17 @@ class Disk:
         finally:
             os.close(descriptor)
 
+    @contextmanager
+    def database(self, path: str, *, create: bool) -> Iterator[sqlite3.Connection]:
+        """One transaction on an SQLite file. What the block changes is on the disk when it ends."""
+        flags = os.O_NONBLOCK | (os.O_RDWR | os.O_CREAT if create else os.O_RDONLY)
+        os.close(os.open(self._full(path), flags, 0o600))  # SQLite would not say why it cannot.
+        with closing(sqlite3.connect(self._full(path), timeout=0)) as connection, connection:
+            connection.executescript(_DATABASE_SETUP)
+            if not os.path.getsize(self._full(path)):
+                connection.execute("PRAGMA auto_vacuum = FULL")  # So that it shrinks again.
+            yield connection
+
     def names(self, folder: str) -> list[str]:
         """The sorted names in a folder; empty if it does not exist."""
         try:
@@ -100,6 +118,10 @@ class Disk:
     def remove(self, path: str) -> None:
         """Does nothing if there is no such file."""
         Path(self._full(path)).unlink(missing_ok=True)
+
+    def remove_folder(self, folder: str) -> None:
+        """Raises OSError unless it is empty."""
+        os.rmdir(self._full(folder))
 
     def space(self) -> tuple[int, int]:
         """Free and total bytes."""

@@ -12,6 +12,7 @@ started with. The folder also holds a copy of the charter, which is what the sto
 import logging
 import re
 import threading
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
@@ -72,6 +73,7 @@ class DataFolder:
         self._locks = [threading.Lock() for _ in range(_LOCKS)]
         self._making_folder = threading.Lock()
         self._durable_folders = {""}
+        self._folder_users: Counter[str] = Counter()
         self._stuck_drafts: set[str] = set()
         self.failed_write: FailedWrite | None = None
         """The last write that the disk refused, until a test write like it succeeds."""
@@ -160,11 +162,34 @@ class DataFolder:
         return name in self.names(folder)
 
     def remove(self, path: str) -> None:
+        folder = path.rpartition("/")[0]
+        with self.keeping(folder):
+            try:
+                self.disk.remove(path)
+            except IsADirectoryError:
+                self._move_stray(path)
+            with suppress(FileNotFoundError):  # The file was gone, and its folder has been pruned.
+                self.disk.sync_folder(folder)
+
+    @contextmanager
+    def keeping(self, folder: str) -> Iterator[None]:
+        """Keeps `prune` from removing a folder, though it may be empty for a moment."""
+        with self._making_folder:
+            self._folder_users[folder] += 1
         try:
-            self.disk.remove(path)
-        except IsADirectoryError:
-            self._move_stray(path)
-        self.disk.sync_folder(path.rpartition("/")[0])
+            yield
+        finally:
+            with self._making_folder:
+                self._folder_users[folder] -= 1
+
+    def prune(self, area: str) -> None:
+        """Removes the area's empty subfolders. Each takes a block, and there can be 256."""
+        self.require_present()
+        for prefix in filter(PREFIX_FOLDER.fullmatch, self.names(area)):
+            with self._making_folder, suppress(OSError):
+                if not self._folder_users[folder := f"{area}/{prefix}"]:
+                    self.disk.remove_folder(folder)
+                    self._durable_folders.discard(folder)
 
     def rename(self, source: str, target: str) -> None:
         """Replaces `target`, even if a folder has taken its name.
@@ -187,7 +212,7 @@ class DataFolder:
         """
         folder = path.rpartition("/")[0]
         draft = f"{_DRAFTS}/{ids.random_hex(8)}"
-        with self._noting_failure(folder, sum(map(len, pieces))):
+        with self.noting_failure(folder, sum(map(len, pieces))), self.keeping(folder):
             self.make_folder(_DRAFTS)
             self.make_folder(folder)
             try:
@@ -226,7 +251,7 @@ class DataFolder:
         present = self.names("")
         for folder in ("", *(area for area in ("shards", "seals", _DRAFTS) if area in present)):
             path = f"{folder}/{_PROBE}".lstrip("/")
-            with self._noting_failure(folder, _PROBE_BYTES):
+            with self.noting_failure(folder, _PROBE_BYTES):
                 self.make_folder(folder)
                 with self.disk.open(path, create=True) as file:
                     self.disk.remove(path)  # At once, so that a crash hardly ever leaves it.
@@ -253,7 +278,8 @@ class DataFolder:
             self._durable_folders.add(folder)
 
     @contextmanager
-    def _noting_failure(self, folder: str, size_bytes: int) -> Iterator[None]:
+    def noting_failure(self, folder: str, size_bytes: int) -> Iterator[None]:
+        """Sets `failed_write` if the block fails because of the disk."""
         try:
             yield
         except OSError as error:

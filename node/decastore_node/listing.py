@@ -43,6 +43,6 @@ def path_past(area: str, version: str | None) -> str:
 
 def incomplete_listing_error(name: str, unreadable: Sequence[str]) -> Unreachable:
     return Unreachable(
-        f"Node {name} cannot read its folder {unreadable[0]}/, so it cannot list all that it "
-        "holds. Make the folder readable, or drain the node."
+        f"Node {name} cannot read {unreadable[0]} in its data folder, so it cannot list all that "
+        "it holds. Make that readable, or drain the node."
     )

@@ -3,13 +3,15 @@
 import asyncio
 from collections.abc import AsyncIterator, Callable
 from contextlib import ExitStack, asynccontextmanager
+from typing import TypeVar
 
+from decastore_node.blobs import drop_blobs
 from decastore_node.folder import DataFolder
 from decastore_node.heartbeat import Heartbeats
 from decastore_node.metrics import Tally, node_metrics
 from decastore_node.registry import RegistryFile
 from decastore_node.seals import Seals
-from decastore_node.shards import Shards
+from decastore_node.shards import AREAS, Shards
 from decastore_protocol.api import node as node_api
 from decastore_protocol.errors import (
     AccessDenied,
@@ -26,6 +28,8 @@ from decastore_protocol.grants import ANY_VERSION, Grant, NodeSecret, Operation,
 from decastore_protocol.net.routes import LIVENESS, Handler, Request, Response, Routes, liveness
 from decastore_protocol.net.transport import A, Call, Nothing, Q
 from decastore_protocol.runtime.metrics import METRICS, ServerMetrics
+
+T = TypeVar("T")
 
 MAX_CONCURRENT_WRITES = 32
 SLOW_SENDER_S = 0.25
@@ -63,17 +67,17 @@ class NodeService:
 
             routes["POST", call.path] = handle
 
-        route(node_api.IDENTIFY, lambda _: ANY_VERSION, self._identify)
+        route(node_api.IDENTIFY, _any_version, self._identify)
         route(node_api.CHECK, lambda q: q.name.version, self._check)
         route(
             node_api.LIST,
-            lambda _: ANY_VERSION,
+            _any_version,
             lambda q: shards.list(q.after, q.limit, q.after_version),
         )
         route(node_api.DELETE, lambda q: q.name.version, lambda q: node_api.Freed(shards.delete(q)))
         route(
             node_api.DROP_SHARDS,
-            lambda _: ANY_VERSION,
+            _any_version,
             lambda q: node_api.Freed(shards.drop(q)),
         )
         route(node_api.PUT_SEAL, lambda q: q.seal.manifest.version, self._put_seal)
@@ -83,28 +87,41 @@ class NodeService:
             lambda q: self._put_seal(convert(q, node_api.PutSeal)),
         )
         route(node_api.READ_SEAL_V1, lambda q: q.version, self._read_seal_v1)
-        route(node_api.READ_SEAL, lambda q: q.version, lambda q: seals.read(q.version))
+        route(node_api.READ_SEAL, lambda q: q.version, lambda q: seals.read([q.version])[0])
         route(
             node_api.LIST_SEALS,
-            lambda _: ANY_VERSION,
-            lambda q: seals.list(q.after, q.limit, q.after_version),
+            _any_version,
+            lambda q: seals.page(q.after, q.limit, q.after_version),
         )
-        route(node_api.BURY_SEAL, lambda q: q.version, self._bury_seal)
-        route(node_api.DROP_SEAL, lambda q: q.version, lambda q: node_api.Freed(seals.drop(q)))
+        route(node_api.BURY_SEAL, lambda q: q.version, lambda q: _done(seals.bury, [q.version]))
+        route(node_api.DROP_SEAL, lambda q: q.version, lambda q: node_api.Freed(seals.drop([q])))
         route(
             node_api.SCAN,
-            lambda _: ANY_VERSION,
+            _any_version,
             lambda q: shards.scan(q.after, q.limit, q.after_version),
         )
         route(
             node_api.SCAN_SEALS,
-            lambda _: ANY_VERSION,
+            _any_version,
             lambda q: seals.scan(q.after, q.limit, q.after_version),
         )
         route(node_api.SALVAGE, lambda q: q.name.version, self._salvage)
+        route(node_api.READ_SLICES, lambda q: q.name.version, self._read_slices)
+        route(node_api.PUT_SEALS, _any_version, lambda q: _done(seals.put, q.seals))
+        route(node_api.SEAL_STATES, _any_version, self._seal_states)
+        route(node_api.IS_PACK_SEALED, _any_version, self._is_pack_sealed)
+        route(node_api.BURY_SEALS, _any_version, lambda q: _done(seals.bury, q.versions))
+        route(node_api.DROP_TOMBSTONES, _any_version, self._drop_tombstones)
+        route(
+            node_api.DROP_OUTDATED_SEALS,
+            _any_version,
+            lambda q: _done(seals.drop_outdated, q.generations),
+        )
+        route(node_api.DROP_BLOBS, _any_version, lambda q: drop_blobs(self._folder, q))
+        route(node_api.PRUNE_FOLDERS, _any_version, self._prune_folders)
         registry = RegistryFile(self._folder)
-        route(MERGE_REGISTRY, lambda _: ANY_VERSION, registry.merge)
-        route(READ_REGISTRY, lambda _: ANY_VERSION, lambda _: registry.read())
+        route(MERGE_REGISTRY, _any_version, registry.merge)
+        route(READ_REGISTRY, _any_version, lambda _: registry.read())
         return self._metrics.measuring(routes)
 
     async def _show_metrics(self, request: Request) -> Response:
@@ -176,17 +193,37 @@ class NodeService:
         return salvaged
 
     def _put_seal(self, asked: node_api.PutSeal) -> Nothing:
-        self._seals.put(asked.seal, deleted=asked.deleted)
-        return Nothing()
+        return _done(self._seals.put, [asked])
 
     def _read_seal_v1(self, asked: node_api.SealName) -> node_api.FoundSealV1:
         try:
-            return convert(self._seals.read(asked.version), node_api.FoundSealV1)
+            return convert(self._seals.read([asked.version])[0], node_api.FoundSealV1)
         except CorruptData:
             raise UnknownFormat("The seal is of format 2. Upgrade decastore.") from None
 
-    def _bury_seal(self, asked: node_api.SealName) -> Nothing:
-        self._seals.bury(asked.version)
+    def _seal_states(self, asked: node_api.Versions) -> node_api.SealStates:
+        return node_api.SealStates(
+            tuple(
+                (found.state, found.seal.manifest.generation if found.seal else 0)
+                for found in self._seals.read(asked.versions)
+            )
+        )
+
+    def _is_pack_sealed(self, asked: node_api.BlobName) -> node_api.BlobSealed:
+        return node_api.BlobSealed(self._seals.table.names_pack(asked.blob))
+
+    def _drop_tombstones(self, asked: node_api.Versions) -> node_api.Freed:
+        names = [node_api.SealName(version, deleted=True) for version in asked.versions]
+        return node_api.Freed(self._seals.drop(names))
+
+    def _read_slices(self, asked: node_api.ReadSlices) -> node_api.Slices:
+        slices = self._shards.slices(asked)
+        self._tally.bytes_served += sum(map(len, slices.pieces))
+        return slices
+
+    def _prune_folders(self, _: Nothing) -> Nothing:
+        for area in (*AREAS, "seals"):
+            self._folder.prune(area)
         return Nothing()
 
     async def _authorize(self, request: Request, operation: Operation) -> Grant:
@@ -210,3 +247,12 @@ class NodeService:
                     f"Chunk {position} belongs in cluster {cluster}, and this node is in "
                     f"{identity.cluster}."
                 )
+
+
+def _any_version(_: object) -> str:
+    return ANY_VERSION
+
+
+def _done(act: Callable[[T], None], argument: T) -> Nothing:
+    act(argument)
+    return Nothing()

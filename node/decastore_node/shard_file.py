@@ -49,6 +49,15 @@ class ShardFile:
                     runs |= {(position,): chunk for position, chunk in self.chunks(run).items()}
         return runs
 
+    def slice(self, position: int, offset: int, size_bytes: int) -> bytes:
+        """Reads part of a chunk, unchecked. Empty if the file does not have all of it."""
+        chunk_bytes = self.header.stripe.chunk_bytes
+        if position not in self._slots or offset + size_bytes > chunk_bytes:
+            return b""
+        start = self._chunks_offset + self._slots[position] * chunk_bytes + offset
+        piece = read_or_empty(self._file, start, size_bytes)
+        return piece if len(piece) == size_bytes else b""
+
     def intact_chunks(self) -> dict[int, Sequence[Bytes]]:
         stripe = self.header.stripe
         return {

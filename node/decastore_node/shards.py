@@ -21,16 +21,19 @@ from decastore_node.folder import DataFolder
 from decastore_node.listing import incomplete_listing_error, path_past, paths_after
 from decastore_node.shard_file import Runs, ShardFile, chunks_from_end
 from decastore_protocol.api.node import (
+    MAX_SLICES_BYTES,
     Checked,
     DeleteChunks,
     DropShards,
+    ReadSlices,
     SalvageChunks,
     Salvaged,
     ShardEntry,
     ShardPage,
     ShardScan,
+    Slices,
 )
-from decastore_protocol.errors import Conflict, CorruptData, NotFound, UnknownFormat
+from decastore_protocol.errors import Conflict, CorruptData, InvalidRequest, NotFound, UnknownFormat
 from decastore_protocol.formats.encoding import Bytes
 from decastore_protocol.formats.shard import (
     ShardHeader,
@@ -50,6 +53,7 @@ Chunks = Mapping[int, Sequence[Bytes]]
 
 _SHARDS = "shards"
 _QUARANTINE = "quarantine"
+AREAS = (_SHARDS, _QUARANTINE)
 _FILE_NAME = re.compile(r"([^.]+)(?:\.([1-9][0-9]{0,8}))?")
 """A stripe's name and, for all but the first of its copies in quarantine, the copy's number."""
 
@@ -79,6 +83,13 @@ class Shards:
         self._folder.require_present()
         with self._open(name) as shard:
             return shard.header.stripe.checksums, shard.runs(positions)
+
+    def slices(self, asked: ReadSlices) -> Slices:
+        if sum(size_bytes for _, _, size_bytes in asked.slices) > MAX_SLICES_BYTES:
+            raise InvalidRequest("The slices are too large. Read whole chunks instead.")
+        self._folder.require_present()
+        with self._open(asked.name) as shard:
+            return Slices(tuple(shard.slice(*each) for each in asked.slices))
 
     def check(self, name: StripeName, quarantine: bool) -> Checked:
         """Read a shard back and check every chunk. With `quarantine`, set aside what is bad."""
@@ -132,7 +143,10 @@ class Shards:
                     folders.add(_path(name).rpartition("/")[0])
         # gc forgets a blob that no node lists, so a power cut must not bring its shards back.
         for folder in sorted(folders):
-            self._disk.sync_folder(folder)
+            try:
+                self._disk.sync_folder(folder)
+            except FileNotFoundError:  # It has been pruned meanwhile.
+                self._disk.sync_folder(_SHARDS)
         return freed_bytes
 
     def list(self, after: str, limit: int, after_version: str | None = None) -> ShardPage:
@@ -150,7 +164,7 @@ class Shards:
         after = max(after, path_past(_SHARDS, after_version))
         unreadable: list[str] = []
         areas = (paths_after(self._folder, a, after, unreadable) for a in (_QUARANTINE, _SHARDS))
-        paths = tuple(islice(filter(_parse_path, chain(*areas)), limit))
+        paths = tuple(islice(filter(parse_path, chain(*areas)), limit))
         entries = tuple(filter(None, map(self._describe, paths)))
         page = ShardPage(entries, paths[-1] if len(paths) == limit else None)
         return ShardScan(page, tuple(unreadable))
@@ -214,14 +228,15 @@ class Shards:
         crash before it is replaced loses nothing.
         """
         folder = _path(name, _QUARANTINE).rpartition("/")[0]
-        self._folder.make_folder(folder)
         taken = self._copies(name)
         paths = (_copy_path(name, str(number or "")) for number in count())
         source, target = _path(name), next(path for path in paths if path not in taken)
-        try:
-            self._disk.link(source, target)
-        except OSError:  # A folder, another user's file, or a file system without hard links.
-            self._disk.rename(source, target)
+        with self._folder.keeping(folder):
+            self._folder.make_folder(folder)
+            try:
+                self._disk.link(source, target)
+            except OSError:  # A folder, another user's file, or a file system without hard links.
+                self._disk.rename(source, target)
         self._disk.sync_folder(folder)
         if not by_link:
             self._folder.remove(source)
@@ -237,7 +252,7 @@ class Shards:
 
         None if it is gone, is not a shard, or has a later format.
         """
-        if (parsed := _parse_path(path)) is None:
+        if (parsed := parse_path(path)) is None:
             return None
         (name, copy), quarantined, size_bytes = parsed, path.startswith(_QUARANTINE), 0
         try:
@@ -285,7 +300,7 @@ def _copy_path(name: StripeName, copy: str) -> str:
     return _path(name, _QUARANTINE) + (f".{copy}" if copy else "")
 
 
-def _parse_path(path: str) -> tuple[StripeName, str] | None:
+def parse_path(path: str) -> tuple[StripeName, str] | None:
     """The stripe and the copy's number, or None for a path that this module never makes."""
     match = _FILE_NAME.fullmatch(path.rpartition("/")[2])
     if match and (name := StripeName.parse(match[1])):

@@ -28,6 +28,14 @@ MAX_SHARD_HEADER_BYTES = 256 * KIB
 # Replacing all of them takes 2 x 32 of the 128 operations that a transaction may have.
 SEGMENT_STRIPES = 32
 
+PACK_BELOW_BYTES = 1 * MIB
+"""Objects under this size share stripes. Alone, each would pay for a file on every node."""
+MAX_PACK_BYTES = 16 * MIB
+MAX_BATCH_OBJECTS = 1000
+"""The most objects in a pack, and in one request that commits, copies or deletes many."""
+MAX_BATCH_BYTES = MAX_REQUEST_BYTES - 64 * KIB
+"""The most that the items of such a request may take, which leaves room for its other fields."""
+
 HEARTBEAT_INTERVAL_S = 1.0
 NODE_DOWN_AFTER_S = 5.0
 GRANT_LIFETIME_S = 600.0

@@ -2,6 +2,8 @@
 
 import errno
 import os
+import sqlite3
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 
@@ -116,6 +118,22 @@ class SimulatedDisk:
         _fail_with(inode.open_errno)
         return SimulatedFile(self, inode)
 
+    @contextmanager
+    def database(self, path, *, create):
+        """SQLite's journal makes a transaction atomic and durable, so it is one step here."""
+        folder, name = self._place(path)
+        inode = folder.entries.get(name, Inode()) if create else self._find(path)
+        _fail_with(inode.open_errno or inode.read_errno)
+        with closing(sqlite3.connect(":memory:")) as connection:
+            if inode.data:
+                connection.deserialize(inode.data)
+            with connection:
+                yield connection
+            if connection.total_changes:
+                self.step(needs_space=True)
+                inode.data = inode.synced = connection.serialize()
+                folder.entries[name] = folder.synced[name] = inode
+
     def names(self, folder):
         try:
             return sorted(self._find(folder).entries)
@@ -147,6 +165,10 @@ class SimulatedDisk:
         self.step()
         folder, name = self._place(path)
         folder.entries.pop(name, None)
+
+    def remove_folder(self, folder):
+        _fail_with(errno.ENOTEMPTY if self._find(folder).entries else 0)
+        self.remove(folder)
 
     def space(self):
         return 10**12, 10**12  # A disk that fills does so without warning.

@@ -7,7 +7,7 @@ parses a shard or a seal and checks a chunk's checksum.
 from dataclasses import dataclass
 from functools import lru_cache
 
-from decastore_node.seals import _ENVELOPE as SEAL_ENVELOPE
+from decastore_node.seal_files import ENVELOPE as SEAL_ENVELOPE
 from decastore_protocol.errors import CorruptData
 from decastore_protocol.formats.records import Seal
 from decastore_protocol.formats.shard import chunk_is_intact, decode_head, head_size

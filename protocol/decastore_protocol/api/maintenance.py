@@ -1,7 +1,7 @@
 """The calls behind status, scrub, gc, drain, tokens and the workers. Most need an admin's token.
 
 A sweep is one run of garbage collection. A seal is a commit record on a node, and to bury one is to
-turn it into a tombstone. A chore is a periodic job, scrub or gc, that one worker at a time runs.
+turn it into a tombstone. A chore is a periodic job that one worker at a time runs.
 """
 
 from typing import Annotated, Literal
@@ -19,7 +19,7 @@ from decastore_protocol.net.transport import Call, Nothing
 
 WORKER_HEARTBEAT_S = 5.0
 
-ChoreName = Literal["scrub", "gc"]
+ChoreName = Literal["scrub", "gc", "pack"]
 Seconds = Annotated[float, Meta(ge=0)]
 
 
@@ -149,6 +149,35 @@ class Cursor(Record, frozen=True):
     next: str | None
 
 
+class CollectPage(Record, frozen=True):
+    sweep: Sweep
+    after: Annotated[str, Meta(max_length=32)] = ""
+    skip: Annotated[tuple[str, ...], Meta(max_length=MAX_PAGE_ITEMS)] = ()
+    """The names of the nodes that have failed earlier in this sweep, and are not asked again."""
+
+
+class Collected(Record, frozen=True):
+    next: str | None
+    shards_freed: int = 0
+    bytes_freed: int = 0
+    bytes_waiting: int = 0
+    unfinished: tuple[str, ...] = ()
+    """The names of the nodes that are down, or did not do all that they were asked to."""
+
+
+class SweepPlan(Record, frozen=True):
+    from_catalog: bool
+    """Whether the sweep can work from the catalog. In format 1 it has to list the nodes."""
+    audit_due: bool
+
+
+class FinishSweep(Record, frozen=True):
+    sweep: Sweep
+    audited_shards: int | None
+    """How many shards the sweep has listed, or None if it made no audit."""
+    all_swept: bool
+
+
 class SetRole(Record, frozen=True):
     node: Label
     role: Literal["active", "draining", "drained"]
@@ -259,13 +288,28 @@ END_SWEEP = Call("/v1/gc/end", EndSweep, Cursor, _ADMIN)
 Repeat it with `next` as `after` until that is None.
 """
 
+PLAN_SWEEP = Call("/v2/gc/plan", Sweep, SweepPlan, _ADMIN)
+"""Says whether a sweep should make an audit, which is to list and judge every file of each node."""
+COLLECT = Call("/v2/gc/collect", CollectPage, Collected, _ADMIN)
+"""Has all nodes bury the seals and free the shards of a page of the catalog's garbage.
+
+Repeat it with `next` as `after` until that is None.
+"""
+COLLECT_TOMBSTONES = Call("/v2/gc/tombstones", CollectPage, Collected, _ADMIN)
+"""Has all nodes drop the tombstones of a page of the ended versions.
+
+Call it only after COLLECT has gone through every page and left no node unfinished.
+"""
+FINISH_SWEEP = Call("/v2/gc/finish", FinishSweep, Nothing, _ADMIN)
+"""Has the nodes remove their empty folders, and records the audit if there was one."""
+
 SET_ROLE = Call("/v1/nodes/role", SetRole, Nothing, _ADMIN)
 """Marks a node as active, draining or drained, and moves no data.
 
 Draining is refused if its chunks have nowhere to go, and drained if it still has some.
 """
 TAKE_CHORE = Call("/v1/chores/take", TakeChore, ChoreTurn, _ADMIN)
-"""Leases a scrub or a gc to one worker when it is due.
+"""Leases a scrub, a gc or a packing to one worker when it is due.
 
 The holder repeats the call to renew the lease and save its progress, and sends `done` at the end.
 """

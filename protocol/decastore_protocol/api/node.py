@@ -10,10 +10,24 @@ from typing import Annotated, Literal
 from msgspec import Meta
 
 from decastore_protocol.formats.encoding import Record
-from decastore_protocol.formats.records import Id, ManifestV1, Positions, Seal, SegmentName
+from decastore_protocol.formats.records import (
+    Id,
+    ManifestV1,
+    Position,
+    Positions,
+    Seal,
+    SegmentName,
+    Size,
+)
 from decastore_protocol.formats.shard import StripeName
 from decastore_protocol.grants import Operation
-from decastore_protocol.limits import MAX_CHUNK_BYTES, MAX_PAGE_ITEMS, SEGMENT_STRIPES
+from decastore_protocol.limits import (
+    MAX_CHUNK_BYTES,
+    MAX_PAGE_ITEMS,
+    MAX_STRIPE_CHUNKS,
+    MIB,
+    SEGMENT_STRIPES,
+)
 from decastore_protocol.net.transport import Call, Nothing, bearer
 
 NODE_HEADER = "Decastore-Node"
@@ -21,8 +35,10 @@ NODE_HEADER = "Decastore-Node"
 
 MAX_SALVAGE_CHUNKS = 64
 MAX_DROPPED_SEGMENTS = 64
+MAX_SLICES_BYTES = 4 * MIB
 
 StripeCount = Annotated[int, Meta(ge=1, le=SEGMENT_STRIPES)]
+Ids = Annotated[tuple[Id, ...], Meta(max_length=MAX_PAGE_ITEMS)]
 
 
 def node_headers(node_id: str, grant: str) -> dict[str, str]:
@@ -46,6 +62,17 @@ class Held(Record, frozen=True):
 class ReadChunks(Record, frozen=True):
     name: StripeName
     positions: Positions
+
+
+class ReadSlices(Record, frozen=True):
+    name: StripeName
+    slices: Annotated[tuple[tuple[Position, Size, Size], ...], Meta(max_length=MAX_STRIPE_CHUNKS)]
+    """Each is a position, an offset within its chunk, and a length."""
+
+
+class Slices(Record, frozen=True):
+    pieces: tuple[bytes, ...]
+    """One for each slice. It is empty if the node cannot read that."""
 
 
 class CheckShard(Record, frozen=True):
@@ -115,6 +142,22 @@ class Freed(Record, frozen=True):
     size_bytes: int
 
 
+class DropBlobs(Record, frozen=True):
+    """Remove every shard of some blobs, also from quarantine, and measure those of others."""
+
+    drop: Ids
+    measure: Ids
+    dry_run: bool
+
+
+class BlobsDropped(Record, frozen=True):
+    shards: int
+    size_bytes: int
+    measured_bytes: int
+    more: bool
+    """The node stopped at its limit for one call, and has more to remove."""
+
+
 class PutSeal(Record, frozen=True):
     """Stores a seal or, with `deleted`, a tombstone, which no later seal replaces."""
 
@@ -144,6 +187,32 @@ class FoundSeal(Record, frozen=True):
 
     A damaged tombstone has None here, and still counts as deleted.
     """
+
+
+class PutSeals(Record, frozen=True):
+    seals: Annotated[tuple[PutSeal, ...], Meta(max_length=MAX_PAGE_ITEMS)]
+
+
+class Versions(Record, frozen=True):
+    versions: Ids
+
+
+class SealStates(Record, frozen=True):
+    states: tuple[tuple[Literal["sealed", "deleted", "corrupt", "missing"], int], ...]
+    """For each version, what FoundSeal would say, and the generation of its seal or 0."""
+
+
+class DropOutdatedSeals(Record, frozen=True):
+    generations: Annotated[dict[Id, Size], Meta(max_length=MAX_PAGE_ITEMS)]
+    """The present generation of each version."""
+
+
+class BlobName(Record, frozen=True):
+    blob: Id
+
+
+class BlobSealed(Record, frozen=True):
+    sealed: bool
 
 
 class FoundSealV1(Record, frozen=True):
@@ -246,6 +315,27 @@ SALVAGE = Call("/v2/shards/salvage", SalvageChunks, Salvaged, Operation.READ)
 """Searches a shard and its quarantined copies for the given chunks, and returns those that match
 their checksums.
 """
+
+READ_SLICES = Call("/v2/shards/slices", ReadSlices, Slices, Operation.READ)
+"""Returns parts of chunks, unchecked. The reader checks them against an extent's checksum."""
+
+# The calls below need a grant for all versions, and only a coordinator makes them.
+PUT_SEALS = Call("/v2/seals/put-many", PutSeals, Nothing, Operation.SEAL)
+"""Does what PUT_SEAL does for each seal, with one sync for all those of packed objects."""
+SEAL_STATES = Call("/v2/seals/states", Versions, SealStates, Operation.CHECK)
+"""Checks the seals of many versions."""
+IS_PACK_SEALED = Call("/v2/seals/of-pack", BlobName, BlobSealed, Operation.CHECK)
+"""Says whether any seal or tombstone names this pack."""
+BURY_SEALS = Call("/v2/seals/bury", Versions, Nothing, Operation.DELETE)
+"""Does what BURY_SEAL does for each version."""
+DROP_TOMBSTONES = Call("/v2/seals/drop-tombstones", Versions, Freed, Operation.DELETE)
+"""Removes the tombstones of these versions, and returns the bytes freed."""
+DROP_OUTDATED_SEALS = Call("/v2/seals/drop-outdated", DropOutdatedSeals, Nothing, Operation.DELETE)
+"""Removes each version's seal if it is of an earlier generation. Tombstones stay."""
+DROP_BLOBS = Call("/v2/blobs/drop", DropBlobs, BlobsDropped, Operation.DELETE)
+"""Removes the shards of blobs that are garbage. Repeat it while `more` is true."""
+PRUNE_FOLDERS = Call("/v2/folders/prune", Nothing, Nothing, Operation.DELETE)
+"""Removes the empty folders among the shards, the seals and the quarantine."""
 
 WRITE_PATH = "/v1/shards/write"
 """Takes a shard (a header, then its chunks), checks the chunks and merges them durably with those

@@ -333,6 +333,25 @@ class GcReport(Record, frozen=True):
     """The total size of those shards, in bytes."""
     unreachable: tuple[str, ...]
     """The names of the nodes that could not be swept in full."""
+    audited: bool = True
+    """Whether every file on the nodes was listed. Only that finds surplus and unknown shards."""
+
+
+class PackReport(Record, frozen=True):
+    """What one run of packing did."""
+
+    dry_run: bool
+    """If true, nothing was changed, and the figures say what would have been."""
+    objects_packed: int
+    """The number of objects that were moved into a new pack, from an old one or from none."""
+    packs_written: int
+    """The number of new packs."""
+    bytes_freed: int
+    """About how much less room the nodes need, once `gc` has removed what the objects left."""
+    unrecoverable: tuple[Unrecoverable, ...] = ()
+    """Some of the objects that could not be read. They stay where they are."""
+    left_undone: tuple[str, ...] = ()
+    """Why other objects could not be packed now."""
 
 
 class TokenInfo(Record, frozen=True):

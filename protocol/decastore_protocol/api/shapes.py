@@ -9,6 +9,7 @@ from typing import Annotated
 from msgspec import Meta
 
 from decastore_protocol.api.coordinator import OpenedObject, Permission, Upload
+from decastore_protocol.api.packs import PackPlan
 from decastore_protocol.api.reports import ShapeInfo, Tolerance
 from decastore_protocol.formats.descriptor import Descriptor, Shape
 from decastore_protocol.formats.encoding import Record
@@ -96,6 +97,8 @@ class StalePage(Record, frozen=True):
     rate: int | None
     """The caller's share of the reshape's rate, in bytes a second."""
     reshaping: bool
+    packs: tuple[PackPlan, ...] = ()
+    """The stale versions that are packed. They move together, through BEGIN_REPACK."""
 
 
 class BeginRewrite(Record, frozen=True):

@@ -56,6 +56,8 @@ class Descriptor(Record, frozen=True):
     """While a reshape is under way, the shapes that some objects may still have."""
     rate: Annotated[int, Meta(gt=0)] | None = None
     """The bytes a second that this reshape may read and write, all its workers together."""
+    spares_v1_objects: bool = False
+    """What is put through `/v1` is not packed. A new store has this until `upgrade` is run."""
 
     @classmethod
     def implied_by(cls, charter: Charter) -> "Descriptor":

@@ -1,12 +1,13 @@
 """The one place where MessagePack becomes typed, validated records, and back."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from functools import cache
 from typing import Any, TypeVar
 
 import msgspec
 
 from decastore_protocol.errors import CorruptData
+from decastore_protocol.limits import MAX_BATCH_BYTES, MAX_BATCH_OBJECTS
 
 Bytes = bytes | bytearray | memoryview
 
@@ -41,6 +42,21 @@ def decode(data: Bytes, kind: type[R]) -> R:
 def convert(record: Record, kind: type[R]) -> R:
     """The record as a reader of `kind` would get it. Raises CorruptData if it does not fit."""
     return decode(encode(record), kind)
+
+
+def in_requests(records: Iterable[R]) -> Iterator[tuple[R, ...]]:
+    """Splits records into runs that each fit in one request."""
+    run: list[R] = []
+    run_bytes = 0
+    for record in records:
+        size_bytes = len(encode(record))
+        if run and (len(run) == MAX_BATCH_OBJECTS or run_bytes + size_bytes > MAX_BATCH_BYTES):
+            yield tuple(run)
+            run, run_bytes = [], 0
+        run.append(record)
+        run_bytes += size_bytes
+    if run:
+        yield tuple(run)
 
 
 @cache

@@ -7,6 +7,9 @@ A *version* is what a user sees, and its *extents* say which bytes of which blob
 A put writes one blob, whose id is the version's, and its manifest needs no list of extents. That is
 all that format 1 knows, and the reason why the id in the name of a segment or a stripe is called
 `version`, though it is a blob's.
+
+Versions can share a blob. A copy has the blob of its source, and a *pack* is a blob that holds many
+small objects one after another.
 """
 
 from typing import Annotated
@@ -15,7 +18,7 @@ import msgspec
 import xxhash
 from msgspec import Meta
 
-from decastore_protocol.formats.encoding import Record, encode
+from decastore_protocol.formats.encoding import Bytes, Record, encode
 from decastore_protocol.limits import (
     MAX_CHUNK_BYTES,
     MAX_CLUSTERS,
@@ -193,6 +196,8 @@ class Extent(Record, frozen=True):
     part: Part
     offset: Size
     size_bytes: Size
+    checksum: Checksum | None = None
+    """Only in a pack: that of these bytes, so that a reader need not fetch whole chunks."""
 
     def __post_init__(self) -> None:
         if self.offset + self.size_bytes > self.part.size_bytes:
@@ -201,6 +206,10 @@ class Extent(Record, frozen=True):
     @classmethod
     def whole(cls, blob: str, part: Part) -> "Extent":
         return cls(blob, part, 0, part.size_bytes)
+
+
+def extent_checksum(data: Bytes) -> bytes:
+    return xxhash.xxh3_128_digest(data)
 
 
 class ManifestV1(Record, frozen=True):
@@ -225,9 +234,16 @@ class Manifest(ManifestV1, frozen=True):
     """One committed version of an object. It lists parts and not stripes, so it stays small."""
 
     extents: Annotated[tuple[Extent, ...], Meta(max_length=MAX_PARTS)] = ()
-    """Where the bytes are, unless they are still in the version's own blob. Read `content`."""
+    """Where the bytes are, unless they are still in the parts as they were put. Read `content`."""
     generation: Size = 0
     """Grows whenever the manifest changes. Of two seals of a version, the higher one holds."""
+    origin: Id | None = None
+    """For a copy of a version that was not rewritten, the blob that its parts were put in.
+
+    It stays after a rewrite, and tells a rebuild that those shards were not the source's alone.
+    """
+    put_by_v1: bool = False
+    """It came through the `/v1` routes, whose clients cannot read a packed object."""
 
     @property
     def size_bytes(self) -> int:
@@ -236,11 +252,20 @@ class Manifest(ManifestV1, frozen=True):
     @property
     def content(self) -> tuple[Extent, ...]:
         """The extents that hold the version's bytes now, in order."""
-        return self.extents or tuple(Extent.whole(self.version, part) for part in self.parts)
+        return self.extents or tuple(Extent.whole(self.blobs[0], part) for part in self.parts)
+
+    @property
+    def in_own_blob(self) -> bool:
+        return not (self.extents or self.origin)
+
+    @property
+    def packed(self) -> bool:
+        return len(self.extents) == 1 and self.extents[0].checksum is not None
 
     @property
     def blobs(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(extent.blob for extent in self.extents)) or (self.version,)
+        in_extents = tuple(dict.fromkeys(extent.blob for extent in self.extents))
+        return in_extents or (self.origin or self.version,)
 
     @property
     def profiles(self) -> tuple[str, ...]:
@@ -269,3 +294,10 @@ class Seal(Record, frozen=True):
     manifest: Manifest
     profiles: tuple[Profile, ...] = ()
     """Those of the manifest's profiles that are not in the charter."""
+
+    @property
+    def format(self) -> int:
+        """1 if the first release can read it, and 2 otherwise."""
+        manifest = self.manifest
+        plain = manifest.in_own_blob and not (manifest.generation or manifest.put_by_v1)
+        return 1 if plain and not self.profiles else 2
