@@ -23,6 +23,7 @@ COMMANDS = {
     "traffic": "Show past repairs against the bound.",
     "scrub": "Check every chunk on the nodes, and repair what is bad.",
     "gc": "Free the space of what was deleted, overwritten or moved.",
+    "pack": "Put small objects into shared stripes, and compact those.",
     "rebalance": "Spread data onto new nodes.",
     "reshape": "Change the clusters, the code or the margin, while serving.",
     "upgrade": "Turn format 2 on in a store of the first release.",

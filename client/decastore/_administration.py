@@ -4,9 +4,15 @@ import hashlib
 from collections.abc import Iterable, Sequence
 from typing import get_args
 
-from decastore._maintenance.chores import keep_collecting, keep_scrubbing, report_finished
+from decastore._maintenance.chores import (
+    keep_collecting,
+    keep_packing,
+    keep_scrubbing,
+    report_finished,
+)
 from decastore._maintenance.drain import drain
 from decastore._maintenance.gc import collect_garbage
+from decastore._maintenance.packing import Packing
 from decastore._maintenance.presence import announcing
 from decastore._maintenance.scrub import Scrub
 from decastore._maintenance.status import fetch_status
@@ -23,9 +29,11 @@ from decastore_protocol.api import buckets as bucket_api
 from decastore_protocol.api import coordinator as api
 from decastore_protocol.api import maintenance as maintenance_api
 from decastore_protocol.api import repair as repair_api
+from decastore_protocol.api.packs import FindPackable
 from decastore_protocol.api.reports import (
     AccessKeyInfo,
     GcReport,
+    PackReport,
     RepairReport,
     ReshapeReport,
     Role,
@@ -42,6 +50,8 @@ from decastore_protocol.runtime.tasks import together
 DEFAULT_REPAIR_GRACE_S = 600.0
 DEFAULT_GC_GRACE_S = 3600.0
 DEFAULT_GC_EVERY_S = 3600.0
+DEFAULT_PACK_EVERY_S = 600.0
+DEFAULT_COMPACT_AFTER_S = 86400.0
 DEFAULT_SCRUB_EVERY_S = 7 * 86400.0
 DEFAULT_SCRUB_RATE = 100_000_000
 
@@ -93,6 +103,8 @@ class Administration:
         scrub_rate: int | None = DEFAULT_SCRUB_RATE,
         gc_every: float = DEFAULT_GC_EVERY_S,
         gc_grace: float = DEFAULT_GC_GRACE_S,
+        pack_every: float = DEFAULT_PACK_EVERY_S,
+        compact_after: float = DEFAULT_COMPACT_AFTER_S,
     ) -> None:
         """Runs a repair worker until cancelled, logging to the `decastore` logger.
 
@@ -101,8 +113,11 @@ class Administration:
         worker also scrubs every `scrub_every` seconds and collects garbage every `gc_every`
         seconds; 0 turns either off. It takes a share of any reshape, and gives objects that were
         put during an outage the store's shape once the cluster is back.
+
+        Every `pack_every` seconds, unless that is 0, it packs the small objects that are at least
+        that old. It also compacts each pack that is sparse, or lost an object `compact_after` ago.
         """
-        _require_durations(grace, scrub_every, gc_every, gc_grace)
+        _require_durations(grace, scrub_every, gc_every, gc_grace, pack_every, compact_after)
         scope = repair_api.Scope(_names(nodes), _names(clusters), grace, skip_hopeless=True)
         rate, scrub_rate = _checked(rate), _checked(scrub_rate)
         async with announcing(self._session):
@@ -112,6 +127,7 @@ class Administration:
                     keep_rewriting(self._session, rate),
                     keep_scrubbing(self._session, scrub_every, scrub_rate),
                     keep_collecting(self._session, gc_every, gc_grace),
+                    keep_packing(self._session, pack_every, compact_after, rate),
                 ]
             )
 
@@ -135,10 +151,25 @@ class Administration:
         scope = repair_api.Scope(grace_s=repair_api.ENDLESS_GRACE_S)
         return scrub.report(await repair(self._session, scope, rate=rate, progress=None))
 
-    async def gc(self, *, grace: float = DEFAULT_GC_GRACE_S, dry_run: bool = False) -> GcReport:
-        """Frees the space of data that was overwritten, deleted or moved at least `grace` ago."""
+    async def pack(self, *, dry_run: bool = False, rate: int | None = None) -> PackReport:
+        """Packs all loose small objects, and compacts every pack that has lost an object.
+
+        A later `gc` frees what they leave. `rate` caps the bytes read plus written each second.
+        What cannot be packed is listed in the report. Raises Conflict on a store of format 1.
+        """
+        request = FindPackable(settled_s=0.0, compact_after_s=0.0, dry_run=dry_run)
+        return await Packing(self._session, request, _checked(rate)).until_done()
+
+    async def gc(
+        self, *, grace: float = DEFAULT_GC_GRACE_S, dry_run: bool = False, audit: bool | None = None
+    ) -> GcReport:
+        """Frees the space of data that was overwritten, deleted or moved at least `grace` ago.
+
+        An `audit` also lists every file on the nodes. By default one is made when it is due: always
+        in a small store, and otherwise weekly, and after chunks have moved. Format 1 needs one.
+        """
         _require_durations(grace)
-        report = await collect_garbage(self._session, grace, dry_run=dry_run)
+        report = await collect_garbage(self._session, grace, dry_run=dry_run, audit=audit)
         if not dry_run:
             await report_finished(self._session, "gc")
         return report
@@ -158,7 +189,8 @@ class Administration:
         """Turns format 2 on, and returns the store's format. It moves no data, and can be repeated.
 
         Servers of the first release cannot run on the store afterwards, and raise Conflict if they
-        are running now. Its clients keep working.
+        are running now. Its clients keep working, but cannot read an object once it is packed. On a
+        new store, what they have put is packed only after this call.
         """
         return await upgrade(self._session)
 

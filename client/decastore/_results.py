@@ -34,6 +34,8 @@ class ObjectInfo:
     """
     stored_bytes: int
     """The bytes of data, parity and padding when no chunk is missing, without shard headers."""
+    packed: bool = False
+    """Whether it shares its stripes with other small objects."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,7 +51,10 @@ class PutResult:
     version: str
     """The id of the version that this put made."""
     stored_bytes: int
-    """The bytes that the nodes acknowledged, with parity, padding and shard headers."""
+    """The bytes that the nodes acknowledged, with parity, padding and shard headers.
+
+    For an object in a pack, this is its share of the pack's.
+    """
     degraded: bool
     """True if some chunks found no node in their cluster, or their node was lost before the commit.
 
@@ -77,4 +82,5 @@ def describe(manifest: Manifest, profiles: Mapping[str, Profile]) -> ObjectInfo:
         metadata=manifest.metadata,
         profile=" and ".join(dict.fromkeys(str(code_of(p)) for p, _ in used)),
         stored_bytes=sum(profile.stored_bytes(size_bytes) for profile, size_bytes in used),
+        packed=manifest.packed,
     )

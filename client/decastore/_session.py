@@ -1,12 +1,16 @@
 """The state that all operations of one client share: connections, buffers and node health."""
 
 import asyncio
+import math
 from collections.abc import Sequence
 
 from decastore._coordinators import Coordinators
 from decastore._data.buffers import BufferPool
+from decastore._data.group_commit import GroupCommit
 from decastore._data.slow_sources import SlowSources
+from decastore._data.small_objects import SmallObject
 from decastore._nodes import Nodes
+from decastore._results import PutResult
 from decastore_protocol.net.shortages import open_file_limit
 from decastore_protocol.net.transport import Transport
 
@@ -20,5 +24,8 @@ class Session:
         self.nodes = Nodes(transport, external=external)
         self.slow_sources = SlowSources()
         self.buffers = BufferPool()
+        self.small_puts = GroupCommit[SmallObject, PutResult]()
+        self.no_packs_until = -math.inf
+        """By the loop's clock. Until then the store is taken to accept no packs."""
         self.file_slots = asyncio.Semaphore(max(1, open_file_limit() // 4))
         """Limits how many of the caller's files are open, to leave descriptors for connections."""

@@ -82,6 +82,7 @@ class Backend:
         condition: Condition | None = None,
         existing_bucket: bool = False,
         require_full: bool = False,
+        size_bytes: int | None = None,
     ) -> PutResult:
         """Stores an object as `Client.put` does, with what S3 adds to a put.
 
@@ -89,13 +90,14 @@ class Backend:
 
         `attributes` is called after the last byte has been read, so it can return checksums of the
         data. The put commits only if `condition` holds for the key's current version. With
-        `existing_bucket`, a missing bucket is an error and is not created.
+        `existing_bucket`, a missing bucket is an error and is not created. An iterable can share a
+        pack with concurrent puts only if its `size_bytes` is given.
         """
         check_bucket(bucket)
         return await put_object(
             self._session,
             BeginUpload(bucket, key, existing_bucket=existing_bucket),
-            Source(data),
+            Source(data, size_bytes),
             metadata,
             require_full=require_full,
             progress=None,

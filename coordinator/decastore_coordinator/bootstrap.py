@@ -49,7 +49,9 @@ async def create_store(catalog: Catalog, shape: Shape) -> None:
     async def attempt(transaction: Transaction) -> None:
         if await transaction.get(schema.FORMAT, "") is None:
             store = await install(transaction, charter, "serving")
-            descriptors.save(transaction, store, Descriptor(charter.id, 1, shape))
+            descriptors.save(
+                transaction, store, Descriptor(charter.id, 1, shape, spares_v1_objects=True)
+            )
 
     await catalog.transact(attempt)
 

@@ -12,20 +12,24 @@ from decastore_coordinator.auth.tokens import Tokens
 from decastore_coordinator.dashboard.page import page
 from decastore_coordinator.dashboard.view import view
 from decastore_coordinator.endpoints import Endpoint, Endpoints
-from decastore_coordinator.garbage import seals, shards, sweeps
+from decastore_coordinator.garbage import audits, collection, seals, shards, sweeps
 from decastore_coordinator.metrics import store_metrics
 from decastore_coordinator.nodes import draining
 from decastore_coordinator.nodes.heartbeats import heartbeat_routes
 from decastore_coordinator.objects import (
     amendments,
     buckets,
-    commit_records,
     commits,
     committed,
+    copies,
+    deletes,
     multiparts,
+    seal_checks,
     uploads,
     v1_reads,
 )
+from decastore_coordinator.packs import commits as pack_commits
+from decastore_coordinator.packs import planning, repacks
 from decastore_coordinator.recovery import backups, operator_calls
 from decastore_coordinator.recovery.progress import refusal
 from decastore_coordinator.repair import chores, claims, damage, history, inventory, survey
@@ -45,10 +49,17 @@ ENDPOINTS: Endpoints = (
     *seals.ENDPOINTS,
     *shards.ENDPOINTS,
     *sweeps.ENDPOINTS,
+    *collection.ENDPOINTS,
+    *audits.ENDPOINTS,
     *draining.ENDPOINTS,
     *amendments.ENDPOINTS,
     *buckets.ENDPOINTS,
-    *commit_records.ENDPOINTS,
+    *seal_checks.ENDPOINTS,
+    *copies.ENDPOINTS,
+    *deletes.ENDPOINTS,
+    *pack_commits.ENDPOINTS,
+    *planning.ENDPOINTS,
+    *repacks.ENDPOINTS,
     *commits.ENDPOINTS,
     *committed.ENDPOINTS,
     *v1_reads.ENDPOINTS,

@@ -75,6 +75,8 @@ class SealTable:
 
         with self._folder.noting_failure("", 0):
             self._use(work, None, create=True)
+            # A repeat changes nothing, but the first attempt may have died before its last sync.
+            self._folder.disk.sync_folder("")
 
     def read(self, versions: Sequence[str]) -> list[FoundSeal]:
         absent = [FoundSeal("missing")] * len(versions)
@@ -120,7 +122,7 @@ class SealTable:
             "ORDER BY version LIMIT ?"
         )
         asked = (_DELETED, bytes.fromhex(version), _ID_BYTES, limit)
-        rows = self._use(lambda table: table.execute(query, asked).fetchall(), [])
+        rows: list[Any] = self._use(lambda table: table.execute(query, asked).fetchall(), [])
         return [SealName(key.hex(), bool(deleted)) for key, deleted in rows]
 
     def _find(self, table: sqlite3.Connection, version: str) -> FoundSeal:

@@ -140,9 +140,9 @@ def test_a_listing_owns_up_to_a_folder_that_it_cannot_read(shards, path, faults)
 def test_an_unreadable_seal_is_judged_by_its_name(folder, faults, suffix, state):
     folder.write(f"seals/{VERSION[:2]}/{VERSION}{suffix}", [b"a seal"])
     with faults.failing("*/seals/*", ("open",), errno.EACCES):
-        assert Seals(folder).read(VERSION).state == state
+        assert Seals(folder).read([VERSION])[0].state == state
         with faults.failing("*", ("names",), errno.EACCES), pytest.raises(PermissionError):
-            Seals(folder).read(VERSION)
+            Seals(folder).read([VERSION])
 
 
 def test_a_fault_of_one_folder_lasts_until_that_folder_works(folder, shards, path, faults):

@@ -159,7 +159,11 @@ MUTATIONS = {
         first_seed=1,
     ),
     "a switch keeps the old blob until the new seals are sent": Mutation(
-        (Edit(rewrites.switch, "await commit_records.announce_commit(state, manifest)", "False"),),
+        (
+            Edit(
+                rewrites.switch, "await commit_records.announce_commits(state, [manifest])", "False"
+            ),
+        ),
         "newest seal of .* cannot be decoded",
         part="reshape",
         first_seed=1,

@@ -17,11 +17,16 @@ from decastore_protocol.phrases import counted, listed
     show_default=True,
     help="Keep newer garbage, for readers in flight. A plain number is seconds.",
 )
+@click.option(
+    "--audit/--no-audit",
+    default=None,
+    help="Also list every file on the nodes, to find surplus.  [default: when one is due]",
+)
 @dry_run_option
 @with_client
-async def command(client: Client, grace: float, dry_run: bool) -> None:
+async def command(client: Client, grace: float, audit: bool | None, dry_run: bool) -> None:
     """Free overwritten, deleted, abandoned and surplus shards."""
-    report = await client.gc(grace=grace, dry_run=dry_run)
+    report = await client.gc(grace=grace, dry_run=dry_run, audit=audit)
     if report.unreachable:
         output.warn(
             f"Left for a later gc, since they did not answer: {listed(report.unreachable)}."

@@ -24,6 +24,12 @@ from decastore_protocol.runtime.process import as_service
 @click.option("--scrub-rate", type=RATE, help="Worker: bytes checked a second.  [default: 100MB]")
 @click.option("--gc-every", type=DURATION, help="Worker: 0 is never.  [default: 1h]")
 @click.option("--gc-grace", type=DURATION, help="Worker: how long garbage is kept.  [default: 1h]")
+@click.option("--pack-every", type=DURATION, help="Worker: 0 is never.  [default: 10m]")
+@click.option(
+    "--compact-after",
+    type=DURATION,
+    help="Worker: how long deleted bytes may stay in a pack.  [default: 1d]",
+)
 @with_client
 async def command(
     client: Client,

@@ -14,13 +14,14 @@ from decastore_protocol.phrases import local_time, printable
 async def command(client: Client, key: str, bucket: str) -> None:
     """Describe the object KEY: its size, version, profile and metadata."""
     info = await client.stat(key, bucket=bucket)
+    packed = ", in a pack" if info.packed else ""
     lines = [
         ("key", info.key),
         ("bucket", info.bucket),
         ("size", f"{info.size} ({format_size(info.size)})"),
         ("modified", local_time(info.modified)),
         ("version", info.version),
-        ("profile", f"{info.profile}, {format_size(info.stored_bytes)} of chunks"),
+        ("profile", f"{info.profile}, {format_size(info.stored_bytes)} of chunks{packed}"),
         *(("meta", f"{name}={value}") for name, value in info.metadata.items()),
     ]
     output.result(info, "\n".join(f"{name:9} {printable(value)}" for name, value in lines))

@@ -8,10 +8,11 @@ from decastore_cli.connected import with_client
 @click.command()
 @with_client
 async def command(client: Client) -> None:
-    """Turn format 2 on, which a reshape and the protection of puts during an outage need.
+    """Turn format 2 on, which packs, reshapes and the protection of puts during an outage need.
 
     Run it once every node and coordinator is of this release. It moves no data and can be repeated.
-    Clients of the first release keep working, but its servers can no longer run on the store.
+    Servers of the first release can no longer run on the store. Its clients keep working, but
+    cannot read an object once it is packed. On a new store, only this lets theirs be packed.
     """
     form = await client.upgrade()
     output.result({"format": form}, f"The store is of format {form}.")

@@ -6,13 +6,14 @@ from contextlib import aclosing
 from dataclasses import dataclass
 
 from decastore._data.buffers import STRIPES_IN_FLIGHT, chunks_in
+from decastore._data.slice_reader import read_slices
 from decastore._data.stored_stripe import StoredStripe
 from decastore._data.stripe_reader import StripeFetch
 from decastore._session import Session
 from decastore_protocol.api import coordinator as api
 from decastore_protocol.errors import DataUnavailable
 from decastore_protocol.formats.profiles import code_of
-from decastore_protocol.formats.records import Extent, Profile, SegmentName
+from decastore_protocol.formats.records import Extent, Profile, SegmentName, extent_checksum
 from decastore_protocol.limits import SEGMENT_STRIPES
 from decastore_protocol.runtime.tasks import in_order
 
@@ -48,6 +49,9 @@ class ExtentReader:
 
     async def views(self, selected: range) -> AsyncGenerator[memoryview, None]:
         """Yields the verified bytes in order. A view is valid only until the next is asked for."""
+        if (whole := await self._read_packed(selected)) is not None:
+            yield memoryview(whole)[selected.start : selected.stop]
+            return
         # The extra stripe is the one that the caller is using.
         loads = in_order(self._spans(selected), self._load, STRIPES_IN_FLIGHT + 1)
         async with aclosing(loads):
@@ -65,6 +69,23 @@ class ExtentReader:
                 return min(extent_stop, offset + stripe_bytes - in_stripe)
             extent_start = extent_stop
         return extent_start
+
+    async def _read_packed(self, selected: range) -> bytes | None:
+        """All of a packed object, checked. None if that fails, or if chunks are less to fetch."""
+        extent = self._extents[0]
+        if not selected or extent.checksum is None or len(self._extents) > 1:
+            return None
+        if extent.size_bytes > len(selected) + self._profiles[extent.part.profile].chunk_bytes:
+            return None
+        pieces: list[bytes] = []
+        async for span in self._spans(range(extent.size_bytes)):
+            if (
+                piece := await read_slices(self._session, span.stripe, span.start, span.stop)
+            ) is None:
+                return None
+            pieces.append(piece)
+        whole = b"".join(pieces)
+        return whole if extent_checksum(whole) == extent.checksum else None
 
     async def _spans(self, selected: range) -> AsyncIterator[_Span]:
         extent_start = 0

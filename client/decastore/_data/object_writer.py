@@ -9,12 +9,16 @@ stored again over the clusters that are up. That works for a pipe too, which can
 """
 
 from collections.abc import AsyncGenerator, Callable, Mapping, Sequence
-from contextlib import AsyncExitStack, aclosing
+from contextlib import AsyncExitStack, aclosing, suppress
+from functools import partial
 
 from msgspec.structs import replace
 
 from decastore._data.extent_reader import ExtentReader
+from decastore._data.group_commit import Member
+from decastore._data.pack_writer import MAX_RECODINGS, may_pack, put_pack
 from decastore._data.part_writer import PartWriter, abort, aborted_on_failure
+from decastore._data.small_objects import SmallObject
 from decastore._data.sources import Source
 from decastore._results import Progress, PutResult
 from decastore._session import Session
@@ -22,10 +26,9 @@ from decastore_protocol.api import coordinator as api
 from decastore_protocol.api.buckets import ADD_PART, BEGIN_PART, AddPart, MultipartName, StoredPart
 from decastore_protocol.api.reports import Survival
 from decastore_protocol.errors import DataUnavailable, UnknownRoute, WriteRefused
+from decastore_protocol.formats.bucket_settings import SETTINGS_BUCKET
 from decastore_protocol.formats.records import Extent, Part
-from decastore_protocol.limits import check_key, check_metadata
-
-MAX_RECODINGS = 2
+from decastore_protocol.limits import PACK_BELOW_BYTES, check_key, check_metadata
 
 
 async def put_object(
@@ -39,12 +42,63 @@ async def put_object(
     attributes: Callable[[], dict[str, str]] = dict,
     condition: api.Condition | None = None,
 ) -> PutResult:
-    """Stores `source` as a new version of the key, and aborts the upload if anything fails.
+    """Stores `source` as a new version of the key. Small puts that overlap share a pack.
 
     `attributes` is called after all of `source` has been read, so it can return its checksums.
     """
     check_key(name.key)
     check_metadata(metadata)
+    condition = condition or api.Condition()
+    alone = partial(
+        put_alone, session, name, source, metadata, attributes, condition, require_full, progress
+    )
+    if may_pack(session) and not require_full and name.bucket != SETTINGS_BUCKET:
+        async with source.if_shorter_than(PACK_BELOW_BYTES) as data:
+            if data is not None:
+                small = SmallObject(
+                    name.bucket,
+                    name.key,
+                    data,
+                    metadata,
+                    attributes(),
+                    condition,
+                    name.existing_bucket,
+                )
+                member = Member(
+                    small, len(data), small.request_bytes(), partial(_put_group, session)
+                )
+                stored = await session.small_puts.write(member, alone)
+                if progress and data and member.outcome.done() and member.outcome.result():
+                    progress(len(data), len(data))
+                return stored
+    return await alone()
+
+
+async def _put_group(session: Session, group: Sequence[Member[SmallObject, PutResult]]) -> None:
+    waiting = {member.item: member.outcome for member in group}
+    # If the pack is refused, each put tries alone, and gets an error that names its own key.
+    with suppress(WriteRefused):
+        outcomes = await put_pack(session, list(waiting), is_wanted=lambda o: not waiting[o].done())
+        for small, outcome in outcomes or ():
+            if waiting[small].done():
+                continue
+            if isinstance(outcome, PutResult):
+                waiting[small].set_result(outcome)
+            else:
+                waiting[small].set_exception(outcome)
+
+
+async def put_alone(
+    session: Session,
+    name: api.BeginUpload,
+    source: Source,
+    metadata: Mapping[str, str],
+    attributes: Callable[[], dict[str, str]],
+    condition: api.Condition,
+    require_full: bool,
+    progress: Progress | None,
+) -> PutResult:
+    """Stores `source` in a blob of its own, and aborts the upload if anything fails."""
     recodings, layout = 0, None
     async with AsyncExitStack() as earlier_uploads:
         while True:
@@ -53,9 +107,8 @@ async def put_object(
             async with aborted_on_failure(session, upload.version):
                 part, last = await writer.write(0, source, layout)
                 commit = api.CommitUpload(
-                    upload.version, (part,), last, dict(metadata), attributes()
+                    upload.version, (part,), last, dict(metadata), attributes(), condition
                 )
-                commit = replace(commit, condition=condition or api.Condition())
                 outcome = await _offer(session, commit, require_full, recodings)
             if outcome.committed:
                 break

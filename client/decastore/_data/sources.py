@@ -1,7 +1,8 @@
 """Gives bytes, files and async iterables one interface, from which a put fills its buffers."""
 
 import io
-from collections.abc import AsyncIterable, Awaitable, Callable
+from collections.abc import AsyncIterable, AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager
 from typing import IO, Protocol, runtime_checkable
 
 from decastore._data.file_changes import WatchedFile
@@ -60,6 +61,22 @@ class Source:
             head = head[: await self.fill(head)]
             self._held = memoryview(b"".join([head, self._held]))
         return len(self._held) < size_bytes
+
+    @asynccontextmanager
+    async def if_shorter_than(self, size_bytes: int) -> AsyncIterator[bytes | None]:
+        """Gives all of the data, if it is announced to be under this size and then proves to be.
+
+        Otherwise it gives None, and the data is still there for `fill`.
+        """
+        announced_bytes = self.expected_bytes if self._size_bytes is None else self._size_bytes
+        if announced_bytes is None or announced_bytes >= size_bytes:
+            yield None
+            return
+        _, release = await self.admit(announced_bytes + 1)
+        try:
+            yield bytes(self._held) if await self.shorter_than(announced_bytes + 1) else None
+        finally:
+            release()
 
     async def admit(self, size_bytes: int) -> tuple[int, Callable[[], None]]:
         """Returns the room to make for the next `size_bytes`, and what to call when done with it.

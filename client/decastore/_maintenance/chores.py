@@ -1,4 +1,4 @@
-"""The worker's scheduled jobs, or chores: scrub and gc.
+"""The worker's scheduled jobs, or chores: scrub, gc and packing.
 
 Every worker asks the coordinator for each chore at intervals. When one is due, the coordinator
 leases it to one worker. That worker reports its position as it renews the lease, so that another
@@ -9,10 +9,12 @@ import asyncio
 import logging
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from itertools import islice
 
 from msgspec.structs import replace
 
 from decastore._maintenance.gc import collect_garbage
+from decastore._maintenance.packing import Packing
 from decastore._maintenance.scrub import Scrub
 from decastore._session import Session
 from decastore_protocol.api.maintenance import (
@@ -22,9 +24,13 @@ from decastore_protocol.api.maintenance import (
     ChoreName,
     TakeChore,
 )
+from decastore_protocol.api.packs import FindPackable
+from decastore_protocol.api.shapes import GET_SHAPE
 from decastore_protocol.config.units import format_size
 from decastore_protocol.errors import DecastoreError
 from decastore_protocol.formats.records import SegmentName
+from decastore_protocol.net.transport import Nothing
+from decastore_protocol.phrases import counted, printable, quoted
 from decastore_protocol.runtime import ids
 from decastore_protocol.runtime.tasks import repeating
 
@@ -42,14 +48,16 @@ class _Chore:
     async def keep_doing(self, work: Callable[[SegmentName | None], Awaitable[str]]) -> None:
         """Runs `work` whenever this worker is given the chore.
 
-        `work` takes the segment at which an earlier worker stopped, and returns a line for the log.
+        `work` takes the segment at which an earlier worker stopped, and returns a line for the log,
+        if it has anything to say.
         """
         while self._request.every_s:
             try:
                 turn = await self._call(TAKE_CHORE, self._request)
                 if turn.yours:
                     async with repeating(self._renew, ASK_EVERY_S):
-                        log.info("%s", await work(turn.reached))
+                        if line := await work(turn.reached):
+                            log.info("%s", line)
                     await self._call(TAKE_CHORE, replace(self._request, done=True))
             except DecastoreError as error:
                 log.warning("The %s will be tried again: %s", self._request.name, error)
@@ -91,3 +99,31 @@ async def keep_collecting(session: Session, every_s: float, grace_s: float) -> N
         )
 
     await _Chore(session, "gc", every_s).keep_doing(work)
+
+
+async def keep_packing(
+    session: Session, every_s: float, compact_after_s: float, rate: int | None
+) -> None:
+    async def work(_: SegmentName | None) -> str:
+        packing = Packing(session, FindPackable(every_s, compact_after_s, dry_run=False), rate)
+        await packing.one_pass()
+        done = packing.report()
+        lost = (f"{quoted(each.key)} cannot be decoded, or packed." for each in done.unrecoverable)
+        for problem in (*done.left_undone, *islice(lost, 1)):
+            log.warning("%s", printable(problem.replace("\n", " ")))
+        if not done.objects_packed:
+            return ""
+        return (
+            f"Packed {counted(done.objects_packed, 'object')}; gc will free about "
+            f"{format_size(done.bytes_freed)}"
+        )
+
+    while every_s and not await _has_format_2(session):
+        await asyncio.sleep(min(ASK_EVERY_S, every_s))
+    await _Chore(session, "pack", every_s).keep_doing(work)
+
+
+async def _has_format_2(session: Session) -> bool:
+    with suppress(DecastoreError):  # A coordinator of the first release lacks the route.
+        return (await session.coordinators.call(GET_SHAPE, Nothing())).descriptor.format > 1
+    return False

@@ -1,6 +1,7 @@
 """The client's half of garbage collection. The coordinator decides, and the client carries it out.
 
-One run, called a sweep, has these steps:
+One run is called a sweep. It first has the coordinator free the garbage that the catalog knows of,
+page by page. Now and then it also makes an *audit*, which has these steps:
 
 - List each node's seals (commit records), and turn into tombstones or drop those that the
   coordinator names.
@@ -20,7 +21,7 @@ from typing import Any
 from decastore._session import Session
 from decastore_protocol.api import maintenance as api
 from decastore_protocol.api import node as node_api
-from decastore_protocol.api.coordinator import NodeAddress
+from decastore_protocol.api.coordinator import NodeAddress, Permission
 from decastore_protocol.api.reports import GcReport
 from decastore_protocol.errors import Conflict, DecastoreError, NoAnswer, NoSpace, UnknownRoute
 from decastore_protocol.grants import Operation
@@ -37,9 +38,24 @@ class _NodeFailed(Exception):
     """A node failed, and the sweep goes on without it. A coordinator's error ends the sweep."""
 
 
-async def collect_garbage(session: Session, grace_s: float, *, dry_run: bool) -> GcReport:
+async def collect_garbage(
+    session: Session, grace_s: float, *, dry_run: bool, audit: bool | None = None
+) -> GcReport:
     begun = await session.coordinators.call(api.BEGIN_SWEEP, api.BeginSweep(grace_s, dry_run))
-    return await _Sweep(session, begun).run()
+    try:
+        plan = await session.coordinators.call(api.PLAN_SWEEP, begun.sweep)
+    except UnknownRoute:  # A coordinator of the first release.
+        return await _Sweep(session, begun).run(from_catalog=False, audit=True)
+    audit = plan.audit_due if audit is None or not plan.from_catalog else audit
+    # A dry run frees nothing, so an audit would count the same garbage again.
+    from_catalog = plan.from_catalog and not (audit and dry_run)
+    sweep = _Sweep(session, begun)
+    report = await sweep.run(from_catalog=from_catalog, audit=audit)
+    listed = sweep.shards_listed if audit else None
+    finish = api.FinishSweep(begun.sweep, listed, all_swept=not report.unreachable)
+    with suppress(NoSpace):  # With the catalog full, the next sweep makes another audit.
+        await session.coordinators.call(api.FINISH_SWEEP, finish)
+    return report
 
 
 class _Sweep:
@@ -57,13 +73,20 @@ class _Sweep:
         self._deletion_refused = False
         self._shards_freed = self._bytes_freed = self._bytes_waiting = 0
         self._shards_unknown = self._bytes_unknown = 0
+        self.shards_listed = 0
 
-    async def run(self) -> GcReport:
-        await self._on_each_node(self._sweep_seals)
-        await self._on_each_node(self._sweep_shards)
-        if not self._sweep.dry_run:
-            if not self._unfinished():
+    async def run(self, *, from_catalog: bool, audit: bool) -> GcReport:
+        if from_catalog:
+            await self._collect(api.COLLECT)
+            if not (self._unfinished() or self._sweep.dry_run):
+                await self._collect(api.COLLECT_TOMBSTONES)
+        if audit:  # It meets again whatever is waiting or has failed.
+            self._bytes_waiting, self._partly_swept = 0, set()
+            await self._on_each_node(self._sweep_seals)
+            await self._on_each_node(self._sweep_shards)
+            if not (self._unfinished() or self._sweep.dry_run):
                 await self._on_each_node(self._drop_tombstones)
+        if not self._sweep.dry_run:
             all_swept = not self._unfinished() and not self._deletion_refused
             after: str | None = ""
             while after is not None:
@@ -78,7 +101,20 @@ class _Sweep:
             shards_unknown=self._shards_unknown,
             bytes_unknown=self._bytes_unknown,
             unreachable=tuple(sorted(self._unfinished())),
+            audited=audit,
         )
+
+    async def _collect(self, call: Call[api.CollectPage, api.Collected, Permission]) -> None:
+        after: str | None = ""
+        while after is not None:
+            page = api.CollectPage(self._sweep, after, tuple(sorted(self._unreachable)))
+            done = await self._ask(call, page)
+            self._shards_freed += done.shards_freed
+            self._bytes_freed += done.bytes_freed
+            self._bytes_waiting += done.bytes_waiting
+            self._unreachable.update(done.silent)
+            self._partly_swept.update(done.refused)
+            after = done.next
 
     def _unfinished(self) -> set[str]:
         """The nodes not fully swept.
@@ -106,6 +142,7 @@ class _Sweep:
                 api.JUDGE_SHARDS, api.JudgeShards(self._sweep, node.id, page.shards)
             )
             self._grant, after = verdicts.grant, page.next
+            self.shards_listed += len(page.shards)
             self._bytes_waiting += verdicts.bytes_waiting
             self._shards_unknown += verdicts.shards_unknown
             self._bytes_unknown += verdicts.bytes_unknown

@@ -13,9 +13,11 @@ from decastore._data.extent_reader import ExtentReader
 from decastore._data.part_writer import PartWriter, aborted_on_failure
 from decastore._data.sources import Source
 from decastore._rate_limiter import RateLimiter
+from decastore._reshape.repacker import repack
 from decastore._session import Session
 from decastore_protocol.api import shapes as api
 from decastore_protocol.api.coordinator import BeginUpload
+from decastore_protocol.api.packs import PackPlan
 from decastore_protocol.api.reports import Unrecoverable
 from decastore_protocol.errors import DataUnavailable, LeaseExpired, NotFound, WriteRefused
 from decastore_protocol.limits import MIB
@@ -75,11 +77,14 @@ class Rewriter:
             page = await self._call(api.LIST_STALE, api.ListStale(after))
             self._limiter.rate = min(filter(None, (self._own_rate, page.rate)), default=None)
             met.reshaping, met.seen = page.reshaping, met.seen + len(page.versions)
+            met.seen += sum(len(plan.versions) for plan in page.packs)
             smallest = 0
             for largest, at_once in AT_ONCE_BY_SIZE:
                 versions = [v.version for v in page.versions if smallest <= v.size_bytes < largest]
                 await for_each(versions, lambda version: self._attempt(version, met), at_once)
                 smallest = largest
+            for plan in page.packs:
+                await self._attempt_pack(plan, met)
             await self._free()
             if page.next is None:
                 break
@@ -100,6 +105,26 @@ class Rewriter:
         except WriteRefused as error:
             met.refusals += 1
             met.left_undone[str(error)] = None
+
+    async def _attempt_pack(self, plan: PackPlan, met: Pass) -> None:
+        if met.refusals >= MAX_REFUSALS or met.unrecoverable_versions.issuperset(plan.versions):
+            return
+        try:
+            done = await repack(self._session, plan, self._limiter)
+        except WriteRefused as error:
+            met.refusals += 1
+            met.left_undone[str(error)] = None
+            return
+        met.rewritten, met.busy = met.rewritten + done.objects, met.busy + int(done.busy)
+        met.refusals = 0 if done.objects else met.refusals
+        met.unrecoverable_versions.update(done.unreadable)
+        met.unrecoverable = [*met.unrecoverable, *done.unreadable.values()][:MAX_NAMED_OBJECTS]
+        self.totals.objects += done.objects
+        self.totals.bytes_read += done.bytes_read
+        self.totals.bytes_written += done.bytes_written
+        self._to_free += done.to_free
+        await self._free()
+        self._on_progress()
 
     async def _rewrite(self, task: api.RewriteTask, met: Pass) -> bool:
         """Returns whether the version was switched to the new blob."""

@@ -13,7 +13,7 @@ them: an upload is committed or given up, and a committed version is deleted or 
 that reads these tables outside a transaction relies on that order.
 
 In format 2 a version's bytes can move to another blob. `objects.blobs` describes the tables that
-follow a blob from then on.
+follow a blob from then on, and `packs.queues` those by which packing finds its work.
 """
 
 from typing import Any, Literal
@@ -133,7 +133,10 @@ class OpenUpload(Record, frozen=True):
     attempts: int | None = None
     """For a multipart upload, how many parts have been begun. None for an ordinary upload."""
     rewrites: str | None = None
-    """If this is the new blob of a version that exists already, that version."""
+    """If this is the new blob of a version that exists already, that version.
+
+    For a new pack of such versions, the first of them.
+    """
     generation: int = 0
     """The generation of that version's manifest when the rewrite began."""
 
@@ -146,6 +149,38 @@ class Rewriting(Record, frozen=True):
 
 class Mark(Record, frozen=True):
     """The record of a table in which the name says everything."""
+
+
+class Reference(Record, frozen=True):
+    """The record that a version uses a blob. For a pack, it says which bytes."""
+
+    offset: int = 0
+    size_bytes: int = 0
+
+
+class Loose(Record, frozen=True):
+    """The record that a version would take less room in a new pack."""
+
+    blob: str
+    size_bytes: int
+    committed_at: float
+
+
+class Audit(Record, frozen=True):
+    """The latest gc that listed the files of the nodes."""
+
+    horizon: float
+    """What became garbage after this time was not yet due."""
+    ended_at: float
+    shards: int
+    """How many it listed."""
+    all_swept: bool
+
+
+class Moved(Record, frozen=True):
+    """When a repair last moved chunks, leaving surplus copies that only an audit finds."""
+
+    moved_at: float
 
 
 class Released(Record, frozen=True):
@@ -233,7 +268,7 @@ class AccessKey(Record, frozen=True):
 
 
 class Chore(Record, frozen=True):
-    """The schedule of a periodic job, scrub or gc, and the lease of the worker that is doing it."""
+    """The schedule of a periodic job, and the lease of the worker that is doing it."""
 
     done_at: float = 0.0
     """When a worker last finished it, or 0 if none has."""
@@ -359,14 +394,24 @@ MANIFESTS = Table("manifest", Manifest)
 """The versions that are committed and current, by version."""
 ENDED = Table("ended", Ended)
 """The versions that are garbage, by version."""
-REFERENCES = Table("reference", Mark)
-"""An index of the extents in MANIFESTS, by `blob/version`."""
+REFERENCES = Table("reference", Reference)
+"""An index of the MANIFESTS that use a blob other than their own, by `blob/version`."""
 SUPERSEDED = Table("superseded", Mark)
-"""The blobs that a version has left while its seals may still name them, by `version/blob`."""
+"""The blobs that a version has left while its seals may still name them, by `blob/version`."""
 RELEASED = Table("released", Released)
 """The blobs that a version has let go of for good, by blob."""
 REWRITING = Table("rewriting", Rewriting)
 """The versions that are being rewritten, by version."""
+LOOSE = Table("loose", Loose)
+"""The versions that wait to be packed, by `bucket/key`, a zero byte and the version."""
+LOOSE_FOUND = Table("loose-found", Mark)
+"""One record, once the objects that are older than the table LOOSE have been entered in it."""
+THINNED = Table("thinned", Mark)
+"""The times at which packs may have lost an object, by `blob/time`."""
+AUDIT = Table("audit", Audit)
+"""One record: the latest audit."""
+MOVED = Table("moved", Moved)
+"""One record: when chunks last moved."""
 SEGMENTS = Table("segment", Segment)
 """The placement, checksums and missing chunks of each segment, by `version/part/index`."""
 HOLDINGS = Table("holding", Share)

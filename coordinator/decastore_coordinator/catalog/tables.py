@@ -2,11 +2,17 @@
 
 import asyncio
 import random
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, Protocol, TypeVar
 
-from decastore_coordinator.catalog.engine import ABSENT, MAX_TRANSACTION_OPERATIONS, Change, Engine
+from decastore_coordinator.catalog.engine import (
+    ABSENT,
+    MAX_TRANSACTION_OPERATIONS,
+    Change,
+    Engine,
+    Entry,
+)
 from decastore_protocol.errors import DecastoreError, Unreachable
 from decastore_protocol.formats.encoding import R, decode, encode
 
@@ -38,19 +44,29 @@ class Reader(Protocol):
 class Transaction:
     """An optimistic transaction. Its writes are applied only if nothing that it read has changed.
 
-    Writes are held back until the commit, so `get` does not see the transaction's own writes.
+    Writes are held back until the commit. `get` sees them, and `first_name` does not.
     """
 
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
+        self._fetched: dict[bytes, Entry | None] = {}
         self.expected: dict[bytes, int] = {}
         self.writes: dict[bytes, bytes | None] = {}
 
     async def get(self, table: Table[R], name: str) -> R | None:
-        key = table.key(name)
-        entry = await self._engine.get(key)
+        if (key := table.key(name)) in self.writes:
+            value = self.writes[key]
+            return None if value is None else decode(value, table.kind)
+        if key not in self._fetched:
+            self._fetched[key] = await self._engine.get(key)
+        entry = self._fetched[key]
         self.expected.setdefault(key, entry.revision if entry else ABSENT)
         return decode(entry.value, table.kind) if entry else None
+
+    async def prefetch(self, keys: Iterable[bytes]) -> None:
+        """Reads keys in one round trip. The transaction depends only on those that it then gets."""
+        if wanted := [key for key in dict.fromkeys(keys) if key not in self._fetched]:
+            self._fetched |= zip(wanted, await self._engine.get_many(wanted), strict=True)
 
     async def first_name(self, table: Table[Any], prefix: str) -> str | None:
         """The transaction depends on the record that is found, but not on there being none."""
@@ -75,6 +91,14 @@ class Catalog:
         entry = await self.engine.get(table.key(name))
         return decode(entry.value, table.kind) if entry else None
 
+    async def get_many(self, table: Table[R], names: Sequence[str]) -> list[R | None]:
+        """Reads in pages, so the records need not have been true together."""
+        entries: list[Entry | None] = []
+        for start in range(0, len(names), MAX_TRANSACTION_OPERATIONS):
+            page = names[start : start + MAX_TRANSACTION_OPERATIONS]
+            entries += await self.engine.get_many([table.key(name) for name in page])
+        return [decode(entry.value, table.kind) if entry else None for entry in entries]
+
     async def first_name(self, table: Table[Any], prefix: str) -> str | None:
         return next((name for name, _ in await self.page(table, 1, prefix)), None)
 
@@ -96,6 +120,16 @@ class Catalog:
                 transaction.delete(table, name)
 
         await self.transact(attempt)
+
+    async def revisions(self, table: Table[Any], prefix: str) -> dict[bytes, int]:
+        """The first keys under a prefix, as many as one transaction takes, with their revisions."""
+        start = table.key(prefix)
+        entries = await self.engine.scan(start, start + _PAST_ANY_TEXT, MAX_TRANSACTION_OPERATIONS)
+        return {entry.key: entry.revision for entry in entries}
+
+    async def delete_unchanged(self, revisions: Mapping[bytes, int]) -> None:
+        """Deletes the keys that `revisions` returned, unless any of them has been written since."""
+        await self.engine.commit(Change(revisions, dict.fromkeys(revisions)))
 
     async def clear(self, table: Table[Any], prefix: str) -> None:
         """Deletes every record under a prefix.

@@ -13,7 +13,7 @@ from decastore_coordinator.repair.holdings import segment_key
 from decastore_coordinator.state import State
 from decastore_protocol.api import maintenance as api
 from decastore_protocol.api.node import SealName
-from decastore_protocol.formats.records import Manifest, Segment
+from decastore_protocol.formats.records import Manifest
 from decastore_protocol.grants import ANY_VERSION, Operation
 
 
@@ -25,7 +25,7 @@ async def judge(state: State, request: api.JudgeSeals) -> api.SealVerdicts:
         facts, live = await _gather_facts(state, name, sweep)
         verdict = verdicts.judge_seal(name, request.node, facts, sweep, all_swept=all_swept)
         if verdict == "drop once resealed":
-            verdict = "drop" if live and await commit_records.reseal(state, *live) else "keep"
+            verdict = "drop" if live and await commit_records.reseal(state, [live]) else "keep"
         if verdict == "bury" and await state.catalog.get(UNSEALED, name.version):
             verdict = "keep"  # The version that has just replaced it may have no seals yet.
         if verdict != "keep":
@@ -39,8 +39,8 @@ async def judge(state: State, request: api.JudgeSeals) -> api.SealVerdicts:
 
 async def _gather_facts(
     state: State, name: SealName, sweep: api.Sweep
-) -> tuple[verdicts.SealFacts, tuple[Manifest, Segment] | None]:
-    """Returns the facts, and the manifest and first segment if the seal may have to be sent again.
+) -> tuple[verdicts.SealFacts, Manifest | None]:
+    """Returns the facts, and the manifest if the seal may have to be sent again.
 
     MANIFESTS is read before ENDED, so a version that ends between the two reads is still found.
     """
@@ -51,7 +51,7 @@ async def _gather_facts(
         segment := await state.catalog.get(SEGMENTS, segment_key(manifest.first_segment))
     ):
         keepers = await commit_records.keepers_of(state, segment)
-        return verdicts.LiveVersion(frozenset(keepers.values())), (manifest, segment)
+        return verdicts.LiveVersion(frozenset(keepers.values())), manifest
     return verdicts.LiveVersion(keepers=None), None
 
 

@@ -8,9 +8,7 @@ from msgspec.structs import replace
 
 from decastore_coordinator.catalog.schema import (
     CLAIMS,
-    ENDED,
     MANIFESTS,
-    RELEASED,
     SEGMENTS,
     UPLOADS,
 )
@@ -18,7 +16,7 @@ from decastore_coordinator.catalog.tables import Transaction
 from decastore_coordinator.endpoints import Endpoint, Endpoints
 from decastore_coordinator.garbage import verdicts
 from decastore_coordinator.garbage.sweeps import in_force
-from decastore_coordinator.objects.blobs import manifest_using
+from decastore_coordinator.objects.blobs import last_release, manifest_using
 from decastore_coordinator.repair.holdings import drop_segments, segment_key
 from decastore_coordinator.state import State
 from decastore_protocol.api import maintenance as api
@@ -71,7 +69,7 @@ async def _gather_facts(state: State, name: StripeName) -> verdicts.ShardFacts:
             return "uploading"
         manifest = await manifest_using(catalog, blob)
     if manifest is None:
-        return await catalog.get(ENDED, blob) or await catalog.get(RELEASED, blob) or "unrecorded"
+        return await last_release(catalog, blob) or "unrecorded"
     if not manifest.extents and all(part.number != name.part for part in manifest.parts):
         return "unused part"
     return await _placed_stripe(state, name) or "unrecorded"

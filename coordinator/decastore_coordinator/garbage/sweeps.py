@@ -19,11 +19,12 @@ from decastore_coordinator.catalog.schema import (
     OpenUpload,
     Released,
 )
-from decastore_coordinator.catalog.tables import Table, Transaction
+from decastore_coordinator.catalog.steps import Step, run_steps
+from decastore_coordinator.catalog.tables import Catalog, Table, Transaction
 from decastore_coordinator.endpoints import Endpoint, Endpoints
 from decastore_coordinator.garbage.verdicts import frees_nothing, is_due, sweep_that_frees_nothing
 from decastore_coordinator.nodes.node_map import Node, NodeMap
-from decastore_coordinator.objects.blobs import manifest_using
+from decastore_coordinator.objects.blobs import unused_since
 from decastore_coordinator.objects.commit_records import seal_interrupted_overwrites
 from decastore_coordinator.objects.committed import close_upload, end_version, tidy_after
 from decastore_coordinator.objects.uploads import lease_length_s
@@ -33,7 +34,8 @@ from decastore_coordinator.repair.holdings import drop_segments
 from decastore_coordinator.shapes.superseded import release_all
 from decastore_coordinator.state import State
 from decastore_protocol.api import maintenance as api
-from decastore_protocol.api.node import READ_SEAL, FoundSeal, SealName
+from decastore_protocol.api.node import IS_PACK_SEALED, READ_SEAL, BlobName, FoundSeal, SealName
+from decastore_protocol.api.packs import PACKS_BUCKET
 from decastore_protocol.grants import ANY_VERSION, Operation
 from decastore_protocol.limits import GRANT_LIFETIME_S
 from decastore_protocol.runtime.tasks import for_each, together
@@ -45,8 +47,10 @@ A client can write shards for as long as its grant is valid, even after the vers
 the record is gone such shards would be unknown, and kept for ever. So it is dropped only by a sweep
 that began long after the last grant expired.
 """
-PAGE_VERSIONS = 200
+PAGE_VERSIONS = 500
 AT_ONCE = 16
+
+Garbage = Ended | Released
 
 
 async def begin(state: State, request: api.BeginSweep) -> api.SweepBegun:
@@ -65,7 +69,7 @@ async def begin(state: State, request: api.BeginSweep) -> api.SweepBegun:
         await release_all(state)
         sweep = replace(sweep, began_at=state.clock.now())
         await seal_interrupted_overwrites(state)
-    nodes = tuple(node.address for node in node_map if _swept(node))
+    nodes = tuple(node.address for node in node_map if is_swept(node))
     return api.SweepBegun(sweep, nodes, state.signer.grant(Operation.LIST, ANY_VERSION))
 
 
@@ -106,33 +110,61 @@ async def end(state: State, request: api.EndSweep) -> api.Cursor:
         and not clock.jumped_within(REMEMBER_ENDED_S)
     )
 
-    async def forget(table: Table[Any], item: tuple[str, Ended | Released]) -> None:
+    changes: list[Step[None]] = []
+
+    def change(table: Table[Any], blob: str, old: Garbage, new: Garbage | None) -> None:
+        async def unless_renewed(transaction: Transaction) -> None:
+            if await transaction.get(table, blob) != old:
+                return
+            if new:
+                transaction.put(table, blob, new)
+            else:
+                transaction.delete(table, blob)
+
+        changes.append(Step(unless_renewed, [table.key(blob)]))
+
+    async def forget(table: Table[Any], item: tuple[str, Garbage]) -> None:
         blob, ended = item
         if clock.in_future(ended.ended_at):  # The clock was ahead: restart the grace time.
-            await catalog.put(table, blob, replace(ended, ended_at=clock.now()))
+            change(table, blob, ended, replace(ended, ended_at=clock.now()))
             return
         if not is_due(ended, sweep):
             return
-        if not ended.collected and not await manifest_using(catalog, blob):
+        # If others share the blob, the last to leave it writes a record of its own.
+        if (
+            not ended.collected
+            and (last := await unused_since(catalog, blob))
+            and is_due(last, sweep)
+        ):
             await drop_segments(catalog, f"{blob}/")
             await catalog.clear(PARTS, f"{blob}/")
         if may_forget and ended.ended_at < sweep.began_at - REMEMBER_ENDED_S:
-            await catalog.delete(table, blob)
+            change(table, blob, ended, None)
         elif not ended.collected:
-            await catalog.put(table, blob, replace(ended, collected=True))
+            change(table, blob, ended, replace(ended, collected=True))
 
-    # Both tables are named by random ids, so one cursor serves: the end of the shorter page.
-    tables: tuple[Table[Any], ...] = (ENDED, RELEASED)
-    pages = [await catalog.page(table, PAGE_VERSIONS, after=request.after) for table in tables]
-    cursor = min((page[-1][0] for page in pages if len(page) == PAGE_VERSIONS), default=None)
-    for table, page in zip(tables, pages, strict=True):
-        if not sweep.dry_run:
-            reached = [item for item in page if cursor is None or item[0] <= cursor]
-            await for_each(reached, partial(forget, table), AT_ONCE)
+    pages, cursor = await garbage_page(catalog, request.after)
+    for table, page in () if sweep.dry_run else pages:
+        await for_each(page, partial(forget, table), AT_ONCE)
+    await run_steps(catalog, changes)
     return api.Cursor(cursor)
 
 
-def _swept(node: Node) -> bool:
+async def garbage_page(
+    catalog: Catalog, after: str
+) -> tuple[list[tuple[Table[Any], list[tuple[str, Garbage]]]], str | None]:
+    """Returns a page of ENDED and one of RELEASED, and where the next begin.
+
+    Both tables are named by random ids, so one cursor serves: the end of the shorter page.
+    """
+    tables: tuple[Table[Any], ...] = (ENDED, RELEASED)
+    pages = [await catalog.page(table, PAGE_VERSIONS, after=after) for table in tables]
+    cursor = min((page[-1][0] for page in pages if len(page) == PAGE_VERSIONS), default=None)
+    cut = [[item for item in page if cursor is None or item[0] <= cursor] for page in pages]
+    return list(zip(tables, cut, strict=True)), cursor
+
+
+def is_swept(node: Node) -> bool:
     """Whether a sweep must visit the node. A drained node that is down is not waited for.
 
     One on standby is, since it may have seals from before its cluster left, and may be added again.
@@ -163,21 +195,27 @@ async def _give_up(state: State, version: str, upload: OpenUpload, node_map: Nod
 
     The blob of a rewrite has no seal of its own, so the seals of its version are read instead.
     One that is corrupt proves nothing, since the version had seals before the rewrite. Its node
-    counts as one that does not answer.
+    counts as one that does not answer. For a pack, the nodes look for any seal that names it.
     """
     sealed_as = upload.rewrites or version
 
-    async def ask(node: Node) -> FoundSeal | None:
+    async def ask(node: Node) -> bool | None:
         if not node.up:
             return None
+        if upload.bucket == PACKS_BUCKET:
+            pack = BlobName(version)
+            answer = await state.nodes.attempt(node.member, IS_PACK_SEALED, pack, ANY_VERSION)
+            return answer.sealed if answer else None
         found = await state.nodes.attempt(node.member, READ_SEAL, SealName(sealed_as), sealed_as)
-        return None if upload.rewrites and found and found.state == "corrupt" else found
+        if found is None or (upload.rewrites and found.state == "corrupt"):
+            return None
+        return _names(found, version, sealed_as)
 
-    nodes = [node for node in node_map if _swept(node) and not node.member.out]
+    nodes = [node for node in node_map if is_swept(node) and not node.member.out]
     answers = await together(map(ask, nodes))
-    sealed = any(answer and _names(answer, version, sealed_as) for answer in answers)
+    sealed = any(answers)
     silent = {
-        node.member.cluster for node, answer in zip(nodes, answers, strict=True) if not answer
+        node.member.cluster for node, answer in zip(nodes, answers, strict=True) if answer is None
     }
     if not sealed and len(silent) > 1:
         return

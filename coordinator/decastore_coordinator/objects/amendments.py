@@ -45,7 +45,7 @@ async def amend(state: State, request: AmendObject) -> Nothing:
         blobs.save_manifest(transaction, old, new)
         return new
 
-    await commit_records.announce_commit(state, await state.catalog.transact(attempt))
+    await commit_records.announce_commits(state, [await state.catalog.transact(attempt)])
     return Nothing()
 
 

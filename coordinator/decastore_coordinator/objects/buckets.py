@@ -85,7 +85,7 @@ async def delete(state: State, request: api.BucketName) -> Nothing:
 
     await state.catalog.transact(close)
     if settings := await state.catalog.transact(end_settings):
-        await commit_records.announce_delete(state, settings)
+        await commit_records.announce_deletes(state, [settings])
         await tidy_after(state, settings.blobs)
     await state.catalog.transact(remove)
     return Nothing()

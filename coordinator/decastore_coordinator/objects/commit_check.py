@@ -24,7 +24,7 @@ from decastore_coordinator.state import State
 from decastore_coordinator.status.redundancy import Redundancy, meets, weakest
 from decastore_protocol.api.coordinator import Layout
 from decastore_protocol.api.reports import Survival
-from decastore_protocol.errors import WriteRefused
+from decastore_protocol.errors import Conflict, WriteRefused
 from decastore_protocol.formats.records import Part, Placement, Profile, Segment
 from decastore_protocol.limits import HEARTBEAT_INTERVAL_S
 from decastore_protocol.phrases import named_are, quoted
@@ -96,6 +96,19 @@ async def judge(
         down = (node for node in node_map if node.member.id in holders and not node.up)
         verdict = await _verdict(state, patterns, await state.membership.probe(down))
     return verdict
+
+
+async def judge_stored(state: State, blob: str, parts: Sequence[Part]) -> Verdict:
+    """Judges a blob that was committed earlier, by the heartbeats unless some node is in doubt."""
+    patterns = await _patterns(state, blob, parts, None, one_segment=False)
+    if not patterns:
+        raise Conflict("The object has just been overwritten or deleted. Nothing was changed.")
+    holders = {node for placement, _ in patterns for node in placement.nodes}
+    node_map = await state.membership.node_map()
+    held = (node for node in node_map if node.member.id in holders)
+    if overdue := [node for node in held if node.up and node.silent_s > OVERDUE_HEARTBEAT_S]:
+        node_map = await state.membership.probe(overdue)
+    return await _verdict(state, patterns, node_map)
 
 
 async def _verdict(state: State, patterns: _Patterns, node_map: NodeMap) -> Verdict:

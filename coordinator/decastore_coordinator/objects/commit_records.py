@@ -9,6 +9,8 @@ outranks every seal of its version, and the sequence numbers decide between vers
 position of that cluster's color in the version's first segment. The record thus survives as long as
 any one cluster does, and its holders follow from the placement without being stored.
 
+Versions that share a blob therefore share their keepers, and their records travel together.
+
 **When they are written.** The catalog's transaction comes first, then the records, and the client
 is answered last. So no node has a seal for a version that was not committed, and no put or delete
 is acknowledged unless some node has its record.
@@ -25,26 +27,32 @@ keepers have theirs.
 """
 
 import asyncio
-from collections.abc import Collection
+from collections import defaultdict
+from collections.abc import Awaitable, Callable, Collection, Iterable, Sequence
 from contextlib import suppress
+from functools import partial
 
 from decastore_coordinator.catalog.schema import MANIFESTS, SEGMENTS, UNSEALED, Member
-from decastore_coordinator.endpoints import Endpoint, Endpoints
+from decastore_coordinator.catalog.steps import Step, run_steps
+from decastore_coordinator.catalog.tables import Transaction
 from decastore_coordinator.nodes.calls import STALL_S
 from decastore_coordinator.nodes.node_map import NodeMap
-from decastore_coordinator.objects.blobs import manifest_using
+from decastore_coordinator.objects.blobs import users_of
 from decastore_coordinator.repair import damage
 from decastore_coordinator.repair.holdings import segment_key
 from decastore_coordinator.state import State
 from decastore_protocol.api.coordinator import Damage
-from decastore_protocol.api.maintenance import CHECK_SEALS, CheckSeals, SealFindings
-from decastore_protocol.api.node import PUT_SEAL, READ_SEAL, PutSeal, SealName
-from decastore_protocol.api.reports import Finding, Flaw
+from decastore_protocol.api.node import PUT_SEAL, PUT_SEALS, PutSeal, PutSeals
 from decastore_protocol.errors import NoSpace, Unreachable
+from decastore_protocol.formats.encoding import in_requests
 from decastore_protocol.formats.records import Manifest, Profile, Seal, Segment, SegmentName
+from decastore_protocol.grants import ANY_VERSION
+from decastore_protocol.limits import MAX_BATCH_OBJECTS
 from decastore_protocol.runtime.tasks import for_each, together
 
-CHECKS_AT_ONCE = 8
+Orders = tuple[PutSeal, ...]
+
+BLOBS_AT_ONCE = 16
 DOUBTFUL_STALL_S = 1.0
 """A shorter timeout, for stand-ins and for a keeper that has already failed to take its shard."""
 STAND_IN_WAIT_S = 2.0
@@ -63,31 +71,69 @@ async def keepers_of(state: State, segment: Segment) -> dict[int, str]:
     return {position: placement.nodes[position] for position in keeper_positions(profile)}
 
 
-async def announce_commit(state: State, manifest: Manifest) -> tuple[str, ...]:
-    """Sends a version's seal to every cluster, and returns the names of the keepers that missed it.
+async def announce_commits(state: State, manifests: Iterable[Manifest]) -> tuple[str, ...]:
+    """Sends seals to every cluster, and returns the names of the keepers that missed some.
 
-    Raises Unreachable if no node at all took the seal.
+    Raises Unreachable if some seal was taken by no node at all.
     """
-    segment = await _first_segment(state, manifest)
-    if segment is None:
-        return ()
-    keepers, node_map = await keepers_of(state, segment), await state.membership.node_map()
-    order = PutSeal(await _seal_of(state, manifest))
-    missed, told = await _send_to_every_cluster(state, node_map, segment, order)
-    if not told:
+    lacking: dict[str, None] = {}
+
+    async def send(segment: Segment, orders: Orders) -> bool:
+        keepers, node_map = await keepers_of(state, segment), await state.membership.node_map()
+        missed, told = await _send_to_every_cluster(state, node_map, segment, orders)
+        # A small object has only the keepers' positions, and would seem lost without them all.
+        if told and not keepers.keys() <= {*missed, *segment.stripes[0].missing}:
+            await damage.note(state, Damage(segment.name, segment.placement, 0, missed))
+        nodes = filter(None, (node_map.nodes.get(keepers[position]) for position in missed))
+        lacking.update(dict.fromkeys(node.member.name for node in nodes))
+        return told
+
+    if await _failures(state, manifests, send):
         raise Unreachable("The object is committed, but no node could be told so.")
-    # A small object has only the keepers' positions. With all marked missing, it would seem lost.
-    if not keepers.keys() <= {*missed, *segment.stripes[0].missing}:
-        await damage.note(state, Damage(segment.name, segment.placement, 0, missed))
-    return tuple(
-        node_map.nodes[keepers[p]].member.name for p in missed if keepers[p] in node_map.nodes
-    )
+    return tuple(lacking)
 
 
-async def note_sealed(state: State, overwritten: str) -> None:
-    """Remove an overwrite's mark. If that fails, gc sends its seals once more and tries again."""
+async def announce_deletes(state: State, manifests: Iterable[Manifest]) -> None:
+    """Sends tombstones to every cluster. Raises Unreachable if some was taken by no node.
+
+    One is enough, since it outranks every seal. gc later buries the seals of keepers that missed
+    it.
+    """
+
+    async def send(segment: Segment, orders: Orders) -> bool:
+        node_map = await state.membership.node_map()
+        return (await _send_to_every_cluster(state, node_map, segment, orders))[1]
+
+    if await _failures(state, manifests, send, deleted=True):
+        raise Unreachable(
+            "The object is deleted, but no node could be told so, and it would return if the "
+            "catalog were lost. When nodes are back, run: decastore gc"
+        )
+
+
+async def reseal(state: State, manifests: Sequence[Manifest]) -> list[Manifest]:
+    """Sends seals to their keepers again, and returns the manifests that all of those took."""
+    taken: list[Manifest] = []
+
+    async def send(segment: Segment, orders: Orders) -> bool:
+        keepers, node_map = await keepers_of(state, segment), await state.membership.node_map()
+        if not await _send_to_keepers(state, node_map, keepers, orders):
+            taken.extend(order.seal.manifest for order in orders)
+        return True
+
+    await _failures(state, manifests, send)
+    return taken
+
+
+async def note_sealed(state: State, ended: Iterable[str]) -> None:
+    """Removes the marks of overwrites. If that fails, gc sends their seals again, and retries."""
+
+    async def unmark(version: str, transaction: Transaction) -> None:
+        if await transaction.get(UNSEALED, version):
+            transaction.delete(UNSEALED, version)
+
     with suppress(Unreachable, NoSpace):
-        await state.catalog.delete(UNSEALED, overwritten)
+        await run_steps(state.catalog, [Step(partial(unmark, v), [UNSEALED.key(v)]) for v in ended])
 
 
 async def seal_interrupted_overwrites(state: State) -> None:
@@ -98,37 +144,42 @@ async def seal_interrupted_overwrites(state: State) -> None:
     """
     if not any(node.up for node in await state.membership.node_map()):
         return
-    async for overwritten, mark in state.catalog.walk(UNSEALED):
-        if manifest := await state.catalog.get(MANIFESTS, mark.successor):
-            with suppress(Unreachable):  # With every disk full, gc must still be able to make room.
-                await announce_commit(state, manifest)
-        await note_sealed(state, overwritten)
+    after = ""
+    while page := await state.catalog.page(UNSEALED, MAX_BATCH_OBJECTS, after=after):
+        successors = await state.catalog.get_many(MANIFESTS, [mark.successor for _, mark in page])
+        with suppress(Unreachable):  # With every disk full, gc must still be able to make room.
+            await announce_commits(state, filter(None, successors))
+        await note_sealed(state, [version for version, _ in page])
+        after = page[-1][0]
 
 
-async def announce_delete(state: State, manifest: Manifest) -> None:
-    """Sends a version's tombstone to every cluster. Raises Unreachable if no node took it.
+async def _failures(
+    state: State,
+    manifests: Iterable[Manifest],
+    send: Callable[[Segment, Orders], Awaitable[bool]],
+    *,
+    deleted: bool = False,
+) -> int:
+    """Calls `send` for each run of records that have the same keepers, and counts its False."""
+    by_segment: dict[SegmentName, list[PutSeal]] = defaultdict(list)
+    for manifest in manifests:
+        by_segment[manifest.first_segment].append(PutSeal(await seal_of(state, manifest), deleted))
+    results: list[bool] = []
 
-    One is enough, since it outranks every seal. gc later buries the seals of keepers that missed
-    it.
-    """
-    if segment := await _first_segment(state, manifest):
-        order = PutSeal(await _seal_of(state, manifest), deleted=True)
-        _, told = await _send_to_every_cluster(
-            state, await state.membership.node_map(), segment, order
-        )
-        if not told:
-            raise Unreachable(
-                "The object is deleted, but no node could be told so, and it would return if the "
-                "catalog were lost. When nodes are back, run: decastore gc"
-            )
+    async def send_all(name: SegmentName) -> None:
+        if segment := await state.catalog.get(SEGMENTS, segment_key(name)):
+            results.extend([await send(segment, run) for run in in_requests(by_segment[name])])
+
+    await for_each(by_segment, send_all, min(len(by_segment), BLOBS_AT_ONCE))
+    return results.count(False)
 
 
 async def _send_to_every_cluster(
-    state: State, node_map: NodeMap, segment: Segment, order: PutSeal
+    state: State, node_map: NodeMap, segment: Segment, orders: Orders
 ) -> tuple[tuple[int, ...], bool]:
-    """Sends a record to each keeper, and to a stand-in for each keeper that does not take it.
+    """Sends records to each keeper, and to a stand-in for each keeper that does not take them.
 
-    Returns the positions of the keepers that did not take it, and whether any node did.
+    Returns the positions of the keepers that did not take them, and whether any node did.
     """
     await state.registry.note_change()
     keepers = await keepers_of(state, segment)
@@ -146,12 +197,12 @@ async def _send_to_every_cluster(
         with suppress(TimeoutError):
             async with asyncio.timeout(STAND_IN_WAIT_S):
                 for node in others:
-                    if await _put_seal(state, node.member, order, DOUBTFUL_STALL_S):
+                    if await put_seals(state, node.member, orders, DOUBTFUL_STALL_S):
                         return True
         return False
 
     missed = await _send_to_keepers(
-        state, node_map, keepers, order, doubtful=segment.stripes[0].missing
+        state, node_map, keepers, orders, doubtful=segment.stripes[0].missing
     )
     without_keeper = [name for name in state.shape.clusters if name not in profile.clusters]
     stand_ins = await together(map(stood_in, [*map(profile.cluster_of, missed), *without_keeper]))
@@ -159,59 +210,25 @@ async def _send_to_every_cluster(
 
 
 async def follow_chunks(state: State, name: SegmentName, positions: Collection[int]) -> None:
-    """Sends the seal to the keepers among `positions`, which a repair has just stored.
+    """Sends their seals to the keepers among `positions`, which a repair has just stored.
 
-    `positions` are in the first stripe of the segment `name`. Nothing is sent unless that is the
-    version's first segment. A keeper that misses the seal has its position marked as missing again.
+    `positions` are in the first stripe of the segment `name`. Nothing is sent unless that is some
+    version's first segment. A keeper that misses a seal has its position marked as missing again.
     """
-    manifest = await manifest_using(state.catalog, name.version)
-    if (
-        manifest
-        and manifest.first_segment == name
-        and (segment := await _first_segment(state, manifest))
-    ):
+
+    async def send(segment: Segment, orders: Orders) -> bool:
         keepers = {
             p: node for p, node in (await keepers_of(state, segment)).items() if p in positions
         }
-        order = PutSeal(await _seal_of(state, manifest))
-        missed = await _send_to_keepers(state, await state.membership.node_map(), keepers, order)
+        missed = await _send_to_keepers(state, await state.membership.node_map(), keepers, orders)
         await damage.note(state, Damage(name, segment.placement, 0, missed))
+        return True
+
+    async for users in users_of(state.catalog, name.version):
+        await _failures(state, (user for user in users if user.first_segment == name), send)
 
 
-async def reseal(state: State, manifest: Manifest, segment: Segment) -> bool:
-    """Sends the seal to every keeper again, and returns whether all of them took it."""
-    keepers, node_map = await keepers_of(state, segment), await state.membership.node_map()
-    return not await _send_to_keepers(
-        state, node_map, keepers, PutSeal(await _seal_of(state, manifest))
-    )
-
-
-async def check(state: State, request: CheckSeals) -> SealFindings:
-    """For scrub: reports missing and corrupt seals, and rewrites them if asked to."""
-    node_map = await state.membership.node_map()
-    findings: list[Finding] = []
-
-    async def check_one(blob: str) -> None:
-        manifest = await manifest_using(state.catalog, blob)
-        if not manifest or not (segment := await _first_segment(state, manifest)):
-            return
-        version = manifest.version
-        for node_id in filter(node_map.is_up, (await keepers_of(state, segment)).values()):
-            node = node_map.nodes[node_id].member
-            found = await state.nodes.attempt(node, READ_SEAL, SealName(version), version)
-            outdated = found and found.seal and found.seal.manifest.generation < manifest.generation
-            if found and (outdated or found.state in ("corrupt", "missing")):
-                kind: Flaw = "corrupt" if found.state == "corrupt" else "missing"
-                findings.append(Finding(manifest.bucket, manifest.key, 0, node.name, kind, ()))
-                if request.mend:
-                    order = PutSeal(await _seal_of(state, manifest))
-                    await state.nodes.attempt(node, PUT_SEAL, order, version)
-
-    await for_each(request.versions, check_one, CHECKS_AT_ONCE)
-    return SealFindings(tuple(findings))
-
-
-async def _seal_of(state: State, manifest: Manifest) -> Seal:
+async def seal_of(state: State, manifest: Manifest) -> Seal:
     """A seal carries the profiles that a rebuild cannot find in the charter."""
     charter = state.store.charter
     profiles = [await state.layouts.profile(each) for each in manifest.profiles]
@@ -219,32 +236,30 @@ async def _seal_of(state: State, manifest: Manifest) -> Seal:
     return Seal(charter.id, manifest, others)
 
 
-async def _first_segment(state: State, manifest: Manifest) -> Segment | None:
-    return await state.catalog.get(SEGMENTS, segment_key(manifest.first_segment))
-
-
 async def _send_to_keepers(
     state: State,
     node_map: NodeMap,
     keepers: dict[int, str],
-    order: PutSeal,
+    orders: Orders,
     doubtful: Collection[int] = (),
 ) -> tuple[int, ...]:
-    """Sends a record to the keepers, and returns the positions of those that did not take it."""
+    """Sends records to the keepers, and returns the positions of those that did not take them."""
 
     async def took(position: int) -> bool:
         if not node_map.is_up(node_id := keepers[position]):
             return False
         stall_s = DOUBTFUL_STALL_S if position in doubtful else STALL_S
-        return await _put_seal(state, node_map.nodes[node_id].member, order, stall_s)
+        return await put_seals(state, node_map.nodes[node_id].member, orders, stall_s)
 
     answers = await together(map(took, keepers))
     return tuple(position for position, taken in zip(keepers, answers, strict=True) if not taken)
 
 
-async def _put_seal(state: State, node: Member, order: PutSeal, stall_s: float) -> bool:
-    version = order.seal.manifest.version
-    return await state.nodes.attempt(node, PUT_SEAL, order, version, stall_s) is not None
-
-
-ENDPOINTS: Endpoints = (Endpoint(CHECK_SEALS, check),)
+async def put_seals(state: State, node: Member, orders: Orders, stall_s: float = STALL_S) -> bool:
+    """Returns whether the node took them all."""
+    if len(orders) > 1:  # Only versions that share a blob come together, so this is format 2.
+        answer = await state.nodes.attempt(node, PUT_SEALS, PutSeals(orders), ANY_VERSION, stall_s)
+    else:
+        version = orders[0].seal.manifest.version
+        answer = await state.nodes.attempt(node, PUT_SEAL, orders[0], version, stall_s)
+    return answer is not None

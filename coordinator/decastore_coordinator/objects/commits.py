@@ -1,44 +1,26 @@
 """The commit of an upload, which makes it the current version of its key in one transaction."""
 
-from dataclasses import dataclass
-
-from msgspec.structs import replace
-
 from decastore_coordinator.catalog import schema
 from decastore_coordinator.catalog.tables import Transaction
 from decastore_coordinator.endpoints import Endpoint, Endpoints
-from decastore_coordinator.objects import blobs, commit_check, commit_records, uploads
-from decastore_coordinator.objects.buckets import existing_bucket
+from decastore_coordinator.objects import commit_check, publishing, uploads
 from decastore_coordinator.objects.committed import (
     close_upload,
-    current_manifest,
-    end_committed,
-    object_key,
-    tidy_after,
 )
-from decastore_coordinator.objects.sequences import next_sequence
+from decastore_coordinator.objects.publishing import Published
 from decastore_coordinator.state import State
 from decastore_protocol.api import coordinator as api
+from decastore_protocol.api.packs import PACKS_BUCKET
 from decastore_protocol.errors import (
     InvalidRequest,
     LeaseExpired,
-    NotFound,
-    PreconditionFailed,
     Unreachable,
 )
-from decastore_protocol.formats.bucket_settings import owning_bucket
-from decastore_protocol.formats.records import ETAG, Manifest, entity_tag
+from decastore_protocol.formats.records import Manifest
 from decastore_protocol.limits import check_metadata
-from decastore_protocol.runtime import wall_clock
 
 
-@dataclass(frozen=True)
-class _Published:
-    manifest: Manifest
-    overwritten: Manifest | None = None
-
-
-async def commit(state: State, offer: api.OfferUpload) -> api.CommitOutcome:
+async def commit(state: State, offer: api.OfferUpload, *, by_v1: bool = False) -> api.CommitOutcome:
     """Makes the upload the key's current version. Of two commits, the later one wins.
 
     It is safe to repeat: a client whose reply was lost is told again that the commit succeeded.
@@ -50,13 +32,13 @@ async def commit(state: State, offer: api.OfferUpload) -> api.CommitOutcome:
     verdict: commit_check.Verdict | None = None
     judged_for = state.shape
 
-    async def attempt(transaction: Transaction) -> _Published | api.CommitOutcome:
+    async def attempt(transaction: Transaction) -> Published | api.CommitOutcome:
         nonlocal verdict, judged_for
         upload = await transaction.get(schema.UPLOADS, version)
         if upload is None and (earlier := await _earlier_commit(transaction, request)):
             return earlier
-        if (upload := uploads.leased(state, upload)).rewrites:
-            raise InvalidRequest("The upload belongs to a rewrite, and cannot become an object.")
+        if (upload := uploads.leased(state, upload)).rewrites or upload.bucket == PACKS_BUCKET:
+            raise InvalidRequest("The upload is a rewrite or a pack, and cannot become an object.")
         await uploads.record_segment(state, transaction, version, last)
         await uploads.require_whole(state, version, parts, last)
         # Otherwise the commit could slip past the end of a reshape, onto clusters that have left.
@@ -69,12 +51,15 @@ async def commit(state: State, offer: api.OfferUpload) -> api.CommitOutcome:
             await uploads.renew(state, transaction, version)
             return await _ask_to_recode(state, request, verdict)
         verdict.require_safe(upload.key, state.write_margin, require_full=offer.require_full)
-        return await _publish_upload(transaction, upload, request)
+        spared = by_v1 and state.descriptor.spares_v1_objects
+        return await _publish_upload(transaction, upload, request, spared)
 
     outcome = await state.catalog.transact(attempt)
-    if not isinstance(outcome, _Published):
+    if not isinstance(outcome, Published):
         return outcome
-    unsealed = await _announce(state, outcome)
+    if outcome.manifest.parts[0].number:  # Only a multipart upload numbers its parts from 1.
+        await state.catalog.clear(schema.PARTS, f"{version}/")
+    unsealed = await publishing.announce(state, [outcome])
     if verdict is None:  # A repeat is never refused, but it too names the nodes that lack chunks.
         manifest = outcome.manifest
         parts = tuple(extent.part for extent in manifest.content)
@@ -86,7 +71,8 @@ async def commit(state: State, offer: api.OfferUpload) -> api.CommitOutcome:
 
 
 async def commit_v1(state: State, request: api.CommitUpload) -> api.Committed:
-    outcome = await commit(state, api.OfferUpload(request, require_full=False, can_recode=False))
+    offer = api.OfferUpload(request, require_full=False, can_recode=False)
+    outcome = await commit(state, offer, by_v1=True)
     if outcome.committed is None:
         raise Unreachable("The upload was not committed. Try again.")
     return outcome.committed
@@ -94,11 +80,11 @@ async def commit_v1(state: State, request: api.CommitUpload) -> api.Committed:
 
 async def _earlier_commit(
     transaction: Transaction, request: api.CommitUpload
-) -> _Published | api.CommitOutcome | None:
+) -> Published | api.CommitOutcome | None:
     if manifest := await transaction.get(schema.MANIFESTS, request.version):
         if manifest.parts != request.parts:
             raise LeaseExpired("The upload has been committed, with other parts.")
-        return _Published(manifest)
+        return Published(manifest)
     ended = await transaction.get(schema.ENDED, request.version)
     if ended and ended.committed_at is not None:
         return api.CommitOutcome(api.Committed(ended.committed_at), survives=None)
@@ -115,72 +101,25 @@ async def _ask_to_recode(
 
 
 async def _publish_upload(
-    transaction: Transaction, upload: schema.OpenUpload, request: api.CommitUpload
-) -> _Published:
-    await _require_conditions(transaction, upload, request.condition)
+    transaction: Transaction, upload: schema.OpenUpload, request: api.CommitUpload, by_v1: bool
+) -> Published:
+    bucket, key = upload.bucket, upload.key
+    await publishing.require_conditions(
+        transaction, bucket, key, request.condition, bucket_exists=upload.existing_bucket
+    )
     close_upload(transaction, request.version, upload)
-    manifest = Manifest(
-        bucket=upload.bucket,
-        key=upload.key,
+    draft = Manifest(
+        bucket=bucket,
+        key=key,
         version=request.version,
         parts=request.parts,
-        committed_at=wall_clock.now(),
-        sequence=await next_sequence(transaction, object_key(upload.bucket, upload.key)),
+        committed_at=0.0,
+        sequence=0,
         metadata=request.metadata,
         attributes=request.attributes,
+        put_by_v1=by_v1,
     )
-    if overwritten := await publish(transaction, manifest):
-        mark = schema.UnsealedOverwrite(request.version)
-        transaction.put(schema.UNSEALED, overwritten.version, mark)
-    return _Published(manifest, overwritten)
-
-
-async def _announce(state: State, published: _Published) -> tuple[str, ...]:
-    """Tidies the catalog and sends the seals. Returns the names of the keepers that missed one."""
-    manifest, overwritten = published.manifest, published.overwritten
-    await tidy_after(state, overwritten.blobs if overwritten else ())
-    if manifest.parts[0].number:  # Only the parts of a multipart upload are numbered from 1.
-        await state.catalog.clear(schema.PARTS, f"{manifest.version}/")
-    unsealed = await commit_records.announce_commit(state, manifest)
-    if overwritten:
-        await commit_records.note_sealed(state, overwritten.version)
-    return unsealed
-
-
-async def _require_conditions(
-    transaction: Transaction, upload: schema.OpenUpload, condition: api.Condition
-) -> None:
-    if upload.existing_bucket:
-        await existing_bucket(transaction, owning_bucket(upload.bucket, upload.key))
-    if condition.match or condition.none_match:
-        current = await transaction.get(schema.OBJECTS, object_key(upload.bucket, upload.key))
-        if condition.match and current is None:
-            raise NotFound("There is no object for the condition to match. Nothing was committed.")
-        tags = {"*", entity_tag(current.version, current.etag)} if current else set()
-        unmatched = condition.match and tags.isdisjoint(condition.match)
-        if unmatched or tags.intersection(condition.none_match):
-            raise PreconditionFailed(
-                "The object is not as the condition asks. Nothing was committed."
-            )
-
-
-async def publish(transaction: Transaction, manifest: Manifest) -> Manifest | None:
-    """Make a version current, and return the one that it overwrites."""
-    name = owning_bucket(manifest.bucket, manifest.key)
-    bucket = await transaction.get(schema.BUCKETS, name)
-    if bucket is None or bucket.closing:
-        opened = replace(bucket or schema.Bucket(manifest.committed_at), closing=False)
-        transaction.put(schema.BUCKETS, name, opened)
-    key = object_key(manifest.bucket, manifest.key)
-    if previous := await current_manifest(transaction, key):
-        end_committed(transaction, previous)
-    current = schema.CurrentVersion(
-        manifest.version, manifest.size_bytes, manifest.committed_at, manifest.attributes.get(ETAG)
-    )
-    transaction.delete(schema.UPLOADS, manifest.version)
-    blobs.save_manifest(transaction, None, manifest)
-    transaction.put(schema.OBJECTS, key, current)
-    return previous
+    return await publishing.publish_new(transaction, draft)
 
 
 ENDPOINTS: Endpoints = (Endpoint(api.COMMIT_UPLOAD, commit_v1), Endpoint(api.OFFER_UPLOAD, commit))

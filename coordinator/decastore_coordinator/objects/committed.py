@@ -1,23 +1,25 @@
-"""Committed objects: finding, listing and deleting them."""
+"""Committed objects: finding, listing and ending them."""
 
 from collections.abc import Iterable
 from contextlib import suppress
 
+from msgspec.structs import replace
+
 from decastore_coordinator.catalog import schema
 from decastore_coordinator.catalog.tables import MAX_TRANSACTION_ATTEMPTS, Reader, Transaction
 from decastore_coordinator.endpoints import Endpoint, Endpoints
-from decastore_coordinator.objects import blobs, commit_records
+from decastore_coordinator.objects import blobs
 from decastore_coordinator.objects.listing import list_keys
 from decastore_coordinator.repair.holdings import segment_key, unindex_blob
 from decastore_coordinator.state import State
 from decastore_protocol.api import coordinator as api
+from decastore_protocol.api.batches import LIST_MANIFESTS, ManifestPage
 from decastore_protocol.api.reports import ObjectSummary
-from decastore_protocol.errors import Conflict, CorruptData, NoSpace, NotFound, Unreachable
+from decastore_protocol.errors import CorruptData, NoSpace, NotFound, Unreachable
 from decastore_protocol.formats.bucket_settings import owning_bucket
-from decastore_protocol.formats.records import Manifest, SegmentName, entity_tag
+from decastore_protocol.formats.records import Manifest, Profile, SegmentName, entity_tag
 from decastore_protocol.grants import Operation
-from decastore_protocol.limits import check_bucket, check_key
-from decastore_protocol.net.transport import Nothing
+from decastore_protocol.limits import MAX_PARTS, check_bucket, check_key
 from decastore_protocol.phrases import listed, quoted
 from decastore_protocol.runtime import wall_clock
 
@@ -37,7 +39,7 @@ async def open_object(state: State, request: api.OpenObject) -> api.OpenedObject
 
 async def opened(state: State, manifest: Manifest, offset: int | None) -> api.OpenedObject:
     """Adds the profiles to a manifest, and the location of the byte at `offset` if there is one."""
-    profiles = {each: await state.layouts.profile(each) for each in manifest.profiles}
+    profiles = await profiles_of(state, [manifest])
     if offset is not None:
         for extent in manifest.content:
             if offset < extent.size_bytes:
@@ -49,6 +51,11 @@ async def opened(state: State, manifest: Manifest, offset: int | None) -> api.Op
                 break
             offset -= extent.size_bytes
     return api.OpenedObject(manifest, profiles, None)
+
+
+async def profiles_of(state: State, manifests: Iterable[Manifest]) -> dict[str, Profile]:
+    used = dict.fromkeys(each for manifest in manifests for each in manifest.profiles)
+    return {each: await state.layouts.profile(each) for each in used}
 
 
 async def locate(state: State, name: SegmentName) -> api.Location:
@@ -75,27 +82,20 @@ async def list_objects(state: State, request: api.ListObjects) -> api.ObjectPage
     return api.ObjectPage(objects, page.more, tuple(page.folders))
 
 
-async def delete(state: State, request: api.DeleteObject) -> Nothing:
-    """Deletes the version that the request names, if it is still current. It is safe to repeat."""
-    key = object_key(request.bucket, request.key)
-    if not any(node.up for node in await state.membership.node_map()):
-        raise Unreachable("No node is up to keep a record of the delete. Start the nodes.")
-
-    async def attempt(transaction: Transaction) -> Manifest:
-        manifest = await current_manifest(transaction, key)
-        if manifest and manifest.version == request.version:
-            transaction.delete(schema.OBJECTS, key)
-            end_committed(transaction, manifest, schema.DeleteReceipt(request.request, manifest))
-            return manifest
-        ended = await transaction.get(schema.ENDED, request.version)
-        if not (ended and ended.deletion and ended.deletion.request == request.request):
-            raise Conflict(f"{quoted(request.key)} has changed, and was not deleted.")
-        return ended.deletion.manifest
-
-    manifest = await state.catalog.transact(attempt)
-    await commit_records.announce_delete(state, manifest)
-    await tidy_after(state, manifest.blobs)
-    return Nothing()
+async def list_manifests(state: State, request: api.ListObjects) -> ManifestPage:
+    page = await list_objects(state, replace(request, delimiter=""))
+    found = await state.catalog.get_many(schema.MANIFESTS, [each.version for each in page.objects])
+    manifests, parts = list[Manifest](), 0
+    for summary, manifest in zip(page.objects, found, strict=True):
+        with suppress(NotFound):  # It has just been deleted. If it was overwritten, it is listed.
+            manifests.append(
+                manifest or await _existing_manifest(state, request.bucket, summary.key)
+            )
+            parts += len(manifests[-1].parts)
+        if parts >= MAX_PARTS:  # Which bounds the size of the reply.
+            return ManifestPage(tuple(manifests), await profiles_of(state, manifests), summary.key)
+    after = page.objects[-1].key if page.more else None
+    return ManifestPage(tuple(manifests), await profiles_of(state, manifests), after)
 
 
 def multipart_key(bucket: str, key: str, version: str) -> str:
@@ -127,17 +127,17 @@ def end_committed(
     """Ends a version that is current. The record of that also covers the version's own blob."""
     blobs.remove_manifest(transaction, manifest)
     end_version(transaction, manifest.version, manifest.committed_at, deletion)
-    for extent in manifest.extents:
-        blobs.release(transaction, extent.blob)
+    for blob in () if manifest.in_own_blob else manifest.blobs:
+        blobs.release(transaction, blob)
 
 
-async def tidy_after(state: State, unused_blobs: Iterable[str]) -> None:
-    """Takes blobs that have just gone out of use out of the holdings index, if the catalog allows.
+async def tidy_after(state: State, left_blobs: Iterable[str]) -> None:
+    """Takes blobs that have just lost their last user out of the holdings index, if it can.
 
     A failure is ignored, since repair and gc also remove such entries.
     """
     with suppress(Unreachable, NoSpace):
-        for blob in unused_blobs:
+        for blob in dict.fromkeys(left_blobs):
             await unindex_blob(state.catalog, blob)
 
 
@@ -178,5 +178,5 @@ async def _require_joined(state: State) -> None:
 ENDPOINTS: Endpoints = (
     Endpoint(api.OPEN_EXTENTS, open_object),
     Endpoint(api.LIST_OBJECTS, list_objects),
-    Endpoint(api.DELETE_OBJECT, delete),
+    Endpoint(LIST_MANIFESTS, list_manifests),
 )

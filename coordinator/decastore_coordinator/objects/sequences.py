@@ -41,8 +41,12 @@ async def next_generation(transaction: Transaction, manifest: Manifest) -> int:
 
 async def advance(transaction: Transaction, object_key: str, at_least: int) -> int:
     """Raises the key's counter by one, or to `at_least` if that is more, and returns its value."""
-    name = f"{xxhash.xxh3_64_intdigest(object_key.encode()) % _CLOCKS:03x}"
+    name = clock_name(object_key)
     clock = await transaction.get(CLOCKS, name) or Clock(0)
     sequence = max(clock.sequence + 1, at_least)
     transaction.put(CLOCKS, name, Clock(sequence))
     return sequence
+
+
+def clock_name(object_key: str) -> str:
+    return f"{xxhash.xxh3_64_intdigest(object_key.encode()) % _CLOCKS:03x}"

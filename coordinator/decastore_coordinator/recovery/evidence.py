@@ -27,6 +27,7 @@ log = logging.getLogger(__name__)
 PAGE_FILES = 256
 STALL_S = 30.0
 ATTEMPTS = 2
+REMEMBERED_PACKS = 4096
 
 _File = node_api.SealName | node_api.ShardEntry
 _Page = tuple[tuple[_File, ...], str | None]
@@ -53,6 +54,7 @@ class Witnesses:
         self._state = state
         self._answering = {member.id: member for member in members}
         self._first_release: set[str] = set()
+        self._packs: dict[str, list[tuple[str, node_api.ShardEntry]]] = {}
         self.whole = set(self._answering)
         """The ids of those that have listed all that they hold so far."""
         self.files_read = 0
@@ -116,6 +118,17 @@ class Witnesses:
                 after = following
 
         return list(chain.from_iterable(await together(map(on, list(self._answering.values())))))
+
+    async def shards_of_pack(
+        self, pack: str, expected: int
+    ) -> list[tuple[str, node_api.ShardEntry]]:
+        """Like `shards_of`, but remembers the answer, which each of the pack's objects needs."""
+        if pack not in self._packs:
+            shards = await self.shards_of(pack, expected)
+            if len(self._packs) >= REMEMBERED_PACKS:
+                del self._packs[next(iter(self._packs))]
+            self._packs[pack] = shards
+        return self._packs[pack]
 
     async def page(self, node: Member, question: node_api.ListFiles, *, shards: bool) -> _Page:
         """A page of the node's shards or seals. It is empty if the node does not answer."""

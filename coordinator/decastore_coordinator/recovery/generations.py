@@ -5,6 +5,7 @@ which the version has left. The highest generation holds, as long as its blob de
 is taken only if its blob decodes and the higher one's does not.
 """
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
@@ -73,10 +74,14 @@ async def _look_for(
     higher: Found | None,
 ) -> Found:
     profiles = {each: await state.layouts.profile(each) for each in manifest.profiles}
-    shards = [] if manifest.extents else evidence.shards
-    for blob, part in {extent.blob: extent.part for extent in manifest.extents}.items():
-        stripes = -(-part.coded_bytes // profiles[part.profile].stripe_data_bytes)
-        shards += await witnesses.shards_of(blob, stripes)
+    shards = evidence.shards
+    if not manifest.in_own_blob:
+        stripes = Counter[str]()
+        for extent in manifest.content:
+            stripe_bytes = profiles[extent.part.profile].stripe_data_bytes
+            stripes[extent.blob] += -(-extent.part.coded_bytes // stripe_bytes)
+        look = witnesses.shards_of_pack if manifest.packed else witnesses.shards_of
+        shards = [shard for blob, count in stripes.items() for shard in await look(blob, count)]
     others = {
         node for node, seal in seals.items() if seal.manifest.generation != manifest.generation
     }

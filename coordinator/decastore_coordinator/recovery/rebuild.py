@@ -7,7 +7,8 @@ nothing shows that it was ever committed. Thanks to the first stage, the second 
 version that had been overwritten, even for a moment.
 
 The first stage also notes the blobs that seals name. A blob has no seal under its own id, and would
-otherwise look like an upload that was never committed. It is settled along with its version.
+otherwise look like an upload that was never committed. It is settled along with each version
+that uses it.
 
 Every step only adds to what the catalog knows, and can be repeated. So a scan can be cut anywhere
 and resumed, and another can be run when more nodes have come back.
@@ -22,7 +23,6 @@ from msgspec.structs import replace
 from decastore_coordinator.catalog import schema
 from decastore_coordinator.catalog.tables import Transaction
 from decastore_coordinator.objects import blobs
-from decastore_coordinator.objects.commits import publish
 from decastore_coordinator.objects.committed import (
     close_upload,
     current_manifest,
@@ -31,12 +31,14 @@ from decastore_coordinator.objects.committed import (
     object_key,
     tidy_after,
 )
+from decastore_coordinator.objects.publishing import publish
 from decastore_coordinator.objects.sequences import advance
+from decastore_coordinator.packs import queues
 from decastore_coordinator.recovery.evidence import Evidence, Witnesses
 from decastore_coordinator.recovery.fence import transact_unless_replaced
 from decastore_coordinator.recovery.generations import Found, best_generation
 from decastore_coordinator.recovery.placed_segments import place_segments
-from decastore_coordinator.repair.holdings import drop_segments
+from decastore_coordinator.repair.holdings import drop_segments, reindex_blob
 from decastore_coordinator.state import State
 from decastore_protocol.api.reports import RebuildReport, Unrecoverable
 from decastore_protocol.formats.bucket_settings import SETTINGS_BUCKET
@@ -143,12 +145,23 @@ class Merge:
             await self._end(version, manifest.committed_at)
         else:
             found = await best_generation(self._state, self._witnesses, evidence, seals, known)
-            if known and not (evidence.seals or found.has_shards):
+            if known and not (evidence.seals or await self._has_own_shards(found, known)):
                 await self._settle_traceless(known)
             else:
                 await self._settle_live(found, known)
-        if rewritten or (known and known.extents):
+        if rewritten or (known and not known.in_own_blob):
             await self._note_left_blobs(evidence, seals.values())
+
+    async def _has_own_shards(self, found: Found, known: Manifest) -> bool:
+        """Whether shards show that a version without seals is live.
+
+        Those of a shared blob do not: they stay for its other users when this one is deleted.
+        """
+        if self._serving or not found.has_shards:
+            return found.has_shards
+        if known.packed or known.origin:
+            return False
+        return not any(await self._catalog.get_many(schema.REWRITTEN, known.blobs))
 
     async def _is_overwritten(self, manifest: Manifest) -> bool:
         latest = await self._catalog.get(schema.LATEST, object_key(manifest.bucket, manifest.key))
@@ -226,9 +239,20 @@ class Merge:
 
         if self._certain and not self._serving:
             for blob in manifest.blobs:
-                await drop_segments(self._catalog, f"{blob}/")
+                if not await self._is_shared(blob, manifest):
+                    await drop_segments(self._catalog, f"{blob}/")
             await self._transact(attempt)
+            await tidy_after(self._state, manifest.blobs)
             self._counts["ended"] += 1
+
+    async def _is_shared(self, blob: str, user: Manifest) -> bool:
+        """Whether a seal or the catalog shows that another version uses the blob."""
+        if await self._catalog.get(schema.REWRITTEN, blob):
+            return True
+        async for users in blobs.users_of(self._catalog, blob):
+            if any(each.version != user.version for each in users):
+                return True
+        return False
 
     async def _end(self, version: str, committed_at: float | None) -> None:
         """Record a version as garbage. With no `committed_at`, only if the catalog has no word."""
@@ -255,34 +279,23 @@ class Merge:
     async def _restore(self, manifest: Manifest, found: Found, known: Manifest | None) -> None:
         """Gives the catalog a version that it lacks, or a later generation of one that is `known`.
 
-        New blobs pass through an upload, so that their segments have an owner as they are written.
+        Its segments are written first, so that no reader finds the manifest without them. Until the
+        manifest is there they have no owner, and a repair may take them out of the holdings index.
+        So they are entered again afterwards.
         """
         version, key = manifest.version, object_key(manifest.bucket, manifest.key)
-        new_blobs = [blob for blob in manifest.blobs if not known or blob not in known.blobs]
-
-        async def is_as_it_was(transaction: Transaction) -> bool:
-            stored = await transaction.get(schema.MANIFESTS, version)
-            return stored == known and not await transaction.get(schema.ENDED, version)
-
-        async def open_uploads(transaction: Transaction) -> bool:
-            if not await is_as_it_was(transaction):
-                return False
-            for blob in new_blobs:
-                if await transaction.get(schema.UPLOADS, blob) is None:
-                    transaction.put(schema.UPLOADS, blob, self._upload_for(manifest))
-                # An old catalog may have given up the rewrite that this seal proves was finished.
-                transaction.delete(schema.ENDED, blob)
-            return True
 
         async def commit(transaction: Transaction) -> tuple[bool, Iterable[str]]:
-            opened = [await transaction.get(schema.UPLOADS, blob) for blob in new_blobs]
-            if not all(opened) or not await is_as_it_was(transaction):
-                return False, ()
-            for blob, upload in zip(new_blobs, filter(None, opened), strict=True):
-                close_upload(transaction, blob, upload)
+            stored = await transaction.get(schema.MANIFESTS, version)
+            if stored != known or await transaction.get(schema.ENDED, version):
+                return False, manifest.blobs
+            for blob in dict.fromkeys((version, *manifest.blobs)):
+                await _note_committed(transaction, blob)
+            if manifest.packed:  # Whatever it has lost was recorded only in the catalog.
+                queues.note_thinned(transaction, manifest.blobs[0], self._began_at)
             if known:
                 blobs.save_manifest(transaction, known, manifest)
-                return False, set(known.blobs).difference(manifest.blobs)
+                return False, known.blobs
             current = await current_manifest(transaction, key)
             if current is None or current.sequence < manifest.sequence:
                 await publish(transaction, manifest)
@@ -290,16 +303,12 @@ class Merge:
             end_committed(transaction, manifest)
             return False, manifest.blobs
 
-        if await self._transact(open_uploads):
-            await self._place(found)
-            restored, unused = await self._transact(commit)
-            await tidy_after(self._state, unused)
-            self._counts["restored"] += int(restored)
-
-    def _upload_for(self, manifest: Manifest) -> schema.OpenUpload:
-        expires_at = wall_clock.now() + self._state.settings.upload_lease
-        rewrites = manifest.version if manifest.extents else None
-        return schema.OpenUpload(manifest.bucket, manifest.key, expires_at, rewrites=rewrites)
+        await self._place(found)
+        restored, left = await self._transact(commit)
+        for blob in manifest.blobs:
+            await reindex_blob(self._catalog, blob)
+        await tidy_after(self._state, left)
+        self._counts["restored"] += int(restored)
 
     async def _note_left_blobs(self, evidence: Evidence, seals: Iterable[Seal]) -> None:
         """Has gc free the blobs of a version's earlier generations, or of all if it has ended."""
@@ -315,8 +324,7 @@ class Merge:
             else:
                 return
             for blob in sorted(left):
-                if await transaction.get(schema.RELEASED, blob) is None:
-                    blobs.supersede(transaction, version, blob)
+                blobs.supersede(transaction, version, blob)
 
         await self._transact(attempt)
 
@@ -327,5 +335,16 @@ class Merge:
         return await transact_unless_replaced(self._state, attempt)
 
 
+async def _note_committed(transaction: Transaction, blob: str) -> None:
+    """An old catalog may have an upload as open or given up that a seal proves was finished."""
+    if upload := await transaction.get(schema.UPLOADS, blob):
+        close_upload(transaction, blob, upload)
+    ended = await transaction.get(schema.ENDED, blob)
+    if ended and ended.committed_at is None:
+        transaction.delete(schema.ENDED, blob)
+
+
 def _named_blobs(seals: Iterable[Seal]) -> set[str]:
-    return {extent.blob for seal in seals for extent in seal.manifest.extents}
+    """The blobs that these seals name besides their version's own."""
+    manifests = [seal.manifest for seal in seals if not seal.manifest.in_own_blob]
+    return {blob for each in manifests for blob in (*each.blobs, each.origin) if blob}

@@ -17,7 +17,7 @@ may delete them, and that is why `finish` refuses an expired claim even if nobod
 
 from msgspec.structs import replace
 
-from decastore_coordinator.catalog.schema import CLAIMS, SEGMENTS, Claim
+from decastore_coordinator.catalog.schema import CLAIMS, MOVED, SEGMENTS, Claim, Moved
 from decastore_coordinator.catalog.tables import Transaction
 from decastore_coordinator.endpoints import Endpoint, Endpoints
 from decastore_coordinator.nodes.node_map import NodeMap
@@ -115,6 +115,8 @@ async def finish(state: State, request: api.FinishTask) -> api.Finished:
         updated = _repaired_segment(segment, held.target, moves, request.stored)
         if updated != segment:
             save_segment(transaction, segment, updated)
+        if updated.placement != segment.placement:
+            transaction.put(MOVED, "", Moved(updated.moved_at))
         return api.Finished(changed=updated != segment)
 
     finished = await state.catalog.transact(attempt)

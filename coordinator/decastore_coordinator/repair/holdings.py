@@ -20,10 +20,12 @@ just afterwards, or else by the next repair or gc that meets them.
 
 from collections import Counter
 from collections.abc import AsyncIterator, Iterable
+from functools import partial
 
 from decastore_coding.masks import mask_of, positions_of
 from decastore_coordinator.catalog.schema import HOLDINGS, SEGMENTS, Share
 from decastore_coordinator.catalog.tables import Catalog, Transaction
+from decastore_coordinator.objects.blobs import owner_of
 from decastore_protocol.api.repair import Holding
 from decastore_protocol.formats.records import Segment, SegmentName
 from decastore_protocol.limits import MAX_STRIPE_CHUNKS
@@ -50,16 +52,34 @@ def unindex(transaction: Transaction, segment: Segment) -> None:
 
 
 async def unindex_blob(catalog: Catalog, blob: str) -> None:
-    """Removes a blob that is no longer used from the index, so that status and repair ignore it.
+    """Removes a blob from the index if it is no longer used, so that status and repair ignore it.
 
-    Its segments stay, for readers in flight.
+    Its segments stay, for readers in flight. The transaction depends on the segment, so it fails if
+    a rebuild gives the blob a user and indexes it again meanwhile.
     """
-    async for _, segment in catalog.walk(SEGMENTS, f"{blob}/"):
 
-        async def attempt(transaction: Transaction, segment: Segment = segment) -> None:
+    async def attempt(key: str, transaction: Transaction) -> bool:
+        segment = await transaction.get(SEGMENTS, key)
+        if await owner_of(catalog, blob):
+            return False
+        if segment:
             unindex(transaction, segment)
+        return True
 
-        await catalog.transact(attempt)
+    async for key, _ in catalog.walk(SEGMENTS, f"{blob}/"):
+        if not await catalog.transact(partial(attempt, key)):
+            return
+
+
+async def reindex_blob(catalog: Catalog, blob: str) -> None:
+    """Writes a blob's segments and their entries again, which undoes or fails an `unindex_blob`."""
+
+    async def attempt(key: str, transaction: Transaction) -> None:
+        if segment := await transaction.get(SEGMENTS, key):
+            save_segment(transaction, None, segment)
+
+    async for key, _ in catalog.walk(SEGMENTS, f"{blob}/"):
+        await catalog.transact(partial(attempt, key))
 
 
 async def drop_segments(catalog: Catalog, prefix: str) -> None:

@@ -45,6 +45,9 @@ async def upgrade(state: State, _: Nothing) -> api.StoreShape:
         await state.catalog.transact(
             partial(descriptors.learn, found=Descriptor(known.store, 1, shape))
         )
+    elif known.spares_v1_objects:
+        await _require_no_recovery(state)
+        await _replace(state, known, replace(known, spares_v1_objects=False))
     await _publish(state)
     return await get_shape(state, Nothing())
 

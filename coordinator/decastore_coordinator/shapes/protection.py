@@ -23,11 +23,13 @@ from decastore_protocol.formats.records import Manifest
 from decastore_protocol.phrases import named_are
 
 
-async def require_no_weaker(state: State, old: Manifest, new: Sequence[Redundancy]) -> None:
-    """Raises WriteRefused unless stripes like `new` may replace those of a version.
+async def require_no_weaker(
+    state: State, old: Sequence[Manifest], new: Sequence[Redundancy]
+) -> None:
+    """Raises WriteRefused unless stripes like `new` may replace those of some versions.
 
     They must be whole, and have the store's shape. On a detour they may survive less than that
-    shape usually does, but then no less than the version does now.
+    shape usually does, but then no less than each version does now.
     """
     node_map, layouts = await state.membership.node_map(), state.layouts
     staleness = Staleness(state, state.descriptor, node_map)
@@ -39,28 +41,35 @@ async def require_no_weaker(state: State, old: Manifest, new: Sequence[Redundanc
     usual = await layouts.usual(profile, with_room)
     # With a node drained or given up, even the usual placements may lack the shape's margin.
     if not at_least(survives := weakest(each.survives for each in new), state.shape.survive):
-        stored = await _stored(state, old, node_map)
-        if not at_least(survives, weakest(each.survives for each in stored)):
-            raise _refusal(state, node_map)
+        for stored in await _stored(state, old, node_map):
+            if not at_least(survives, weakest(each.survives for each in stored)):
+                raise _refusal(state, node_map)
     if all(each.placement in usual for each in new):
         return
     designed = [Redundancy(profile, placement, frozenset()) for placement in usual]
-    weaker = await asyncio.to_thread(tolerance_of, designed + await _stored(state, old, node_map))
     offered = await asyncio.to_thread(tolerance_of, new)
-    if any(has < needs for has, needs in zip(astuple(offered), astuple(weaker), strict=True)):
-        raise _refusal(state, node_map)
+    for stored in await _stored(state, old, node_map):
+        weaker = await asyncio.to_thread(tolerance_of, designed + stored)
+        if any(has < needs for has, needs in zip(astuple(offered), astuple(weaker), strict=True)):
+            raise _refusal(state, node_map)
 
 
-async def _stored(state: State, manifest: Manifest, node_map: NodeMap) -> list[Redundancy]:
-    holdings = {
-        Holding(segment.placement, stripe.missing): None
-        for extent in manifest.content
-        async for _, segment in state.catalog.walk(
-            SEGMENTS, f"{extent.blob}/{extent.part.number:08x}/"
-        )
-        for stripe in segment.stripes
-    }
-    return [await redundancy_of(state, holding, node_map) for holding in holdings]
+async def _stored(
+    state: State, manifests: Sequence[Manifest], node_map: NodeMap
+) -> list[list[Redundancy]]:
+    """How the stripes of each version are stored. Versions that are stored alike count once."""
+    kinds: dict[tuple[Holding, ...], None] = {}
+    for parts in dict.fromkeys(
+        tuple((extent.blob, extent.part.number) for extent in each.content) for each in manifests
+    ):
+        holdings = {
+            Holding(segment.placement, stripe.missing): None
+            for blob, number in parts
+            async for _, segment in state.catalog.walk(SEGMENTS, f"{blob}/{number:08x}/")
+            for stripe in segment.stripes
+        }
+        kinds[tuple(holdings)] = None
+    return [[await redundancy_of(state, each, node_map) for each in kind] for kind in kinds if kind]
 
 
 def _refusal(state: State, node_map: NodeMap) -> WriteRefused:
@@ -73,5 +82,5 @@ def _refusal(state: State, node_map: NodeMap) -> WriteRefused:
     cause = f"{named_are('Node', unfit)} down, failing, full or slow" if unfit else "Nodes failed"
     return WriteRefused(
         f"{cause}, so a rewrite would leave objects less protected than they are. They stay as "
-        "they were. When the nodes take data again, run: decastore reshape"
+        "they were. When the nodes take data again, run the same command again."
     )

@@ -30,6 +30,7 @@ from decastore_coordinator.state import State
 from decastore_coordinator.status.redundancy import Redundancy
 from decastore_protocol.api import shapes as api
 from decastore_protocol.api.node import DROP_SHARDS, MAX_DROPPED_SEGMENTS, DropShards
+from decastore_protocol.api.packs import PACKS_BUCKET
 from decastore_protocol.errors import Conflict, InvalidRequest
 from decastore_protocol.formats.records import Extent, Manifest, Segment, SegmentName
 from decastore_protocol.grants import ANY_VERSION
@@ -41,7 +42,7 @@ DROP_STALL_S = 15.0
 
 async def begin(state: State, request: api.BeginRewrite) -> api.RewriteBegun:
     version, blob = request.version, request.blob
-    await _require_sound_catalog(state, state.catalog)
+    await require_sound_catalog(state, state.catalog)
     node_map = await state.membership.node_map()
     require_current_nodes(state, node_map)
     manifest = await state.catalog.get(schema.MANIFESTS, version)
@@ -50,38 +51,51 @@ async def begin(state: State, request: api.BeginRewrite) -> api.RewriteBegun:
     await state.catalog.engine.require_room()
     terms = await uploads.terms(state, blob, rewriting=True)
     layout = terms.small if manifest.size_bytes < terms.small_below_bytes else terms.coded
-    await protection.require_no_weaker(state, manifest, [Redundancy.if_written(layout, node_map)])
-
-    async def attempt(transaction: Transaction) -> bool:
-        if held := await transaction.get(schema.REWRITING, version):
-            other = await transaction.get(schema.UPLOADS, held.blob)
-            if other and not state.clock.abandoned(other.expires_at, terms.lease_s):
-                return held.blob == blob and other.generation == manifest.generation
-        if await blobs.owner_of(transaction, blob) or await transaction.get(schema.ENDED, blob):
-            return False  # A request that was delayed must not reopen a rewrite that is over.
-        expires_at = wall_clock.now() + terms.lease_s
-        upload = schema.OpenUpload(manifest.bucket, manifest.key, expires_at)
-        upload = replace(upload, rewrites=version, generation=manifest.generation)
-        transaction.put(schema.UPLOADS, blob, upload)
-        transaction.put(schema.REWRITING, version, schema.Rewriting(blob))
-        return True
-
-    if not await state.catalog.transact(attempt):
+    await protection.require_no_weaker(state, [manifest], [Redundancy.if_written(layout, node_map)])
+    upload = schema.OpenUpload(manifest.bucket, manifest.key, 0.0)
+    if not await take_lease(state, blob, upload, manifest):
         return api.RewriteBegun(None, busy=True)
     return api.RewriteBegun(api.RewriteTask(await committed.opened(state, manifest, 0), terms))
 
 
+async def take_lease(state: State, blob: str, upload: schema.OpenUpload, old: Manifest) -> bool:
+    """Opens the upload of a new blob for a version. False if another client is rewriting that."""
+    lease_s = state.settings.repair_lease
+
+    async def attempt(transaction: Transaction) -> bool:
+        if held := await transaction.get(schema.REWRITING, old.version):
+            other = await transaction.get(schema.UPLOADS, held.blob)
+            if other and not state.clock.abandoned(other.expires_at, lease_s):
+                return held.blob == blob and other.generation == old.generation
+        closed = await transaction.get(schema.ENDED, blob) or await transaction.get(
+            schema.RELEASED, blob
+        )
+        if closed or await blobs.owner_of(transaction, blob):
+            return False  # A request that was delayed must not reopen a rewrite that is over.
+        leased = replace(upload, expires_at=wall_clock.now() + lease_s)
+        leased = replace(leased, rewrites=old.version, generation=old.generation)
+        transaction.put(schema.UPLOADS, blob, leased)
+        transaction.put(schema.REWRITING, old.version, schema.Rewriting(blob))
+        return True
+
+    return await state.catalog.transact(attempt)
+
+
 async def switch(state: State, request: api.SwitchRewrite) -> api.Switched:
     version, blob = request.version, request.blob
+    left: tuple[str, ...] = ()
 
     async def attempt(transaction: Transaction) -> Manifest | None:
+        nonlocal left
         upload = await transaction.get(schema.UPLOADS, blob)
         old = await transaction.get(schema.MANIFESTS, version)
         if upload is None and old and blob in old.blobs:  # A repeat, whose first reply was lost.
             return old
-        if (upload := uploads.leased(state, upload)).rewrites != version:
+        if (upload := uploads.leased(state, upload)).rewrites != version or (
+            upload.bucket == PACKS_BUCKET
+        ):
             raise InvalidRequest("The upload is not a rewrite of that version.")
-        await _require_sound_catalog(state, transaction)
+        await require_sound_catalog(state, transaction)
         close_upload(transaction, blob, upload)
         if old is None or old.generation != upload.generation:
             end_version(transaction, blob, committed_at=None)
@@ -92,18 +106,17 @@ async def switch(state: State, request: api.SwitchRewrite) -> api.Switched:
         generation = await next_generation(transaction, old)
         new = replace(old, extents=(Extent.whole(blob, request.part),), generation=generation)
         blobs.save_manifest(transaction, old, new)
+        left = old.blobs
         return new
 
     if (manifest := await state.catalog.transact(attempt)) is None:
         await tidy_after(state, [blob])
         return api.Switched(switched=False)
-    left = [name[-len(blob) :] async for name, _ in state.catalog.walk(schema.SUPERSEDED, version)]
-    await tidy_after(state, [each for each in left if each != blob])
-    if await commit_records.announce_commit(state, manifest):  # Some keeper has missed the seal.
+    await tidy_after(state, left)
+    if await commit_records.announce_commits(state, [manifest]):  # Some keeper has missed the seal.
         return api.Switched(switched=True)
-    for each in left:
-        await superseded.release(state, version, each, sealed=manifest)
-    return api.Switched(switched=True, to_free=tuple(left) if state.descriptor.former else ())
+    await superseded.release(state, [(each, version, manifest) for each in left])
+    return api.Switched(switched=True, to_free=left if state.descriptor.former else ())
 
 
 async def free(state: State, request: api.FreeBlobs) -> api.BlobsFreed:
@@ -112,7 +125,7 @@ async def free(state: State, request: api.FreeBlobs) -> api.BlobsFreed:
     Those find the new blobs by themselves. The records in RELEASED stay, so gc deletes whatever is
     left on a node that does not answer.
     """
-    await _require_sound_catalog(state, state.catalog)
+    await require_sound_catalog(state, state.catalog)
     segments: list[Segment] = []
     for blob in request.blobs:
         if room := MAX_DROPPED_SEGMENTS - len(segments):
@@ -140,7 +153,7 @@ async def free(state: State, request: api.FreeBlobs) -> api.BlobsFreed:
 
 async def _segments_to_free(state: State, blob: str, limit: int) -> list[Segment]:
     catalog = state.catalog
-    if await catalog.get(schema.RELEASED, blob) is None or await blobs.owner_of(catalog, blob):
+    if not isinstance(await blobs.unused_since(catalog, blob), schema.Released):
         return []
     page = await catalog.page(schema.SEGMENTS, limit, f"{blob}/")
     # A repair that is still at work on a segment would report it as lost.
@@ -154,10 +167,10 @@ async def _require_fit_to_replace(state: State, old: Manifest, request: api.Swit
     await uploads.require_whole(state, blob, parts, last)
     # The last segment is fresh however long it took, since it has just been read back.
     verdict = await commit_check.judge(state, blob, parts, last, fresh=True)
-    await protection.require_no_weaker(state, old, verdict.redundancies)
+    await protection.require_no_weaker(state, [old], verdict.redundancies)
 
 
-async def _require_sound_catalog(state: State, reader: Reader) -> None:
+async def require_sound_catalog(state: State, reader: Reader) -> None:
     """A catalog that is catching up may have an old generation of a manifest, or miss a delete."""
     await state.registry.require_vouched_for()
     recovery = await reader.get(schema.RECOVERY, "")

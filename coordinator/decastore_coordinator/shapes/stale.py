@@ -5,12 +5,17 @@ a cost that follows their number. That is why a reshape needs no record of its p
 anywhere, and is shared by any number of workers.
 """
 
-from collections import Counter
+from collections import Counter, defaultdict
+from itertools import chain
+from operator import attrgetter
+
+from msgspec.structs import replace
 
 from decastore_coordinator.catalog.schema import HOLDINGS, MANIFESTS, SEGMENTS, WORKERS
 from decastore_coordinator.endpoints import Endpoint, Endpoints
 from decastore_coordinator.nodes.node_map import NodeMap
-from decastore_coordinator.objects.blobs import owner_of
+from decastore_coordinator.objects.blobs import users_of
+from decastore_coordinator.packs.plans import into_plans, sharing_bytes
 from decastore_coordinator.placement.outage import clusters_out
 from decastore_coordinator.placement.placing import policy_for
 from decastore_coordinator.repair.holdings import parse_entry, unindex_blob
@@ -80,14 +85,19 @@ async def stale_versions(state: State, after: str) -> tuple[list[Manifest], str 
         return [], None
     page = await catalog.page(HOLDINGS, PAGE_ENTRIES, f"{placement}/", after)
     found = []
-    for blob in dict.fromkeys(parse_entry(name)[1].version for name, _ in page):
-        owner = await owner_of(catalog, blob)
-        if owner is None:
-            await unindex_blob(catalog, blob)
+    by_blob = {parse_entry(name)[1].version: name for name, _ in page}
+    after = f"{placement}/"
+    for blob, last_entry in by_blob.items():
+        after = last_entry
         # An upload is left until its commit, and a part that the commit left out is left to gc.
-        elif isinstance(owner, Manifest) and await staleness.of_version(owner):
-            found.append(owner)
-    return found, page[-1][0] if page else f"{placement}/"
+        users = [user async for some in users_of(catalog, blob) for user in some]
+        if not users:
+            await unindex_blob(catalog, blob)
+        elif await staleness.of_version(users[0]):
+            found += users
+        if len(found) >= PAGE_MANIFESTS:
+            break
+    return found, after
 
 
 async def any_stale(state: State) -> bool:
@@ -107,8 +117,14 @@ async def list_stale(state: State, request: api.ListStale) -> api.StalePage:
     found, after = await stale_versions(state, request.after)
     if rate := descriptor.rate:  # The command and each worker get an equal share.
         rate = max(1, rate // (1 + len(await state.catalog.page(WORKERS, MAX_WORKERS))))
-    versions = tuple(api.StaleVersion(each.version, each.size_bytes) for each in found)
-    return api.StalePage(versions, after, rate, reshaping=bool(descriptor.former))
+    versions = tuple(
+        api.StaleVersion(each.version, each.size_bytes) for each in found if not each.packed
+    )
+    slots = defaultdict[str, list[tuple[str, int, int]]](list)
+    for each in filter(attrgetter("packed"), found):
+        slots[each.blobs[0]].append((each.version, each.extents[0].offset, each.size_bytes))
+    packs = into_plans(chain.from_iterable(map(sharing_bytes, slots.values())))
+    return api.StalePage(versions, after, rate, bool(descriptor.former), tuple(packs))
 
 
 async def measure(state: State, request: api.MeasureStale) -> api.WorkloadPage:
@@ -118,11 +134,11 @@ async def measure(state: State, request: api.MeasureStale) -> api.WorkloadPage:
     stale = [manifest for _, manifest in page if await staleness.of_version(manifest)]
     new_chunks, old_chunks = Counter[Profile](), Counter[Profile]()
     for manifest in stale:
-        profile = profile_for(state, shape, manifest.size_bytes)
+        profile = shape.coded if manifest.packed else profile_for(state, shape, manifest.size_bytes)
         new_chunks[profile] += profile.chunk_bytes_for(max(1, manifest.size_bytes))
         for extent in manifest.content:
             profile = await state.layouts.profile(extent.part.profile)
-            old_chunks[profile] += profile.chunk_bytes_for(extent.part.coded_bytes)
+            old_chunks[profile] += profile.chunk_bytes_for(max(1, extent.size_bytes))
     sizes = [manifest.size_bytes for manifest in stale]
     workload = api.Workload(
         len(stale),
@@ -137,7 +153,7 @@ async def measure(state: State, request: api.MeasureStale) -> api.WorkloadPage:
 def with_shape(descriptor: Descriptor, shape: Shape) -> Descriptor:
     """The descriptor as it would be during a reshape, apart from its epoch."""
     former = tuple(each for each in descriptor.shapes if each != shape)
-    return Descriptor(descriptor.store, descriptor.epoch, shape, former)
+    return replace(descriptor, shape=shape, former=former, rate=None)
 
 
 def profile_for(state: State, shape: Shape, size_bytes: int) -> Profile:

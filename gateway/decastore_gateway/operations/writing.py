@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import aclosing
+from functools import partial
 from urllib.parse import parse_qsl, unquote
 
 from aiohttp import web
@@ -17,9 +18,16 @@ from decastore_gateway.request import S3Request, require_null_version
 from decastore_gateway.transfers.download import Download
 from decastore_gateway.transfers.intake import Intake
 from decastore_gateway.transfers.keep_alive import kept_alive
-from decastore_protocol.errors import LeaseExpired
+from decastore_protocol.api.batches import COPY_OBJECTS, CopyObjects, CopyOrder
+from decastore_protocol.errors import (
+    Conflict,
+    LeaseExpired,
+    NeedsUpgrade,
+    UnknownRoute,
+    WriteRefused,
+)
 from decastore_protocol.formats.records import ETAG, TAG_PREFIX
-from decastore_protocol.runtime import wall_clock
+from decastore_protocol.runtime import ids, wall_clock
 
 COPY_SOURCE = "x-amz-copy-source"
 
@@ -34,7 +42,7 @@ async def put(request: S3Request) -> web.Response:
 
 
 async def copy(request: S3Request) -> web.StreamResponse:
-    """The bytes are read and stored anew, so that each object has shards of its own."""
+    """The copy shares its source's bytes. Where the store cannot do that, they are stored anew."""
     new_metadata, new_tags = _replaces(request, "metadata"), _replaces(request, "tagging")
     reader = await open_source(request)
     source, asked = reader.manifest, request.headers.get(checksums.ALGORITHM_HEADER)
@@ -57,6 +65,8 @@ async def copy(request: S3Request) -> web.StreamResponse:
     )
 
     async def work() -> web.Response:
+        if result := await _share(request, reader, algorithms, metadata, attributes):
+            return document("CopyObjectResult", result)
         download = Download(reader, range(source.size_bytes), request.gateway.memory)
         async with aclosing(download.pieces()) as pieces:
             stream = Summed(pieces, algorithms)
@@ -64,6 +74,56 @@ async def copy(request: S3Request) -> web.StreamResponse:
         return document("CopyObjectResult", copy_result(stream, algorithms))
 
     return await kept_alive(request, work())
+
+
+async def _share(
+    request: S3Request,
+    reader: ObjectHandle,
+    algorithms: list[str],
+    metadata: Mapping[str, str],
+    attributes: dict[str, str],
+) -> list[Field] | None:
+    """Copies without moving a byte. None if the store is of format 1, or the source is unfit.
+
+    The copy has the source's parts, and so its ETag and checksum. Only a checksum that the source
+    lacks makes it necessary to read the bytes.
+    """
+    source = reader.manifest
+    headers.within_limits(attributes)
+    sums = {n: v for n, v in source.attributes.items() if n.startswith(checksums.HEADER_PREFIX)}
+    if algorithms != list(checksums.among(sums)):
+        download = Download(reader, range(source.size_bytes), request.gateway.memory)
+        async with aclosing(download.pieces()) as pieces:
+            async for _ in (stream := Summed(pieces, algorithms)):
+                pass
+        sums = _sums_of(stream, algorithms)
+    order = CopyOrder(
+        source=source.version,
+        bucket=request.bucket,
+        key=request.key,
+        metadata=dict(metadata),
+        attributes={ETAG: headers.etag_of(source), **attributes, **sums},
+        condition=headers.write_condition(request.headers),
+        existing_bucket=True,
+    )
+    try:
+        reply = await request.backend.call(COPY_OBJECTS, CopyObjects(ids.random_hex(16), (order,)))
+    except (NeedsUpgrade, UnknownRoute):
+        return None
+    [copied] = reply.outcomes
+    if copied.refusal is None:
+        named = ((checksums.element_name(n), v) for n, v in checksums.among(sums).items())
+        etag = f'"{headers.etag_of(source)}"'
+        return [("LastModified", timestamp(copied.committed_at)), ("ETag", etag), *named]
+    # The source has just been replaced, or lacks the write margin. It can still be read.
+    if copied.refusal.error in (Conflict.code, WriteRefused.code):
+        return None
+    raise copied.refusal.as_error()
+
+
+def _sums_of(stream: Summed, algorithms: list[str]) -> dict[str, str]:
+    found = {checksums.HEADER_PREFIX + name: stream.checksum(name) for name in algorithms}
+    return found | ({checksums.TYPE_HEADER: checksums.FULL_OBJECT} if found else {})
 
 
 def _replaces(request: S3Request, what: str) -> bool:
@@ -103,11 +163,7 @@ async def store(
     attributes: dict[str, str],
 ) -> dict[str, str]:
     """Stores the stream as the request's object, and returns the headers for the reply."""
-
-    def sums() -> dict[str, str]:
-        found = {checksums.HEADER_PREFIX + name: stream.checksum(name) for name in algorithms}
-        return found | ({checksums.TYPE_HEADER: checksums.FULL_OBJECT} if found else {})
-
+    sums = partial(_sums_of, stream, algorithms)
     headers.within_limits(attributes)
     try:
         with Intake(stream, request.gateway.memory) as data:
@@ -117,6 +173,7 @@ async def store(
                 data,
                 metadata=metadata,
                 existing_bucket=True,
+                size_bytes=stream.declared_bytes if isinstance(stream, Payload) else None,
                 attributes=lambda: {ETAG: stream.etag, **attributes, **sums()},
                 condition=headers.write_condition(request.headers),
             )

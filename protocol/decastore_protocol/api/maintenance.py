@@ -153,7 +153,7 @@ class CollectPage(Record, frozen=True):
     sweep: Sweep
     after: Annotated[str, Meta(max_length=32)] = ""
     skip: Annotated[tuple[str, ...], Meta(max_length=MAX_PAGE_ITEMS)] = ()
-    """The names of the nodes that have failed earlier in this sweep, and are not asked again."""
+    """The names of the nodes that were silent earlier in this sweep, and are not asked again."""
 
 
 class Collected(Record, frozen=True):
@@ -161,8 +161,10 @@ class Collected(Record, frozen=True):
     shards_freed: int = 0
     bytes_freed: int = 0
     bytes_waiting: int = 0
-    unfinished: tuple[str, ...] = ()
-    """The names of the nodes that are down, or did not do all that they were asked to."""
+    silent: tuple[str, ...] = ()
+    """The names of the nodes that are down, were skipped, or did not answer."""
+    refused: tuple[str, ...] = ()
+    """The names of those that answered, but did not do all that they were asked to."""
 
 
 class SweepPlan(Record, frozen=True):
@@ -298,7 +300,7 @@ Repeat it with `next` as `after` until that is None.
 COLLECT_TOMBSTONES = Call("/v2/gc/tombstones", CollectPage, Collected, _ADMIN)
 """Has all nodes drop the tombstones of a page of the ended versions.
 
-Call it only after COLLECT has gone through every page and left no node unfinished.
+Call it only after COLLECT has gone through every page and no node was silent or refused.
 """
 FINISH_SWEEP = Call("/v2/gc/finish", FinishSweep, Nothing, _ADMIN)
 """Has the nodes remove their empty folders, and records the audit if there was one."""

@@ -1,0 +1,40 @@
+"""Deletes a stream of versions, in batches."""
+
+from collections.abc import AsyncGenerator, AsyncIterable
+from functools import partial
+
+from decastore._bulk.batching import DEFAULT_JOBS, batches, one_by_one, outcomes_of
+from decastore._session import Session
+from decastore_protocol.api.batches import DELETE_OBJECTS, DeleteObjects
+from decastore_protocol.api.coordinator import DELETE_OBJECT, DeleteObject
+from decastore_protocol.errors import DecastoreError, UnknownRoute
+from decastore_protocol.runtime import ids
+
+BATCH_OBJECTS = 250
+"""Loose objects each need tombstones of their own, and a batch must end well within its timeout."""
+
+Version = tuple[str, str, str]
+"""A bucket, a key, and the version that the key must still have."""
+Outcome = tuple[Version, DecastoreError | None]
+
+
+def delete_objects(
+    session: Session, objects: AsyncIterable[Version]
+) -> AsyncGenerator[Outcome, None]:
+    """Yields each with None, or with a Conflict if its key no longer has that version."""
+    runs = batches(objects, lambda _: [1], [BATCH_OBJECTS])
+    return outcomes_of(runs, partial(_delete_batch, session), ahead=1)
+
+
+async def delete_version(session: Session, version: Version) -> None:
+    await session.coordinators.call(DELETE_OBJECT, DeleteObject(*version, ids.random_hex(16)))
+
+
+async def _delete_batch(session: Session, batch: list[Version]) -> list[Outcome]:
+    request = DeleteObjects(tuple(DeleteObject(*each, ids.random_hex(16)) for each in batch))
+    try:
+        refusals = (await session.coordinators.call(DELETE_OBJECTS, request)).refusals
+    except UnknownRoute:  # A coordinator of the first release.
+        return await one_by_one(batch, partial(delete_version, session), DEFAULT_JOBS)
+    errors = (refusal.as_error() if refusal else None for refusal in refusals)
+    return list(zip(batch, errors, strict=True))

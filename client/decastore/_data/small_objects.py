@@ -1,0 +1,41 @@
+"""A small object that is held in memory, waiting to be put."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from decastore_protocol.api.coordinator import Condition
+from decastore_protocol.api.packs import NewObject, Slot
+from decastore_protocol.formats.encoding import encode
+from decastore_protocol.formats.records import CHECKSUM_BYTES
+from decastore_protocol.limits import MAX_PACK_BYTES, check_bucket, check_key, check_metadata
+
+_LONGEST_SLOT = Slot(MAX_PACK_BYTES, MAX_PACK_BYTES, bytes(CHECKSUM_BYTES))
+
+
+@dataclass(frozen=True, eq=False)
+class SmallObject:
+    bucket: str
+    key: str
+    data: bytes = field(repr=False)
+    metadata: Mapping[str, str] = field(default_factory=dict)
+    attributes: Mapping[str, str] = field(default_factory=dict)
+    condition: Condition = field(default_factory=Condition)
+    existing_bucket: bool = False
+
+    def request_bytes(self) -> int:
+        """What it adds to a pack's commit. Raises InvalidRequest if it could not be committed."""
+        check_bucket(self.bucket)
+        check_key(self.key)
+        check_metadata(self.metadata)
+        return len(encode(self.at(_LONGEST_SLOT)))
+
+    def at(self, slot: Slot) -> NewObject:
+        return NewObject(
+            self.bucket,
+            self.key,
+            slot,
+            dict(self.metadata),
+            dict(self.attributes),
+            self.condition,
+            self.existing_bucket,
+        )
