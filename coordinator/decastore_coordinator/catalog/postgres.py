@@ -92,6 +92,10 @@ class PostgresEngine:
 
     async def snapshot(self) -> AsyncGenerator[list[Entry], None]:
         """Reads every page in one transaction, which holds up no writer."""
+        if self._snapshots.is_exhausted:
+            raise Unreachable(
+                f"This coordinator is making {MAX_SNAPSHOT_SESSIONS} backups already. Wait for one."
+            )
         async with AsyncExitStack() as stack:
             async with _deadline(DEADLINE_S):
                 session = await stack.enter_async_context(self._snapshots.session())

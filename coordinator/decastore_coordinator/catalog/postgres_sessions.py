@@ -168,6 +168,10 @@ class Pool:
         self._idle: list[Session] = []
         self._closed = False
 
+    @property
+    def is_exhausted(self) -> bool:
+        return self._places.locked()
+
     @asynccontextmanager
     async def session(self) -> AsyncIterator[Session]:
         async with self._places:

@@ -100,6 +100,18 @@ async def test_the_longest_key_fits_and_a_longer_one_fails_no_other_change(url, 
     assert isinstance(outcomes[1], InvalidRequest)
 
 
+async def test_a_snapshot_too_many_is_refused_until_another_is_closed(url, connect):
+    engine = connect(url)
+    await engine.commit(put(b"a"))
+    snapshots = [engine.snapshot() for _ in range(postgres_engine.MAX_SNAPSHOT_SESSIONS)]
+    [page, *_] = [await anext(snapshot) for snapshot in snapshots]
+    with pytest.raises(Unreachable, match="backups already"):
+        await anext(engine.snapshot())
+    for snapshot in snapshots:
+        await snapshot.aclose()
+    assert [each async for each in engine.snapshot()] == [page]
+
+
 async def test_a_commit_whose_answer_is_lost_is_neither_false_nor_repeated(proxy, proxied):
     proxy.replies, before = "cut", proxy.requests
     with pytest.raises(Unreachable):
