@@ -42,7 +42,8 @@ def path_past(area: str, version: str | None) -> str:
 
 
 def incomplete_listing_error(name: str, unreadable: Sequence[str]) -> Unreachable:
+    what = f"file {unreadable[0]}" if "." in unreadable[0] else f"folder {unreadable[0]}/"
     return Unreachable(
-        f"Node {name} cannot read {unreadable[0]} in its data folder, so it cannot list all that "
-        "it holds. Make that readable, or drain the node."
+        f"Node {name} cannot read its {what}, so it cannot list all that it holds. "
+        "Make it readable, or drain the node."
     )
