@@ -25,6 +25,12 @@ class Parsed(click.ParamType):  # type: ignore[type-arg, unused-ignore]
             self.fail(str(error), param, ctx)
 
 
+def parse_metadata(pairs: tuple[str, ...]) -> dict[str, str]:
+    if not all(pair.find("=") > 0 for pair in pairs):
+        raise click.UsageError("Write metadata as --meta NAME=VALUE.")
+    return dict(pair.split("=", 1) for pair in pairs)
+
+
 CODE = Parsed("n1,k1xn2,k2", ProductCode.parse)
 DURATION = Parsed("duration", parse_duration)
 NAME = Parsed("name", canonical_name)

@@ -10,8 +10,8 @@ Advance = Callable[[int, int | None], None]
 
 
 @contextmanager
-def progress_bar(label: str, *, in_bytes: bool = True) -> Iterator[Advance]:
-    if not sys.stderr.isatty():
+def progress_bar(label: str, *, in_bytes: bool = True, shown: bool = True) -> Iterator[Advance]:
+    if not shown or not sys.stderr.isatty():
         yield lambda done, total: None
         return
     from rich import progress

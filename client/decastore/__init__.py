@@ -7,6 +7,7 @@ async with Client.from_config("client.yaml") as client:
 
 from decastore._blocking import BlockingClient
 from decastore._client import Client
+from decastore._folders.results import BucketSummary, BulkEvent, BulkReport, Usage
 from decastore._results import ObjectInfo, PutResult
 from decastore_protocol.api.recovery import RebuildResult, RecoveryProgress, RestoreResult
 from decastore_protocol.api.reports import (
@@ -42,6 +43,9 @@ __all__ = [
     "AccessKeyInfo",
     "BackupInfo",
     "BlockingClient",
+    "BucketSummary",
+    "BulkEvent",
+    "BulkReport",
     "Client",
     "Conflict",
     "DataUnavailable",
@@ -67,5 +71,6 @@ __all__ = [
     "Status",
     "TokenInfo",
     "Unreachable",
+    "Usage",
     "WriteRefused",
 ]

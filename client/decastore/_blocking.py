@@ -6,7 +6,8 @@ from collections.abc import AsyncGenerator, Callable, Coroutine, Iterator, Seque
 from functools import wraps
 from typing import Any, Concatenate, ParamSpec, Self, TypeVar
 
-from decastore._client import Client, StrPath
+from decastore._arguments import StrPath
+from decastore._client import Client
 from decastore._settings import load_client_settings
 from decastore_protocol.net.transport import Transport
 from decastore_protocol.runtime.process import new_event_loop
@@ -93,6 +94,19 @@ class BlockingClient:
     stat = _blocking(Client.stat)
     list = _iterating(Client.list)
     delete = _blocking(Client.delete)
+    put_many = _blocking(Client.put_many)
+    put_folder = _blocking(Client.put_folder)
+    get_folder = _blocking(Client.get_folder)
+    sync_from_folder = _blocking(Client.sync_from_folder)
+    sync_to_folder = _blocking(Client.sync_to_folder)
+    copy = _blocking(Client.copy)
+    move = _blocking(Client.move)
+    copy_prefix = _blocking(Client.copy_prefix)
+    move_prefix = _blocking(Client.move_prefix)
+    delete_prefix = _blocking(Client.delete_prefix)
+    usage = _blocking(Client.usage)
+    buckets = _blocking(Client.buckets)
+    list_folders = _iterating(Client.list_folders)
     status = _blocking(Client.status)
     dashboard_link = _blocking(Client.dashboard_link)
     repair = _blocking(Client.repair)

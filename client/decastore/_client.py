@@ -7,11 +7,15 @@ from pathlib import Path
 from typing import IO, Self
 
 from decastore._administration import Administration
+from decastore._arguments import DEFAULT_BUCKET, StrPath
 from decastore._data.files import replacing, write_all
 from decastore._data.object_deleter import delete_object
 from decastore._data.object_reader import ObjectReader
 from decastore._data.object_writer import put_object
-from decastore._data.sources import Data, Source
+from decastore._data.sources import Data
+from decastore._folders.listing import list_objects
+from decastore._folders.methods import FolderMethods
+from decastore._pacing import PacedSource, limiter_for
 from decastore._recovery import CatalogMethods
 from decastore._results import ObjectInfo, Progress, PutResult
 from decastore._session import Session
@@ -19,16 +23,12 @@ from decastore._settings import load_client_settings
 from decastore_protocol.api import coordinator as api
 from decastore_protocol.api.reports import ObjectSummary
 from decastore_protocol.errors import SettingsError
-from decastore_protocol.limits import check_bucket, check_prefix
+from decastore_protocol.limits import check_bucket
 from decastore_protocol.net.http_client import HttpTransport
 from decastore_protocol.net.transport import Transport
 
-DEFAULT_BUCKET = "default"
 
-StrPath = str | os.PathLike[str]
-
-
-class Client(Administration, CatalogMethods):
+class Client(Administration, CatalogMethods, FolderMethods):
     """A connection to one store, for use by any number of tasks on one event loop.
 
     Failures of the store raise a DecastoreError; failures of the caller's files raise OSError.
@@ -90,6 +90,7 @@ class Client(Administration, CatalogMethods):
         bucket: str = DEFAULT_BUCKET,
         metadata: Mapping[str, str] | None = None,
         require_full: bool = False,
+        rate: int | None = None,
         progress: Progress | None = None,
     ) -> PutResult:
         """Stores bytes, a binary file or an async iterable of bytes, replacing what `key` had.
@@ -97,13 +98,13 @@ class Client(Administration, CatalogMethods):
         Returns once the object is durable. With nodes down, it succeeds if the chunks that were
         stored are enough to decode the object, or with `require_full` only if every chunk was
         stored. Otherwise it raises WriteRefused. If a regular file changes while it is read, it
-        raises OSError and commits nothing.
+        raises OSError and commits nothing. `rate` is the most of the object's bytes a second.
         """
         check_bucket(bucket)
         return await put_object(
             self._session,
             api.BeginUpload(bucket, key),
-            Source(data),
+            PacedSource(data, limiter_for(rate)),
             metadata or {},
             require_full=require_full,
             progress=progress,
@@ -117,6 +118,7 @@ class Client(Administration, CatalogMethods):
         bucket: str = DEFAULT_BUCKET,
         metadata: Mapping[str, str] | None = None,
         require_full: bool = False,
+        rate: int | None = None,
         progress: Progress | None = None,
     ) -> PutResult:
         """Stores the file at `path`. In all else it is like `put`."""
@@ -128,6 +130,7 @@ class Client(Administration, CatalogMethods):
                     bucket=bucket,
                     metadata=metadata,
                     require_full=require_full,
+                    rate=rate,
                     progress=progress,
                 )
 
@@ -162,12 +165,15 @@ class Client(Administration, CatalogMethods):
         bucket: str = DEFAULT_BUCKET,
         offset: int = 0,
         length: int | None = None,
+        rate: int | None = None,
         progress: Progress | None = None,
     ) -> ObjectInfo:
         """Writes what `get` returns to a path or an open binary file, and describes the object.
 
-        If the get fails, a regular file at the path is left as it was.
+        If the get fails, a regular file at the path is left as it was. `rate` is the most bytes a
+        second.
         """
+        limiter = limiter_for(rate)
         reader = await ObjectReader.open(self._session, bucket, key, offset)
         selected, done_bytes = reader.select(offset, length), 0
         async with AsyncExitStack() as stack:
@@ -176,6 +182,7 @@ class Client(Administration, CatalogMethods):
                 target = stack.enter_context(replacing(Path(target)))
             async with aclosing(reader.views(selected)) as views:
                 async for view in views:
+                    await limiter.admit(len(view))
                     await write_all(target, view)
                     done_bytes += len(view)
                     if progress:
@@ -192,17 +199,8 @@ class Client(Administration, CatalogMethods):
         """Yields the objects whose keys begin with `prefix` and sort after `after`, in UTF-8 byte
         order.
         """
-        check_bucket(bucket)
-        check_prefix(prefix)
-        check_prefix(after)
-        while True:
-            request = api.ListObjects(bucket, prefix, after)
-            page = await self._session.coordinators.call(api.LIST_OBJECTS, request)
-            for summary in page.objects:
-                yield summary
-            if not page.more:
-                return
-            after = page.objects[-1].key
+        async for summary in list_objects(self._session, bucket, prefix, after):
+            yield summary
 
     async def delete(self, key: str, *, bucket: str = DEFAULT_BUCKET) -> None:
         """Deletes an object, or raises NotFound. A later `gc` frees its space."""

@@ -1,17 +1,22 @@
 import os
 import re
 import sys
-from collections.abc import AsyncIterator
 from functools import partial
 from pathlib import Path
 
 import click
 
-from decastore import Client, InvalidRequest, NotFound
+from decastore import Client, InvalidRequest
 from decastore_cli import output, streams
-from decastore_cli.batches import Batch
+from decastore_cli.batches import (
+    Batch,
+    dry_run_option,
+    exclude_option,
+    jobs_option,
+    rate_option,
+    refuse_unless_recursive,
+)
 from decastore_cli.connected import bucket_option, with_client
-from decastore_cli.folders import folder_prefix, path_inside
 from decastore_cli.parameters import Parsed
 from decastore_cli.progress import progress_bar
 from decastore_protocol.config.units import format_size
@@ -38,6 +43,10 @@ def _parse_range(text: str) -> tuple[int, int | None]:
 @click.option(
     "--range", "span", type=Parsed("a-b", _parse_range), help="Bytes A to B, both included, from 0."
 )
+@exclude_option
+@dry_run_option
+@jobs_option
+@rate_option
 @bucket_option
 @with_client
 async def command(
@@ -46,6 +55,10 @@ async def command(
     file: str | None,
     recursive: bool,
     span: tuple[int, int | None] | None,
+    exclude: tuple[str, ...],
+    dry_run: bool,
+    jobs: int | None,
+    rate: int | None,
     bucket: str,
 ) -> int:
     """Fetch KEY into FILE, or to stdout if it is -. The default FILE is the key's last part."""
@@ -53,9 +66,25 @@ async def command(
         if span or file == "-":
             raise click.UsageError("-r writes whole files into a folder: give no range, and no -.")
         root = Path(file or _file_name(key.rstrip("/")))
-        return await _get_folder(client, bucket, folder_prefix(key), root)
+        batch = Batch(dry_run)
+        with progress_bar("get", shown=not dry_run) as advance:
+            report = await client.get_folder(
+                key,
+                root,
+                bucket=bucket,
+                exclude=exclude,
+                dry_run=dry_run,
+                jobs=jobs,
+                rate=rate,
+                progress=advance,
+                on_event=batch.on_event,
+            )
+        files = f"{counted(report.count, 'file')} to {root}: {format_size(report.size)}"
+        sentence = f"{batch.verb('Wrote', 'write')} {files}."
+        return batch.finish(sentence, count=report.count, size=report.size)
+    refuse_unless_recursive(exclude=exclude, dry_run=dry_run)
     offset, length = span or (0, None)
-    get_file = partial(client.get_file, key, bucket=bucket, offset=offset, length=length)
+    get_file = partial(client.get_file, key, bucket=bucket, offset=offset, length=length, rate=rate)
     if file == "-":
         if output.mode.json:
             raise click.UsageError("The object and the JSON cannot share stdout. Give a FILE.")
@@ -78,27 +107,3 @@ def _file_name(key: str) -> str:
     if name in ("", ".", ".."):
         raise click.UsageError(f"{quoted(key)} does not end in a file name. Give a FILE.")
     return name
-
-
-async def _get_folder(client: Client, bucket: str, prefix: str, root: Path) -> int:
-    batch = Batch()
-
-    async def objects() -> AsyncIterator[tuple[str, int, None]]:
-        async for found in client.list(prefix, bucket=bucket):
-            yield found.key, found.size, None
-
-    async def get_one(key: str, _: None) -> int:
-        root.mkdir(parents=True, exist_ok=True)
-        path = path_inside(root, key.removeprefix(prefix), key)
-        size_bytes = (await client.get_file(key, path, bucket=bucket)).size
-        advance(batch.size + size_bytes, None)
-        return size_bytes
-
-    with progress_bar("get") as advance:
-        await batch.run(objects(), get_one)
-    if not batch.count and not batch.failed:
-        raise NotFound(f"No key begins with {quoted(prefix)}. See what is there: decastore ls")
-    return batch.finish(
-        f"Wrote {counted(batch.count, 'file')} to {root}: {format_size(batch.size)}.",
-        size=batch.size,
-    )

@@ -1,23 +1,39 @@
-from collections.abc import AsyncIterator
-
 import click
 
-from decastore import Client, NotFound
-from decastore_cli.batches import Batch
+from decastore import (
+    AccessDenied,
+    BulkEvent,
+    Client,
+    DecastoreError,
+    NoSpace,
+    NotFound,
+    Unreachable,
+)
+from decastore_cli.batches import Batch, dry_run_option, exclude_option, refuse_unless_recursive
 from decastore_cli.connected import bucket_option, with_client
-from decastore_cli.folders import folder_prefix
 from decastore_protocol.limits import check_bucket, check_key, check_prefix
-from decastore_protocol.phrases import counted, quoted
+from decastore_protocol.phrases import counted
+from decastore_protocol.runtime.tasks import for_each
+
+KEYS_AT_ONCE = 8
 
 
 @click.command()
 @click.argument("keys", metavar="KEY...", nargs=-1, required=True)
 @click.option("-r", "--recursive", is_flag=True, help="Delete everything under KEY/.")
 @click.option("--all", "everything", is_flag=True, help='Let -r take the empty KEY, "".')
+@exclude_option
+@dry_run_option
 @bucket_option
 @with_client
 async def command(
-    client: Client, keys: tuple[str, ...], recursive: bool, everything: bool, bucket: str
+    client: Client,
+    keys: tuple[str, ...],
+    recursive: bool,
+    everything: bool,
+    exclude: tuple[str, ...],
+    dry_run: bool,
+    bucket: str,
 ) -> int:
     """Delete objects. Their space comes back with the next gc."""
     if recursive and "" in keys and not everything:
@@ -25,26 +41,39 @@ async def command(
     check_bucket(bucket)
     for key in keys:
         (check_prefix if recursive else check_key)(key)
-    batch = Batch()
+    batch, count = Batch(dry_run), 0
 
-    async def doomed() -> AsyncIterator[tuple[str, int, None]]:
-        for key in keys:
-            if not recursive:
-                yield key, 0, None
-                continue
-            prefix, found = folder_prefix(key), None
-            async for found in client.list(prefix, bucket=bucket):
-                yield found.key, 0, None
-            if found is None:
-                batch.fail(key, NotFound(f"No key begins with {quoted(prefix)}. See: decastore ls"))
+    async def delete_prefix(prefix: str) -> None:
+        nonlocal count
+        try:
+            report = await client.delete_prefix(
+                prefix, bucket=bucket, exclude=exclude, dry_run=dry_run, on_event=batch.on_event
+            )
+        except NotFound as error:
+            batch.fail(prefix, error)
+        else:
+            count += report.deleted
 
-    async def delete(key: str, _: None) -> int:
-        await client.delete(key, bucket=bucket)
-        return 0
+    async def delete_key(key: str) -> None:
+        nonlocal count
+        try:
+            if dry_run:
+                size = (await client.stat(key, bucket=bucket)).size
+                batch.on_event(BulkEvent(action="delete", key=key, size=size))
+            else:
+                await client.delete(key, bucket=bucket)
+        except DecastoreError as error:
+            if len(keys) == 1 or isinstance(error, Unreachable | AccessDenied | NoSpace):
+                raise
+            batch.fail(key, error)
+        else:
+            count += 1
 
-    if len(keys) == 1 and not recursive:
-        await delete(keys[0], None)
-        batch.count = 1
+    if recursive:
+        await for_each(keys, delete_prefix, 1)
     else:
-        await batch.run(doomed(), delete)
-    return batch.finish(f"Deleted {counted(batch.count, 'object')}.")
+        refuse_unless_recursive(exclude=exclude)
+        await for_each(keys, delete_key, KEYS_AT_ONCE)
+    return batch.finish(
+        f"{batch.verb('Deleted', 'delete')} {counted(count, 'object')}.", count=count
+    )

@@ -1,5 +1,6 @@
 """The caller's own files: read and written off the event loop, and never left half-written."""
 
+import errno
 import os
 import selectors
 import stat
@@ -79,26 +80,47 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
             yield device
         return
     target = path.resolve()
-    draft = target.with_name(f".decastore-{ids.random_hex(8)}")
+    old = target.stat() if target.exists() else None
+    with drafting(os.fspath(target), old, shown_as=os.fspath(path)) as file:
+        yield file
+
+
+@contextmanager
+def drafting(
+    target: str, old: os.stat_result | None, *, private: bool = False, shown_as: str | None = None
+) -> Iterator[IO[bytes]]:
+    """As `replacing`, for a `target` that is known to be absent, or the regular file `old`.
+
+    A `private` file keeps only the old one's owner and group, and the caller gives it a mode.
+    """
+    draft = os.path.join(os.path.dirname(target), f".decastore-{ids.random_hex(8)}")
+    # Whoever opened the draft while its mode was wider could go on reading it afterwards.
+    opener = partial(os.open, mode=0o600 if old or private else 0o666)
     try:
-        old = target.stat() if target.exists() else None
-        # Whoever opened the draft while its mode was wider could go on reading it afterwards.
-        opener = partial(os.open, mode=0o600 if old else 0o666)
         with open(draft, "xb", buffering=0, opener=opener) as file:
             if old:
-                _copy_access(target, old, file.fileno())
+                _copy_access(target, old, file.fileno(), private)
             yield file
-        draft.replace(target)
-    except OSError as error:
-        if error.errno and error.filename in (None, str(draft)):
-            raise OSError(error.errno, error.strerror, os.fspath(path)) from None
-        raise
-    finally:
+        os.replace(draft, target)
+    except BaseException as error:
         if os.path.lexists(draft):
-            draft.unlink()
+            os.unlink(draft)
+        if isinstance(error, OSError) and error.errno and error.filename in (None, draft):
+            raise OSError(error.errno, error.strerror, shown_as or target) from None
+        raise
 
 
-def _copy_access(target: Path, old: os.stat_result, draft: int) -> None:
+@contextmanager
+def where_supported() -> Iterator[None]:
+    """Ignores the refusal of a file system, such as FAT, to set a mode or a time."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in (errno.EPERM, errno.EOPNOTSUPP, errno.ENOSYS):
+            raise
+
+
+def _copy_access(target: str, old: os.stat_result, draft: int, private: bool) -> None:
     """Gives the draft the owner, group and permissions of `target`, as far as this process may."""
     for owner, group in ((-1, old.st_gid), (old.st_uid, -1)):
         with suppress(OSError, AttributeError):
@@ -108,6 +130,8 @@ def _copy_access(target: Path, old: os.stat_result, draft: int) -> None:
         mode &= ~stat.S_ISUID
     with suppress(OSError, AttributeError):  # The folder's default list may allow more.
         os.removexattr(draft, _ACCESS_LIST)
+    if private:
+        return
     if new.st_gid == old.st_gid:
         with suppress(OSError, AttributeError):
             os.setxattr(draft, _ACCESS_LIST, os.getxattr(target, _ACCESS_LIST))

@@ -1,0 +1,1 @@
+"""Work on many objects at once: folders, prefixes and sync."""
