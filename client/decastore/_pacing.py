@@ -18,17 +18,28 @@ class PacedSource(Source):
         super().__init__(data)
         self._limiter = limiter
         self._reading_ahead = False
+        self._passed_bytes = 0
+        self._admitted_bytes = 0
 
     async def shorter_than(self, size_bytes: int) -> bool:
         # What is read ahead here passes through `fill` again, and must be counted only then.
         self._reading_ahead = True
         try:
-            return await super().shorter_than(size_bytes)
+            shorter = await super().shorter_than(size_bytes)
         finally:
             self._reading_ahead = False
+        if shorter:  # A put that joins a pack takes its bytes with no `fill`.
+            await self._admit_up_to(len(self._held))
+        return shorter
 
     async def fill(self, target: memoryview) -> int:
         filled = await super().fill(target)
         if not self._reading_ahead:
-            await self._limiter.admit(filled)
+            self._passed_bytes += filled
+            await self._admit_up_to(self._passed_bytes)
         return filled
+
+    async def _admit_up_to(self, total_bytes: int) -> None:
+        if (new_bytes := total_bytes - self._admitted_bytes) > 0:
+            self._admitted_bytes = total_bytes
+            await self._limiter.admit(new_bytes)
