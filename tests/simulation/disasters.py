@@ -15,9 +15,9 @@ from tests.simulation.disk import Platter
 from tests.simulation.healing import heal
 from tests.simulation.machines import client_on
 from tests.simulation.outages import can_play_outage
-from tests.simulation.platters import seal_holders
 from tests.simulation.reshapes import begin_giving_up, cut_reshape
 from tests.simulation.sandbox import HEARTBEAT_S
+from tests.simulation.seals import seal_holders
 from tests.simulation.store import KEYS
 from tests.simulation.survival import by_cluster
 

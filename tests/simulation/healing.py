@@ -3,15 +3,12 @@
 import asyncio
 
 from decastore_coordinator.status.workers import SILENT_AFTER_S
-from decastore_protocol.formats.shard import decode_head, head_size
 from decastore_protocol.runtime.clock_jumps import MAX_SKEW_S
 from tests.simulation.clock import now
 from tests.simulation.machines import PROBATION_S, SETTLING_S
 from tests.simulation.model import LATEST_ARRIVAL_S
 from tests.simulation.reshapes import finish_reshape, retire_emptied_clusters
 from tests.simulation.store import KEYS, LEASE_S
-
-PERMANENT_FILES = {"charter", "identity.json", "registry"}
 
 
 async def calm(store):
@@ -60,28 +57,6 @@ async def heal(store, work, *, catalog_kept=True):
     for node in store.nodes:
         node.trust()
     store.raise_bugs()
-
-
-async def require_no_leak(store):
-    """The nodes hold exactly the live chunks, and after every object is deleted, nothing."""
-    admin = store.client()
-    found = await admin.scrub(dry_run=True)
-    assert (found.corrupt, found.missing) == (0, 0), found.findings
-    assert (await admin.gc(grace=0)).shards_unknown == 0
-    keys = [found.key async for found in admin.list()]
-    assert keys == sorted(key for key in KEYS if store.model.possible(key) != {None})
-    files = [(path, file.data) for node in store.nodes for path, file in node.platter.files()]
-    shards = [data for path, data in files if path.startswith("shards")]
-    assert all(len(data) == head_size(data) + decode_head(data).chunks_bytes for data in shards)
-    held_bytes = sum(decode_head(data).chunks_bytes for data in shards)
-    live_bytes = sum([(await admin.stat(key)).stored_bytes for key in keys])
-    assert held_bytes == live_bytes, f"The nodes hold {held_bytes} bytes for {live_bytes} live."
-    for key in keys:
-        await admin.delete(key)
-    await admin.gc(grace=0)
-    for node in store.nodes:
-        left = {path for path, _ in node.platter.files()} - PERMANENT_FILES
-        assert not left, f"{node.name} still has {sorted(left)}."
 
 
 async def _await_all_nodes(store):

@@ -7,7 +7,7 @@ from pathlib import Path
 from decastore import Client, Unreachable
 from decastore_coordinator.auth.tokens import Tokens
 from decastore_coordinator.catalog.engine import Change
-from decastore_coordinator.catalog.schema import MANIFESTS, MEMBERS, SEGMENTS, UPLOADS
+from decastore_coordinator.catalog.schema import MANIFESTS, MEMBERS
 from decastore_coordinator.catalog.sqlite import SqliteEngine
 from decastore_coordinator.catalog.tables import Catalog
 from decastore_coordinator.maintenance import maintain
@@ -16,15 +16,18 @@ from decastore_coordinator.state import Current
 from decastore_node.folder import DataFolder
 from decastore_node.heartbeat import Heartbeats
 from decastore_node.service import NodeService
+from decastore_protocol.api.packs import SWITCH_PACK
+from decastore_protocol.api.shapes import SWITCH_REWRITE
 from decastore_protocol.formats.encoding import decode
 from tests.simulation.clock import now
 from tests.simulation.disk import Platter, PowerCut, SimulatedDisk
-from tests.simulation.network import COORDINATOR, Host
+from tests.simulation.network import COORDINATOR, SERVING, Host
 from tests.simulation.sandbox import HEARTBEAT_S
 from tests.support.grid import SECRET, TOKEN, create_store_of_format_1
 
 COORDINATOR_URL = f"http://{COORDINATOR}"
 MAX_CATALOG_ENTRIES = 100_000
+SWITCHES = (SWITCH_REWRITE.path, SWITCH_PACK.path)
 SETTLING_S = HEARTBEAT_S + 1
 """After a fault has ended, the store may take this long to use the node again."""
 PROBATION_S = 90.0
@@ -156,7 +159,7 @@ class FailingEngine(SqliteEngine):
             old = self.manifests.pop(version, None)
             if writes[key] is not None:
                 new = self.manifests[version] = decode(writes[key], MANIFESTS.kind)
-                if new.extents and _is_switch(writes, new.blobs[0]):
+                if SERVING.get() in SWITCHES and not (old and old.blobs == new.blobs):
                     self._machine.on_switch(old, new)
 
     def _burn(self):
@@ -167,12 +170,6 @@ class FailingEngine(SqliteEngine):
                 self._machine.crash()
                 asyncio.get_running_loop().call_later(0.5, self._machine.start)
                 raise PowerCut
-
-
-def _is_switch(writes, blob):
-    """Unlike a rebuild or a restore, it closes the blob's upload and records a segment at once."""
-    segments = SEGMENTS.key(f"{blob}/")
-    return UPLOADS.key(blob) in writes and any(key.startswith(segments) for key in writes)
 
 
 class CoordinatorMachine(Host):

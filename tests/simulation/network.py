@@ -2,7 +2,7 @@
 
 import asyncio
 import hashlib
-from contextvars import copy_context
+from contextvars import ContextVar, copy_context
 
 from decastore_protocol.api import node as node_api
 from decastore_protocol.errors import NoAnswer
@@ -15,6 +15,8 @@ from tests.simulation.disk import PowerCut
 COORDINATOR = "coordinator"
 USUAL_DELAY_S = 0.003
 MAX_DELAY_S = 8.0
+SERVING = ContextVar("route", default=None)
+"""The path of the request that the running code serves."""
 
 
 class Host:
@@ -162,6 +164,7 @@ def _send(host, path, headers, body, delay_s, stall_s):
 
 async def _serve(host, path, request):
     await host.awake.wait()
+    SERVING.set(path)
     response = await dispatch(host.routes, "POST", path, request)
     more = [piece async for piece in response.more] if response.more else ()
     return response.status, b"".join([*response.body, *more])

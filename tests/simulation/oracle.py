@@ -3,12 +3,13 @@
 The store is never asked what to expect, or what it has. A chunk exists if it is intact on a
 platter. A version has two blobs that matter, which differ only in the middle of a rewrite or a
 recovery: the *served* one, which the catalog's disk names, and the *sealed* one, which the newest
-seal on any platter names and a rebuild would take.
+seal on any platter names and a rebuild would take. Either may be a pack, or be shared with copies.
 """
 
 from contextlib import contextmanager
 
-from tests.simulation.platters import Chunks, blobs_on, newest_seal
+from tests.simulation.platters import Chunks, blobs_on
+from tests.simulation.seals import newest_seal
 from tests.simulation.survival import SURVIVALS, fatal_loss, require_survival
 
 
@@ -43,7 +44,8 @@ class Oracle:
         name, owed = self._promises.of_put(began_at, sent_at, degraded=result.degraded)
         require_survival(what, chunks, live, *owed)
         # A rewrite that has come already may have given the version a weaker shape.
-        if result.survives and chunks.blob == result.version:
+        manifest = self._coordinator.engine.manifests.get(result.version)
+        if result.survives and not (manifest and manifest.generation):
             require_survival(
                 f"{what} reports {result.survives}, but", chunks, live, result.survives
             )
@@ -70,7 +72,7 @@ class Oracle:
         assert old, f"A switch has brought back a version of {new.key} that had ended."
         if not self._harmed_blobs.isdisjoint(new.blobs):
             return
-        before, after = (self._find(each.blobs[0], each.size_bytes) for each in (old, new))
+        before, after = (self._blob_of(each, old.size_bytes) for each in (old, new))
         what, promises = f"The rewrite of {new.key}", self._promises
         assert after.are_all_on(self._nodes), f"{what} lacks chunks."
         answering = [node for node in self._nodes if node.answers()]
@@ -150,12 +152,16 @@ class Oracle:
 
     def _served(self, version, data):
         if manifest := self._coordinator.engine.manifests.get(version):
-            return self._find(manifest.blobs[0], len(data))
+            return self._blob_of(manifest, len(data))
         return self._sealed(version, data)
 
     def _sealed(self, version, data):
-        manifest = newest_seal(version, self._nodes)
-        return self._find(manifest.blobs[0] if manifest else version, len(data))
+        if manifest := newest_seal(version, self._nodes):
+            return self._blob_of(manifest, len(data))
+        return Chunks.find(version, len(data), self._nodes)
 
-    def _find(self, blob, size_bytes):
-        return Chunks.find(blob, size_bytes, self._nodes)
+    def _blob_of(self, manifest, size_bytes):
+        [extent] = manifest.content
+        assert extent.size_bytes == size_bytes, f"A manifest of {manifest.key} has the wrong size."
+        blob_bytes = extent.part.size_bytes if manifest.packed else size_bytes
+        return Chunks.find(extent.blob, blob_bytes, self._nodes)

@@ -1,15 +1,13 @@
 """What the simulated disks really hold, and what could be decoded from that.
 
 Nothing here asks the coordinator or uses the product's decoder. It shares only the code that
-parses a shard or a seal and checks a chunk's checksum.
+parses a shard and checks a chunk's checksum.
 """
 
 from dataclasses import dataclass
 from functools import lru_cache
 
-from decastore_node.seal_files import ENVELOPE as SEAL_ENVELOPE
 from decastore_protocol.errors import CorruptData
-from decastore_protocol.formats.records import Seal
 from decastore_protocol.formats.shard import chunk_is_intact, decode_head, head_size
 
 
@@ -20,6 +18,7 @@ class Stripe:
     clusters: tuple[str, ...]
     length: int
     data_bytes: int
+    chunk_bytes: int
     held: dict
     """The positions of the intact chunks on each node."""
 
@@ -46,17 +45,22 @@ class Chunks:
     def find(cls, blob, size_bytes, nodes):
         stripes = {}
         for node in nodes:
-            for data in _files_of(blob, node.platter, "shards"):
+            for data in files_of(blob, node.platter, "shards").values():
                 if parsed := _parse(data):
                     header, intact = parsed
                     code, clusters = header.profile.code, header.profile.clusters
-                    new = Stripe(code, clusters, header.profile.length, header.data_bytes, {})
+                    sizes = header.profile.length, header.data_bytes, header.chunk_bytes
+                    new = Stripe(code, clusters, *sizes, {})
                     stripes.setdefault(header.name, new).held[node] = intact
         return cls(blob, size_bytes, tuple(stripes.values()))
 
     def count(self):
         """Of different chunks, on whichever disk."""
         return sum(len(stripe.positions_on(stripe.held)) for stripe in self.stripes)
+
+    def stored_bytes(self):
+        """What one copy of every chunk takes."""
+        return sum(stripe.length * stripe.chunk_bytes for stripe in self.stripes)
 
     def decode_from(self, nodes):
         return self._has_every_stripe() and all(
@@ -74,18 +78,6 @@ class Chunks:
     def _has_every_stripe(self):
         """An empty object is stored as one byte."""
         return sum(stripe.data_bytes for stripe in self.stripes) == max(1, self.size_bytes)
-
-
-def seal_holders(version, nodes):
-    """The nodes that have a seal or a tombstone of the version."""
-    return [node for node in nodes if _files_of(version, node.platter, "seals")]
-
-
-def newest_seal(version, nodes):
-    """The manifest of the highest generation in any intact seal of the version, or None."""
-    files = (data for node in nodes for data in _files_of(version, node.platter, "seals"))
-    manifests = filter(None, map(_parse_seal, files))
-    return max(manifests, key=lambda manifest: manifest.generation, default=None)
 
 
 def blobs_on(nodes):
@@ -111,20 +103,13 @@ def decodes(code, present):
     return len(known) == n1 * n2
 
 
-def _files_of(version, platter, area):
+def files_of(blob, platter, area):
+    """The contents of the files that are named after a blob or a version, by name."""
     folder = platter.top
-    for name in (area, version[:2]):
+    for name in (area, blob[:2]):
         if (folder := folder.entries.get(name)) is None:
-            return []
-    return [file.data for name, file in folder.entries.items() if name.startswith(version)]
-
-
-@lru_cache(maxsize=256)
-def _parse_seal(data):
-    try:
-        return SEAL_ENVELOPE.unwrap(data, Seal).manifest
-    except CorruptData:
-        return None
+            return {}
+    return {name: file.data for name, file in folder.entries.items() if name.startswith(blob)}
 
 
 @lru_cache(maxsize=1024)

@@ -13,7 +13,8 @@ from pathlib import Path
 from tests.simulation.clock_faults import require_schedule_to_go_on
 from tests.simulation.disasters import Disaster
 from tests.simulation.episodes import Episode
-from tests.simulation.healing import heal, require_no_leak
+from tests.simulation.healing import heal
+from tests.simulation.leaks import require_no_leak
 from tests.simulation.machines import SETTLING_S
 from tests.simulation.outages import can_play_outage, play_outage
 from tests.simulation.plans import PARTS, whole_life

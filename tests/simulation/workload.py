@@ -11,7 +11,7 @@ from decastore._reshape.run import LOOK_EVERY_S
 from decastore_protocol.limits import SEGMENT_STRIPES
 from tests.simulation.clock import now
 from tests.simulation.machines import client_on
-from tests.simulation.platters import newest_seal
+from tests.simulation.seals import newest_seal
 from tests.simulation.store import LEASE_S, SMALL_BYTES
 
 WORKER_SHIFT_S = LOOK_EVERY_S + 0.1
