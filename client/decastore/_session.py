@@ -11,8 +11,9 @@ from decastore._data.slow_sources import SlowSources
 from decastore._data.small_objects import SmallObject
 from decastore._nodes import Nodes
 from decastore._results import PutResult
+from decastore_protocol.api.coordinator import DeleteObject
 from decastore_protocol.net.shortages import open_file_limit
-from decastore_protocol.net.transport import Transport
+from decastore_protocol.net.transport import Nothing, Transport
 
 
 class Session:
@@ -25,6 +26,7 @@ class Session:
         self.slow_sources = SlowSources()
         self.buffers = BufferPool()
         self.small_puts = GroupCommit[SmallObject, PutResult]()
+        self.deletes = GroupCommit[DeleteObject, Nothing]()
         self.no_packs_until = -math.inf
         """By the loop's clock. Until then the store is taken to accept no packs."""
         self.file_slots = asyncio.Semaphore(max(1, open_file_limit() // 4))

@@ -128,7 +128,7 @@ def test_an_upgrade_waits_for_the_old_servers_and_leaves_old_clients_working(rel
         assert "has format version 2" in old.run(server, *flags, exits=1).stderr
 
 
-def test_the_old_client_works_on_a_new_store(releases):
+def test_the_old_client_works_on_a_new_store(releases, tmp_path):
     old, new = releases
     new.up(*SHAPE)
     assert new.json("status")["format"] == 2
@@ -137,3 +137,18 @@ def test_the_old_client_works_on_a_new_store(releases):
     assert (new.get("old"), old.get("new")) == (payload(100_000), payload(100_001))
     assert [each["key"] for each in old.json("ls")["objects"]] == ["new", "old"]
     assert old.json("status")["health"] == "healthy"
+
+    new.run("cp", "new", "copy")
+    old.put("old too", b"small")
+    assert new.json("pack")["objects_packed"] == 0  # Only one blob is not the old client's.
+    assert (old.get("copy"), old.get("old too")) == (payload(100_001), b"small")
+    new.run("upgrade")
+    assert new.json("pack")["objects_packed"] == 4
+    assert "Upgrade decastore" in old.run("get", "old", tmp_path / "fetched", exits=1).stderr
+    assert old.json("stat", "old")["size"] == 100_000
+    old.run("rm", "old")
+    new.chaos("wipe", "red")
+    for command in (["repair"], ["scrub"], ["gc", "--grace=0"]):
+        old.run(*command)
+    new.chaos("kill", "green")
+    assert (new.get("copy"), new.get("old too")) == (payload(100_001), b"small")

@@ -15,5 +15,7 @@ OBJECTS = {
     "overwritten": b"the later version",
 }
 METADATA = {"origin": "fixture"}
+PACKED = {"first": b"in a pack", "second": b"that has lost an object"}
+"""From format 2 on, in the bucket `packed`, beside `copy`, a copy of OUTAGE."""
 OUTAGE = bytes(range(200))
 """From format 2 on, which is also reshaped to a third cluster, green."""

@@ -9,10 +9,12 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
+from decastore._bulk.copier import Copy, copy_objects
 from decastore.backend import Backend
 from decastore_coordinator.catalog.schema import MEMBERS
-from tests.formats.contents import METADATA, OBJECTS, OUTAGE, SETTINGS
+from tests.formats.contents import METADATA, OBJECTS, OUTAGE, PACKED, SETTINGS
 from tests.support.grid import running_grid
+from tests.support.packs import put_packed, stream_of
 
 NOWHERE = "http://127.0.0.1:0"
 
@@ -35,6 +37,11 @@ async def fill(root):
         async with grid.without("green"):
             await client.put("put during an outage", OUTAGE, bucket="other")
         await client.put("empty", b"", metadata=METADATA)
+        await put_packed(grid, PACKED | {"deleted": b"from the pack"}, bucket="packed")
+        await client.delete("deleted", bucket="packed")
+        outage = await Backend(client).open("other", "put during an outage")
+        copies = stream_of([Copy(outage.manifest, "packed", "copy")])
+        assert [info.size async for _, info in copy_objects(client._session, copies)] == [200]
         for path in grid.nodes["red-1"].shard_files():
             path.unlink()
         await client.scrub()

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from decastore_coordinator.recovery import backups
-from tests.formats.contents import METADATA, OBJECTS, OUTAGE, SETTINGS
+from tests.formats.contents import METADATA, OBJECTS, OUTAGE, PACKED, SETTINGS
 from tests.support.grid import eventually, running_grid
 
 
@@ -46,6 +46,9 @@ async def test_a_store_of_each_format_reads_and_repairs(tmp_path, monkeypatch, f
         assert (await client.status()).format == int(fixture[1:])
         if fixture != "v1":
             assert await client.get("put during an outage", bucket="other") == OUTAGE
+            listed = [found.key async for found in client.list(bucket="packed")]
+            packed = {key: await client.get(key, bucket="packed") for key in listed}
+            assert packed == PACKED | {"copy": OUTAGE}
         found = await client.scrub()
         assert (found.corrupt, found.missing) == (0, 0)
         await grid.cluster_check(OBJECTS)

@@ -238,6 +238,29 @@ def test_a_range_outside_the_object_is_told_its_size(s3, bucket):
     assert (error["Code"], error["ActualObjectSize"]) == ("InvalidRange", "0")
 
 
+def test_a_copy_moves_no_bytes_and_keeps_its_parts_and_checksum(store, s3, bucket):
+    source, parts = {"Bucket": bucket, "Key": "source"}, [bytes(5 << 20), DATA]
+    upload = s3.create_multipart_upload(**source, ChecksumAlgorithm="CRC32")["UploadId"]
+    listed = []
+    for number, body in enumerate(parts, 1):
+        sent = s3.upload_part(**source, UploadId=upload, PartNumber=number, Body=body)
+        listed.append({"PartNumber": number} | {n: sent[n] for n in ("ETag", "ChecksumCRC32")})
+    done = s3.complete_multipart_upload(
+        **source, UploadId=upload, MultipartUpload={"Parts": listed}
+    )
+    shards = set(store.root.glob("nodes/*/shards/*/*"))
+    same = s3.copy_object(Bucket=bucket, Key="same", CopySource=source)["CopyObjectResult"]
+    assert (same["ETag"], same["ChecksumCRC32"]) == (done["ETag"], done["ChecksumCRC32"])
+    s3.copy_object(Bucket=bucket, Key="summed", CopySource=source, ChecksumAlgorithm="SHA256")
+    assert set(store.root.glob("nodes/*/shards/*/*")) <= shards
+    s3.delete_object(**source)
+    store.run("gc", "--grace=0")
+    assert s3.get_object(Bucket=bucket, Key="same", PartNumber=2)["Body"].read() == DATA
+    summed = s3.get_object(Bucket=bucket, Key="summed", ChecksumMode="ENABLED")
+    assert summed["Body"].read() == b"".join(parts)
+    assert "ChecksumSHA256" in summed and "ChecksumCRC32" not in summed
+
+
 def test_copies_and_conditions(s3, bucket):
     etag = s3.put_object(Bucket=bucket, Key="a+b", Body=DATA, Metadata={"m": "1"}, IfNoneMatch="*")[
         "ETag"

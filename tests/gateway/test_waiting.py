@@ -14,6 +14,7 @@ from decastore.backend import Backend
 from decastore_gateway.server import gateway_service
 from decastore_gateway.settings import GatewaySettings
 from decastore_gateway.transfers import intake, keep_alive, memory
+from decastore_protocol.api.batches import COPY_OBJECTS
 from decastore_protocol.api.coordinator import ABORT_UPLOAD, BEGIN_UPLOAD
 from decastore_protocol.api.node import READ_PATH, WRITE_PATH
 from decastore_protocol.errors import WriteRefused
@@ -46,6 +47,8 @@ async def caller(tmp_path, monkeypatch, limits):
             caller = Caller(grid, url, http)
             assert (await caller.send("PUT", "/bucket"))[0] == 200
             await grid.client.put("source", OLD, bucket="bucket")
+            # As with a coordinator of the first release, a copy has to move its bytes.
+            del grid.routes["POST", COPY_OBJECTS.path]
             yield caller
 
 

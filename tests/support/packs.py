@@ -17,9 +17,9 @@ async def stream_of(items):
         yield item
 
 
-async def put_packed(grid, objects, **options):
-    small = stream_of(SmallObject("default", key, data) for key, data in objects.items())
-    async for _, outcome in put_small(grid.client._session, small, **options):
+async def put_packed(grid, objects, bucket="default"):
+    small = stream_of(SmallObject(bucket, key, data) for key, data in objects.items())
+    async for _, outcome in put_small(grid.client._session, small):
         if isinstance(outcome, Exception):
             raise outcome
     return objects

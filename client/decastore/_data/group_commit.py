@@ -24,9 +24,18 @@ class Member(Generic[T, R]):
     data_bytes: int
     request_bytes: int
     write_group: Callable[[Sequence["Member[T, R]"]], Coroutine[None, None, None]]
-    """Sets the outcomes of a group. Members that it leaves without one write alone."""
+    """Settles the members of a group. Those that it leaves unsettled write alone."""
     outcome: asyncio.Future[R | None] = field(default_factory=asyncio.Future)
     """None tells the caller to write the item by itself. It is cancelled if the caller leaves."""
+
+    def settle(self, outcome: R | BaseException | None) -> None:
+        """Does nothing if it has an outcome already, or its caller has left."""
+        if self.outcome.done():
+            return
+        if isinstance(outcome, BaseException):
+            self.outcome.set_exception(outcome)
+        else:
+            self.outcome.set_result(outcome)
 
 
 class GroupCommit(Generic[T, R]):
@@ -68,24 +77,21 @@ class GroupCommit(Generic[T, R]):
         group = [member for member in self._waiting if not member.outcome.done()]
         self._waiting, self._timer = [], None
         if len(group) == 1:
-            group[0].outcome.set_result(None)
+            group[0].settle(None)
         elif group:
             self._writes += 1
             self._tasks.add(task := asyncio.create_task(group[0].write_group(group)))
-            task.add_done_callback(lambda _: self._settle(task, group))
+            task.add_done_callback(lambda _: self._finish(task, group))
             for member in group:
                 member.outcome.add_done_callback(lambda _: _stop_if_deserted(task, group))
 
-    def _settle(self, task: asyncio.Task[None], group: list[Member[T, R]]) -> None:
+    def _finish(self, task: asyncio.Task[None], group: list[Member[T, R]]) -> None:
         self._tasks.remove(task)
-        error = None if task.cancelled() else task.exception()
-        for member in (each for each in group if not each.outcome.done()):
+        for member in group:
             if task.cancelled():
                 member.outcome.cancel()
-            elif error:
-                member.outcome.set_exception(error)
             else:
-                member.outcome.set_result(None)
+                member.settle(task.exception())
         self._ended()
 
 

@@ -75,17 +75,15 @@ async def put_object(
 
 
 async def _put_group(session: Session, group: Sequence[Member[SmallObject, PutResult]]) -> None:
-    waiting = {member.item: member.outcome for member in group}
+    members = {member.item: member for member in group}
+
+    def is_wanted(small: SmallObject) -> bool:
+        return not members[small].outcome.cancelled()
+
     # If the pack is refused, each put tries alone, and gets an error that names its own key.
     with suppress(WriteRefused):
-        outcomes = await put_pack(session, list(waiting), is_wanted=lambda o: not waiting[o].done())
-        for small, outcome in outcomes or ():
-            if waiting[small].done():
-                continue
-            if isinstance(outcome, PutResult):
-                waiting[small].set_result(outcome)
-            else:
-                waiting[small].set_exception(outcome)
+        for small, outcome in await put_pack(session, list(members), is_wanted=is_wanted) or ():
+            members[small].settle(outcome)
 
 
 async def put_alone(

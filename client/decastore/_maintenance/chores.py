@@ -27,7 +27,7 @@ from decastore_protocol.api.maintenance import (
 from decastore_protocol.api.packs import FindPackable
 from decastore_protocol.api.shapes import GET_SHAPE
 from decastore_protocol.config.units import format_size
-from decastore_protocol.errors import DecastoreError
+from decastore_protocol.errors import Conflict, DecastoreError
 from decastore_protocol.formats.records import SegmentName
 from decastore_protocol.net.transport import Nothing
 from decastore_protocol.phrases import counted, printable, quoted
@@ -106,7 +106,10 @@ async def keep_packing(
 ) -> None:
     async def work(_: SegmentName | None) -> str:
         packing = Packing(session, FindPackable(every_s, compact_after_s, dry_run=False), rate)
-        await packing.one_pass()
+        try:
+            await packing.one_pass()
+        except Conflict as error:  # As during a recovery, which can last for days.
+            return f"Nothing more is packed for now. {error}"
         done = packing.report()
         lost = (f"{quoted(each.key)} cannot be decoded, or packed." for each in done.unrecoverable)
         for problem in (*done.left_undone, *islice(lost, 1)):

@@ -90,7 +90,10 @@ async def stale_versions(state: State, after: str) -> tuple[list[Manifest], str 
     for blob, last_entry in by_blob.items():
         after = last_entry
         # An upload is left until its commit, and a part that the commit left out is left to gc.
-        users = [user async for some in users_of(catalog, blob) for user in some]
+        users: list[Manifest] = []
+        async for some in users_of(catalog, blob):
+            if len(users := users + some) >= PAGE_MANIFESTS:
+                break  # A later pass finds the rest.
         if not users:
             await unindex_blob(catalog, blob)
         elif await staleness.of_version(users[0]):

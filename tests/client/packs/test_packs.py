@@ -11,7 +11,7 @@ from decastore._maintenance.packing import Packing
 from decastore_coordinator.catalog import schema
 from decastore_protocol.api import coordinator as api
 from decastore_protocol.api import packs as pack_api
-from decastore_protocol.api.node import WRITE_PATH
+from decastore_protocol.api.node import PUT_SEAL, WRITE_PATH
 from decastore_protocol.errors import PreconditionFailed, UnknownFormat, Unreachable
 from decastore_protocol.formats.records import SegmentName
 from tests.support.grid import TOKEN, eventually, held_at, intercept, payload, running_grid
@@ -160,6 +160,22 @@ async def test_concurrent_small_puts_share_writes_and_a_lone_one_does_not_wait(g
     assert [(r.key, r.size) for r in results] == [(key, len(data)) for key, data in objects.items()]
     assert results[-1].survives == "cluster"
     await grid.assert_reads(objects)
+
+
+async def test_concurrent_deletes_send_their_tombstones_together(grid):
+    requests = []
+
+    async def count(request, real):
+        requests.append(request)
+        return await real(request)
+
+    objects = await put_packed(grid, small_objects(20))
+    for node in grid.nodes.values():
+        node.intercept(PUT_SEAL.path, count)
+    deletes = (grid.client.delete(key) for key in [*objects, "absent"])
+    *deleted, absent = await asyncio.gather(*deletes, return_exceptions=True)
+    assert deleted == [None] * 20 and isinstance(absent, NotFound)
+    assert len(requests) < 4 * 10 and await read_all(grid) == {}
 
 
 async def test_a_put_that_is_cancelled_is_left_out_of_its_group(grid):
