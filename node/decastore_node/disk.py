@@ -8,11 +8,13 @@ import fcntl
 import os
 import shutil
 import sqlite3
+import sys
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
 
 from decastore_protocol.formats.encoding import Bytes
+from decastore_protocol.net.file_range import FileRange, OpenFile
 
 _MAX_IOVECS = 512
 _DATABASE_SETUP = """
@@ -26,6 +28,7 @@ PRAGMA cell_size_check = ON;
 class File:
     def __init__(self, descriptor: int) -> None:
         self._descriptor = descriptor
+        self._for_sending: OpenFile | None = None
 
     def size(self) -> int:
         return os.fstat(self._descriptor).st_size
@@ -33,6 +36,23 @@ class File:
     def read(self, offset: int, size_bytes: int) -> bytes:
         """Returns fewer than `size_bytes` only at the end of the file."""
         return os.pread(self._descriptor, size_bytes, offset)
+
+    def load(self, offset: int, size_bytes: int) -> FileRange | None:
+        """Brings a range into the page cache without copying it, to be sent from there.
+
+        The result outlives this object. None if that fails for any reason, which `read` can name.
+        """
+        if sys.platform != "linux":
+            return None
+        try:
+            self._for_sending = self._for_sending or OpenFile(self._descriptor)
+            part, loaded_bytes = FileRange(self._for_sending, offset, size_bytes), 0
+            with open(os.devnull, "wb", buffering=0) as nowhere:
+                while loaded_bytes < size_bytes:
+                    loaded_bytes = part.send_to(nowhere.fileno(), loaded_bytes)
+        except OSError:
+            return None
+        return part
 
     def write(self, pieces: Sequence[Bytes]) -> None:
         """Writes all the pieces without joining them, and resumes after a partial write."""

@@ -9,11 +9,15 @@ from decastore_protocol.errors import CorruptData
 from decastore_protocol.formats.encoding import Bytes
 from decastore_protocol.formats.envelope import PREFIX_BYTES
 from decastore_protocol.formats.shard import StripeName, chunk_is_intact, decode_head, head_size
+from decastore_protocol.limits import KIB
+from decastore_protocol.net.file_range import FileRange
 
-Runs = dict[tuple[int, ...], bytes]
+Runs = dict[tuple[int, ...], bytes | FileRange]
 """Maps each run of ascending positions to the bytes of their chunks, concatenated."""
 
 _MAX_RUN_CHUNKS = 12
+_MIN_UNCOPIED_BYTES = 512 * KIB
+"""A shorter run costs less to copy than to send from its file."""
 
 
 class ShardFile:
@@ -40,10 +44,10 @@ class ShardFile:
 
         If such a read fails, its chunks are tried one by one.
         """
-        wanted, runs = set(positions), {}
+        wanted, runs = set(positions), Runs()
         for is_wanted, neighbours in groupby(self.header.positions, wanted.__contains__):
             while is_wanted and (run := tuple(islice(neighbours, _MAX_RUN_CHUNKS))):
-                if piece := self._read_run(run):
+                if piece := self._load_run(run) or self._read_run(run):
                     runs[run] = piece
                 else:
                     runs |= {(position,): chunk for position, chunk in self.chunks(run).items()}
@@ -65,6 +69,13 @@ class ShardFile:
             for position, chunk in self.chunks(self.header.positions).items()
             if chunk_is_intact(stripe.name, stripe.checksums, position, [chunk])
         }
+
+    def _load_run(self, run: tuple[int, ...]) -> FileRange | None:
+        """Readies a long run to be sent from the file. None if it is short or cannot be read."""
+        size = self.header.stripe.chunk_bytes
+        if len(run) * size < _MIN_UNCOPIED_BYTES:
+            return None
+        return self._file.load(self._chunks_offset + self._slots[run[0]] * size, len(run) * size)
 
     def _read_run(self, run: tuple[int, ...]) -> bytes:
         """Reads adjacent chunks. Returns empty bytes unless all of them can be read in full."""

@@ -6,6 +6,7 @@ connection holds little memory however much its peer sends.
 """
 
 import asyncio
+import os
 from collections import deque
 from collections.abc import AsyncGenerator, Callable, Sequence
 from typing import cast
@@ -13,6 +14,7 @@ from typing import cast
 from decastore_protocol.errors import NoAnswer
 from decastore_protocol.formats.encoding import Bytes
 from decastore_protocol.limits import KIB
+from decastore_protocol.net.file_range import FileRange
 
 MAX_JOINED_BYTES = 64 * KIB
 """Up to this size, joining the pieces of a message costs less than sending each."""
@@ -70,6 +72,29 @@ class Connection(asyncio.BufferedProtocol):
                 await self._wait()
         return True
 
+    async def send_file(self, part: FileRange) -> bool:
+        """Returns False if the peer has hung up. Raises OSError if the file cannot be read."""
+        if self.is_closed or self.transport.is_closing():
+            return False
+        if self.transport.get_write_buffer_size():
+            await asyncio.sleep(0)  # uvloop sends short pieces at the end of its turn.
+        if not self._may_bypass_transport():
+            return await self.send([part.read()])
+        # The event loop lets nobody else watch a transport's own descriptor.
+        descriptor = os.dup(self.transport.get_extra_info("socket").fileno())
+        try:
+            sent_bytes = 0
+            while sent_bytes < len(part) and not self.is_closed:
+                try:
+                    sent_bytes = part.send_to(descriptor, sent_bytes)
+                except BlockingIOError:
+                    await self._until_writable(descriptor)
+        except ConnectionError:
+            self.abort()
+        finally:
+            os.close(descriptor)
+        return not self.is_closed
+
     async def peek(self) -> bytes:
         """Some of the next bytes, which are left to be received. Empty if the peer has hung up."""
         while not (self._inbox or self.is_closed):
@@ -123,6 +148,20 @@ class Connection(asyncio.BufferedProtocol):
 
     def hung_up(self) -> NoAnswer:
         return NoAnswer(f"{self.peer} closed the connection.")
+
+    def _may_bypass_transport(self) -> bool:
+        """Whether bytes may go straight to the socket: there is no TLS, and none are queued."""
+        transport = self.transport
+        if self.is_closed or transport.is_closing():
+            return False
+        return not (transport.get_extra_info("sslcontext") or transport.get_write_buffer_size())
+
+    async def _until_writable(self, descriptor: int) -> None:
+        self._loop.add_writer(descriptor, self._wake)
+        try:
+            await self._wait()
+        finally:
+            self._loop.remove_writer(descriptor)
 
     def _take(self, limit_bytes: int) -> bytes:
         taken = self._inbox.popleft()

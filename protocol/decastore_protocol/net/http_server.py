@@ -19,8 +19,10 @@ from decastore_protocol.errors import (
     NoAnswer,
     Unreachable,
 )
+from decastore_protocol.formats.encoding import Bytes
 from decastore_protocol.limits import MIB
 from decastore_protocol.net.connection import Connection
+from decastore_protocol.net.file_range import FileRange
 from decastore_protocol.net.http_body import HttpBody
 from decastore_protocol.net.http_heads import (
     MAX_HEAD_BYTES,
@@ -212,7 +214,27 @@ async def _send(
         pieces = [b"%x\r\n" % size_bytes, *pieces, b"\r\n"] if size_bytes else []
     if asked and asked.method == "HEAD":
         pieces = []
-    await connection.send([reply_head(response.status, headers), *pieces])
+    try:
+        await _send_pieces(connection, [reply_head(response.status, headers), *pieces])
+    except OSError as error:
+        log.warning("A reply was cut short: %s", error.strerror)
+        connection.abort()
+    finally:
+        for piece in response.body:
+            if isinstance(piece, FileRange):
+                piece.file.close()
+
+
+async def _send_pieces(connection: Connection, pieces: list[Bytes | FileRange]) -> None:
+    in_memory: list[Bytes] = []
+    for piece in pieces:
+        if isinstance(piece, FileRange):
+            if not (await connection.send(in_memory) and await connection.send_file(piece)):
+                return
+            in_memory = []
+        else:
+            in_memory.append(piece)
+    await connection.send(in_memory)
 
 
 async def _send_chunk(connection: Connection, asked: RequestHead, piece: bytes) -> bool:

@@ -10,6 +10,7 @@ from decastore_protocol.errors import DecastoreError, NoSpace, UnknownRoute, Unr
 from decastore_protocol.formats.encoding import Bytes, R, Record, decode, encode
 from decastore_protocol.limits import MAX_REQUEST_BYTES
 from decastore_protocol.net.body import Body
+from decastore_protocol.net.file_range import FileRange
 from decastore_protocol.net.shortages import LocalShortage, is_shortage
 
 log = logging.getLogger(__name__)
@@ -36,7 +37,7 @@ class Request:
 
 @dataclass(frozen=True)
 class Response:
-    body: Sequence[Bytes]
+    body: Sequence[Bytes | FileRange]
     content_type: str = "application/octet-stream"
     status: int = 200
     headers: Mapping[str, str] = field(default_factory=dict)
