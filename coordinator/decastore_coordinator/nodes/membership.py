@@ -11,7 +11,7 @@ import asyncio
 import logging
 import math
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable
 from contextlib import suppress
 
 from msgspec.structs import replace
@@ -76,6 +76,11 @@ class Membership:
         return NodeMap(
             {node_id: self._node(member, now, clusters) for node_id, member in members.items()}
         )
+
+    async def are_all_among(self, node_ids: Container[str]) -> bool:
+        """Whether every member that has not been replaced has one of these ids."""
+        members = await self._current_members()
+        return all(member.replaced or node_id in node_ids for node_id, member in members.items())
 
     async def probe(self, nodes: Iterable[Node] | None = None) -> NodeMap:
         """Asks the nodes, by default all, whether they are up, and returns the new node map."""

@@ -190,6 +190,8 @@ class RegistrySync:
 
     async def greet_new_nodes(self) -> None:
         """Make an exchange if a node is up that has had none yet."""
+        if await self._membership.are_all_among(self._contacts):
+            return  # Every call comes through here, and a node map is costly to make.
         node_map = await self._membership.node_map()
         if any(node.up and node.member.id not in self._contacts for node in node_map):
             with suppress(TimeoutError):  # `keep_up` finishes it.
