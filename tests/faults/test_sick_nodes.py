@@ -119,7 +119,7 @@ async def test_gc_goes_past_an_unreadable_folder_and_keeps_the_tombstones(small,
     with faults.failing(f"{seal.parent}*", ("names", "open"), errno.EACCES):
         assert (await small.client.gc(grace=0)).unreachable == ("red-1",)
     assert not red.shard_files()
-    assert len(list(small.root.glob("nodes/*/seals/*/*.deleted"))) == 3
+    assert len(list(small.root.glob("nodes/[!r]*/seals/*/*.deleted"))) == 3
     assert await small.state.catalog.get(ENDED, seal.name)
     await small.client.gc(grace=0)
     assert not small.files()

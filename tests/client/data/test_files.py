@@ -8,6 +8,7 @@ import pytest
 
 from decastore._data.files import replacing
 from decastore._data.sources import Source
+from decastore_protocol.limits import PACK_BELOW_BYTES
 from tests.support.grid import STRIPE_BYTES, payload
 
 DATA = payload(8 * STRIPE_BYTES)
@@ -47,6 +48,7 @@ async def read_all(file, midway=lambda: None):
 
 async def test_a_file_that_is_truncated_during_its_put_leaves_the_old_version(grid, path):
     await grid.client.put("k", b"old")
+    os.truncate(path, 2 * PACK_BELOW_BYTES)  # A smaller file is read whole before any is stored.
     with pytest.raises(OSError, match="file changed while it was read"):
         await grid.client.put_file("k", path, progress=lambda *_: os.truncate(path, 10))
     assert await grid.client.get("k") == b"old"

@@ -60,4 +60,7 @@ async def test_a_backup_of_format_1_is_restored_after_an_upgrade_and_a_reshape(
 async def test_a_new_store_accepts_an_upgrade(grid):
     before = grid.state.descriptor
     assert await grid.client.upgrade() == 2
-    assert grid.state.descriptor == before
+    after = grid.state.descriptor
+    assert (after.shape, before.spares_v1_objects, after.spares_v1_objects) == (before.shape, True, False)
+    assert await grid.client.upgrade() == 2
+    assert grid.state.descriptor == after

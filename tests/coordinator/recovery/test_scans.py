@@ -26,7 +26,7 @@ pytestmark = pytest.mark.usefixtures("quick_recovery")
 
 async def test_an_overwrite_that_was_never_sealed_does_not_cost_the_key(grid, monkeypatch):
     await grid.client.put("k", b"acknowledged")
-    arrived, _ = hold_once(monkeypatch, commit_records, "announce_commit")
+    arrived, _ = hold_once(monkeypatch, commit_records, "announce_commits")
     putting = asyncio.ensure_future(grid.client.put("k", b"cut"))
     await arrived.wait()
     await cancel_all([putting])
