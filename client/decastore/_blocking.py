@@ -113,6 +113,7 @@ class BlockingClient:
     watch = _blocking(Client.watch)
     traffic = _blocking(Client.traffic)
     scrub = _blocking(Client.scrub)
+    pack = _blocking(Client.pack)
     gc = _blocking(Client.gc)
     rebalance = _blocking(Client.rebalance)
     upgrade = _blocking(Client.upgrade)

@@ -7,6 +7,9 @@ The file is opened for each operation, so a disk that is unmounted or swapped is
 through an old handle. If SQLite finds it malformed, it is set aside and its readable rows are
 copied to a new one. The lost seals are then missing, as if their files had been deleted: the other
 clusters have them, and a scrub sends them again.
+
+Every change needs room for SQLite's journal. So that deletes work on a full disk, a small reserve
+file is given up then, and they are made row by row.
 """
 
 import errno
@@ -15,23 +18,27 @@ import os
 import sqlite3
 import threading
 import zlib
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any, TypeVar
 
-from decastore_node.disk_errors import ABSENT
+from decastore_node.disk_errors import ABSENT, is_full
 from decastore_node.folder import DataFolder
 from decastore_node.seal_files import ENVELOPE, adds_to, parse_seal
 from decastore_protocol.api.node import FoundSeal, PutSeal, SealName
-from decastore_protocol.limits import MAX_REQUEST_BYTES
+from decastore_protocol.limits import KIB, MAX_REQUEST_BYTES
 
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
+Item = TypeVar("Item")
 
 TABLE_FILE = "seals.sqlite"
 
 _DAMAGED_FILE = f"{TABLE_FILE}.damaged"
+_RESERVE_FILE = "seals.reserve"
+_RESERVE_BYTES = 64 * KIB
 _ID_BYTES = 16
 # Words and not a flag, so that no flipped bit can turn a seal into a tombstone.
 _SEALED, _DELETED = "sealed", "deleted"
@@ -57,12 +64,13 @@ class SealTable:
     def __init__(self, folder: DataFolder) -> None:
         self._folder = folder
         self._lock = threading.Lock()
+        self._has_reserve = False
 
     def put(self, orders: Sequence[PutSeal]) -> None:
         """A seal replaces only one of a lower generation, and never a tombstone."""
 
-        def work(table: sqlite3.Connection) -> None:
-            for order in orders:
+        def work(some: Sequence[PutSeal], table: sqlite3.Connection) -> None:
+            for order in some:
                 seal, manifest = order.seal, order.seal.manifest
                 found = self._find(table, manifest.version)
                 key = bytes.fromhex(manifest.version)
@@ -73,8 +81,15 @@ class SealTable:
                 elif order.deleted:
                     table.execute("UPDATE seals SET state = ? WHERE version = ?", (_DELETED, key))
 
+        def store(some: Sequence[PutSeal]) -> None:
+            self._use(partial(work, some), None, create=True)
+
         with self._folder.noting_failure("", 0):
-            self._use(work, None, create=True)
+            if all(order.deleted for order in orders):
+                self._even_if_full(store, orders)
+            else:
+                self._make_reserve()
+                store(orders)
             # A repeat changes nothing, but the first attempt may have died before its last sync.
             self._folder.disk.sync_folder("")
 
@@ -87,24 +102,27 @@ class SealTable:
         query, key = "SELECT 1 FROM seals WHERE pack = ? LIMIT 1", (bytes.fromhex(pack),)
         return self._use(lambda table: bool(table.execute(query, key).fetchone()), False)
 
-    def bury(self, versions: Iterable[str]) -> None:
-        statement = "UPDATE seals SET state = ?1 WHERE version = ?2 AND state IS NOT ?1"
-        rows = [(_DELETED, bytes.fromhex(version)) for version in versions]
-        self._use(lambda table: table.executemany(statement, rows), None)
+    def bury(self, versions: Sequence[str]) -> None:
+        def bury(some: Sequence[str]) -> None:
+            statement = "UPDATE seals SET state = ? WHERE version = ? AND state IS NOT ?"
+            rows = [(_DELETED, bytes.fromhex(version), _DELETED) for version in some]
+            self._use(lambda table: table.executemany(statement, rows), None)
+
+        self._even_if_full(bury, versions)
 
     def drop(self, names: Sequence[SealName]) -> int:
         """Removes seals or tombstones, and returns the bytes freed."""
 
-        def work(table: sqlite3.Connection) -> int:
+        def work(some: Sequence[SealName], table: sqlite3.Connection) -> int:
             freed_bytes = 0
-            for name in names:
+            for name in some:
                 row = _row(table, name.version)
                 if row and (row[0] == _DELETED.encode()) == name.deleted:
                     _delete(table, name.version)
                     freed_bytes += len(row[1] or b"")
             return freed_bytes
 
-        return self._use(work, 0)
+        return sum(self._even_if_full(lambda some: self._use(partial(work, some), 0), names))
 
     def drop_outdated(self, generations: Mapping[str, int]) -> None:
         def work(table: sqlite3.Connection) -> None:
@@ -133,6 +151,25 @@ class SealTable:
             return FoundSeal("deleted", seal)
         intact = seal and row[0] == _SEALED.encode()
         return FoundSeal("sealed", seal) if intact else FoundSeal("corrupt")
+
+    def _even_if_full(
+        self, change: Callable[[Sequence[Item]], T], items: Sequence[Item]
+    ) -> list[T]:
+        try:
+            return [change(items)]
+        except OSError as error:
+            if not is_full(error):
+                raise
+        self._has_reserve = False
+        self._folder.remove(_RESERVE_FILE)
+        return [change([item]) for item in items]
+
+    def _make_reserve(self) -> None:
+        if not self._has_reserve:
+            with self._folder.locked(_RESERVE_FILE):
+                if not self._folder.has(_RESERVE_FILE):  # Zeros could be compressed away.
+                    self._folder.write(_RESERVE_FILE, [os.urandom(_RESERVE_BYTES)])
+            self._has_reserve = True
 
     def _use(
         self, work: Callable[[sqlite3.Connection], T], if_absent: T, *, create: bool = False

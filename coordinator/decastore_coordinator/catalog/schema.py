@@ -432,6 +432,8 @@ LATEST = Table("latest", Clock)
 """Only during a rebuild: the highest sequence number in any seal of a key, by `bucket/key`."""
 REWRITTEN = Table("rewritten", Mark)
 """Only during a rebuild: each version with a seal of a later generation, and its blobs."""
+SUCCESSORS = Table("successor", Mark)
+"""Only during a rebuild: each version in UNSEALED's chains whose predecessor is still unburied."""
 MULTIPARTS = Table("multipart", Multipart)
 """The open multipart uploads, by `bucket/key`, a zero byte and the version, for listing."""
 PARTS = Table("part", StoredPart)
@@ -444,7 +446,10 @@ WORKERS = Table("worker", Worker)
 """The workers that are running or have gone silent, by the worker's id."""
 MANUAL_RUNS = Table("manual-run", ManualRun)
 """The latest run by hand of each chore, by the chore's name."""
-UNSEALED = Table("unsealed", UnsealedOverwrite)  # by the overwritten version
+UNSEALED = Table("unsealed", UnsealedOverwrite)
+"""The versions whose successors may have no seals yet, by version. See `objects.unsealed`."""
+UNANNOUNCED = Table("unannounced", Mark)
+"""The shared blobs whose new users may have no seals yet, by `blob/batch`."""
 MEMBER_ENTRIES = Table("member-entry", MemberEntry)
 """Each member as it appears in the registry, which the nodes also keep, by node id."""
 REVOCATIONS = Table("revocations", Revocations)
@@ -456,7 +461,18 @@ RECOVERY = Table("recovery", Recovery)
 
 STAGES: tuple[Table[Any], ...] = (UPLOADS, MANIFESTS, ENDED)
 """The tables that a version moves through, in order."""
-FLEETING = (UPLOADS, MULTIPARTS, PARTS, CLAIMS, REWRITING, LATEST, REWRITTEN, RECOVERY, WORKERS)
+FLEETING = (
+    UPLOADS,
+    MULTIPARTS,
+    PARTS,
+    CLAIMS,
+    REWRITING,
+    LATEST,
+    REWRITTEN,
+    SUCCESSORS,
+    RECOVERY,
+    WORKERS,
+)
 """The tables of work in progress, which a backup leaves out."""
 CREDENTIALS = (TOKENS, ACCESS_KEYS, REVOCATIONS)
 """The tables that a restore over a catalog in use leaves as they are."""

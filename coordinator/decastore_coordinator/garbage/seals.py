@@ -26,7 +26,7 @@ async def judge(state: State, request: api.JudgeSeals) -> api.SealVerdicts:
         verdict = verdicts.judge_seal(name, request.node, facts, sweep, all_swept=all_swept)
         if verdict == "drop once resealed":
             verdict = "drop" if live and await commit_records.reseal(state, [live]) else "keep"
-        if verdict == "bury" and await state.catalog.get(UNSEALED, name.version):
+        if verdict != "keep" and not live and await state.catalog.get(UNSEALED, name.version):
             verdict = "keep"  # The version that has just replaced it may have no seals yet.
         if verdict != "keep":
             grant = state.signer.grant(Operation.DELETE, name.version)

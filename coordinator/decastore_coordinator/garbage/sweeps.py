@@ -14,6 +14,7 @@ from decastore_coordinator.catalog.schema import (
     ENDED,
     PARTS,
     RELEASED,
+    UNSEALED,
     UPLOADS,
     Ended,
     OpenUpload,
@@ -24,8 +25,8 @@ from decastore_coordinator.catalog.tables import Catalog, Table, Transaction
 from decastore_coordinator.endpoints import Endpoint, Endpoints
 from decastore_coordinator.garbage.verdicts import frees_nothing, is_due, sweep_that_frees_nothing
 from decastore_coordinator.nodes.node_map import Node, NodeMap
+from decastore_coordinator.objects import unsealed
 from decastore_coordinator.objects.blobs import unused_since
-from decastore_coordinator.objects.commit_records import seal_interrupted_overwrites
 from decastore_coordinator.objects.committed import close_upload, end_version, tidy_after
 from decastore_coordinator.objects.uploads import lease_length_s
 from decastore_coordinator.recovery.progress import holds_back_gc
@@ -68,7 +69,7 @@ async def begin(state: State, request: api.BeginSweep) -> api.SweepBegun:
                 await _drop_claim(state, key)
         await release_all(state)
         sweep = replace(sweep, began_at=state.clock.now())
-        await seal_interrupted_overwrites(state)
+        await unsealed.seal_all(state)
     nodes = tuple(node.address for node in node_map if is_swept(node))
     return api.SweepBegun(sweep, nodes, state.signer.grant(Operation.LIST, ANY_VERSION))
 
@@ -138,7 +139,8 @@ async def end(state: State, request: api.EndSweep) -> api.Cursor:
         ):
             await drop_segments(catalog, f"{blob}/")
             await catalog.clear(PARTS, f"{blob}/")
-        if may_forget and ended.ended_at < sweep.began_at - REMEMBER_ENDED_S:
+        is_old = may_forget and ended.ended_at < sweep.began_at - REMEMBER_ENDED_S
+        if is_old and not await catalog.get(UNSEALED, blob):  # With that mark it is not yet buried.
             change(table, blob, ended, None)
         elif not ended.collected:
             change(table, blob, ended, replace(ended, collected=True))

@@ -30,11 +30,8 @@ import asyncio
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Collection, Iterable, Sequence
 from contextlib import suppress
-from functools import partial
 
-from decastore_coordinator.catalog.schema import MANIFESTS, SEGMENTS, UNSEALED, Member
-from decastore_coordinator.catalog.steps import Step, run_steps
-from decastore_coordinator.catalog.tables import Transaction
+from decastore_coordinator.catalog.schema import SEGMENTS, Member
 from decastore_coordinator.nodes.calls import STALL_S
 from decastore_coordinator.nodes.node_map import NodeMap
 from decastore_coordinator.objects.blobs import users_of
@@ -43,11 +40,10 @@ from decastore_coordinator.repair.holdings import segment_key
 from decastore_coordinator.state import State
 from decastore_protocol.api.coordinator import Damage
 from decastore_protocol.api.node import PUT_SEAL, PUT_SEALS, PutSeal, PutSeals
-from decastore_protocol.errors import NoSpace, Unreachable
+from decastore_protocol.errors import Unreachable
 from decastore_protocol.formats.encoding import in_requests
 from decastore_protocol.formats.records import Manifest, Profile, Seal, Segment, SegmentName
 from decastore_protocol.grants import ANY_VERSION
-from decastore_protocol.limits import MAX_BATCH_OBJECTS
 from decastore_protocol.runtime.tasks import for_each, together
 
 Orders = tuple[PutSeal, ...]
@@ -76,6 +72,16 @@ async def announce_commits(state: State, manifests: Iterable[Manifest]) -> tuple
 
     Raises Unreachable if some seal was taken by no node at all.
     """
+    lacking, untold = await send_seals(state, manifests)
+    if untold:
+        raise Unreachable("The object is committed, but no node could be told so.")
+    return lacking
+
+
+async def send_seals(
+    state: State, manifests: Iterable[Manifest]
+) -> tuple[tuple[str, ...], set[str]]:
+    """Like `announce_commits`, but also returns the versions that no node took, and goes on."""
     lacking: dict[str, None] = {}
 
     async def send(segment: Segment, orders: Orders) -> bool:
@@ -88,9 +94,8 @@ async def announce_commits(state: State, manifests: Iterable[Manifest]) -> tuple
         lacking.update(dict.fromkeys(node.member.name for node in nodes))
         return told
 
-    if await _failures(state, manifests, send):
-        raise Unreachable("The object is committed, but no node could be told so.")
-    return tuple(lacking)
+    untold = await _send_runs(state, manifests, send)
+    return tuple(lacking), untold
 
 
 async def announce_deletes(state: State, manifests: Iterable[Manifest]) -> None:
@@ -104,7 +109,7 @@ async def announce_deletes(state: State, manifests: Iterable[Manifest]) -> None:
         node_map = await state.membership.node_map()
         return (await _send_to_every_cluster(state, node_map, segment, orders))[1]
 
-    if await _failures(state, manifests, send, deleted=True):
+    if await _send_runs(state, manifests, send, deleted=True):
         raise Unreachable(
             "The object is deleted, but no node could be told so, and it would return if the "
             "catalog were lost. When nodes are back, run: decastore gc"
@@ -121,57 +126,31 @@ async def reseal(state: State, manifests: Sequence[Manifest]) -> list[Manifest]:
             taken.extend(order.seal.manifest for order in orders)
         return True
 
-    await _failures(state, manifests, send)
+    await _send_runs(state, manifests, send)
     return taken
 
 
-async def note_sealed(state: State, ended: Iterable[str]) -> None:
-    """Removes the marks of overwrites. If that fails, gc sends their seals again, and retries."""
-
-    async def unmark(version: str, transaction: Transaction) -> None:
-        if await transaction.get(UNSEALED, version):
-            transaction.delete(UNSEALED, version)
-
-    with suppress(Unreachable, NoSpace):
-        await run_steps(state.catalog, [Step(partial(unmark, v), [UNSEALED.key(v)]) for v in ended])
-
-
-async def seal_interrupted_overwrites(state: State) -> None:
-    """Send the seals of overwrites whose coordinator died between the commit and the nodes.
-
-    gc does this before it touches the versions that they replaced. Otherwise a loss of the catalog
-    would find the old version buried and the new one unsealed, and the key would have neither.
-    """
-    if not any(node.up for node in await state.membership.node_map()):
-        return
-    after = ""
-    while page := await state.catalog.page(UNSEALED, MAX_BATCH_OBJECTS, after=after):
-        successors = await state.catalog.get_many(MANIFESTS, [mark.successor for _, mark in page])
-        with suppress(Unreachable):  # With every disk full, gc must still be able to make room.
-            await announce_commits(state, filter(None, successors))
-        await note_sealed(state, [version for version, _ in page])
-        after = page[-1][0]
-
-
-async def _failures(
+async def _send_runs(
     state: State,
     manifests: Iterable[Manifest],
     send: Callable[[Segment, Orders], Awaitable[bool]],
     *,
     deleted: bool = False,
-) -> int:
-    """Calls `send` for each run of records that have the same keepers, and counts its False."""
+) -> set[str]:
+    """Calls `send` for each run of records with the same keepers. Returns those that failed."""
     by_segment: dict[SegmentName, list[PutSeal]] = defaultdict(list)
     for manifest in manifests:
         by_segment[manifest.first_segment].append(PutSeal(await seal_of(state, manifest), deleted))
-    results: list[bool] = []
+    failed: set[str] = set()
 
     async def send_all(name: SegmentName) -> None:
         if segment := await state.catalog.get(SEGMENTS, segment_key(name)):
-            results.extend([await send(segment, run) for run in in_requests(by_segment[name])])
+            for run in in_requests(by_segment[name]):
+                if not await send(segment, run):
+                    failed.update(order.seal.manifest.version for order in run)
 
     await for_each(by_segment, send_all, min(len(by_segment), BLOBS_AT_ONCE))
-    return results.count(False)
+    return failed
 
 
 async def _send_to_every_cluster(
@@ -225,7 +204,7 @@ async def follow_chunks(state: State, name: SegmentName, positions: Collection[i
         return True
 
     async for users in users_of(state.catalog, name.version):
-        await _failures(state, (user for user in users if user.first_segment == name), send)
+        await _send_runs(state, (user for user in users if user.first_segment == name), send)
 
 
 async def seal_of(state: State, manifest: Manifest) -> Seal:

@@ -16,7 +16,7 @@ from decastore_coordinator.catalog import schema
 from decastore_coordinator.catalog.steps import Step, run_steps
 from decastore_coordinator.catalog.tables import Transaction
 from decastore_coordinator.endpoints import Endpoint, Endpoints
-from decastore_coordinator.objects import commit_check, commit_records, publishing
+from decastore_coordinator.objects import commit_check, commit_records, publishing, unsealed
 from decastore_coordinator.objects.committed import object_key, profiles_of
 from decastore_coordinator.objects.deletes import end_object, require_a_node
 from decastore_coordinator.objects.publishing import Published
@@ -61,10 +61,10 @@ async def copy(state: State, request: api.CopyObjects) -> api.ObjectsCopied:
     outcomes = await run_steps(state.catalog, steps)
     done = [each for each in outcomes if isinstance(each, _Done)]
     published = [each.published for each in done if each.published]
-    await publishing.announce(state, published)
+    await publishing.announce(state, published, request.request)
     moved = [each.moved for each in done if each.moved]
     await commit_records.announce_deletes(state, moved)
-    await commit_records.note_sealed(state, [manifest.version for manifest in moved])
+    await unsealed.unmark(state, [manifest.version for manifest in moved])
     profiles = await profiles_of(state, (each.manifest for each in published))
     return api.ObjectsCopied(tuple(map(_reported, versions, outcomes)), profiles)
 
@@ -99,8 +99,9 @@ class _Copier:
         if move:
             deletion = DeleteObject(source.bucket, source.key, source.version, version)
             await end_object(deletion, transaction)
-            publishing.mark_unsealed(transaction, source.version, version)
-        published = await publishing.publish_new(transaction, _draft(source, order, version, move))
+            unsealed.mark_replaced(transaction, source.version, version)
+        draft = _draft(source, order, version, move)
+        published = await publishing.publish_new(transaction, draft, self._request.request)
         if was_loose:
             queues.enqueue(transaction, published.manifest)
         moved = source if move else None

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from decastore_coordinator.catalog import schema
 from decastore_coordinator.catalog.tables import Transaction
-from decastore_coordinator.objects import blobs, commit_records
+from decastore_coordinator.objects import blobs, commit_records, unsealed
 from decastore_coordinator.objects.buckets import existing_bucket
 from decastore_coordinator.objects.committed import (
     current_manifest,
@@ -64,12 +64,17 @@ async def require_conditions(
             )
 
 
-async def publish_new(transaction: Transaction, draft: Manifest) -> Published:
-    """Gives a version its time and its sequence number, and makes it current."""
+async def publish_new(transaction: Transaction, draft: Manifest, batch: str = "") -> Published:
+    """Gives a version its time and its sequence number, and makes it current.
+
+    A version that shares its blob comes in a `batch`, whose id must be given to `announce` too.
+    """
     sequence = await next_sequence(transaction, object_key(draft.bucket, draft.key))
     manifest = replace(draft, committed_at=wall_clock.now(), sequence=sequence)
     if overwritten := await publish(transaction, manifest):
-        mark_unsealed(transaction, overwritten.version, manifest.version)
+        unsealed.mark_replaced(transaction, overwritten.version, manifest.version)
+    if batch:
+        unsealed.mark_shared(transaction, manifest.blobs[0], batch)
     return Published(manifest, overwritten)
 
 
@@ -91,15 +96,13 @@ async def publish(transaction: Transaction, manifest: Manifest) -> Manifest | No
     return previous
 
 
-def mark_unsealed(transaction: Transaction, ended: str, successor: str) -> None:
-    """Keeps gc from burying a version before the one that replaces it has its seals."""
-    transaction.put(schema.UNSEALED, ended, schema.UnsealedOverwrite(successor))
-
-
-async def announce(state: State, published: Sequence[Published]) -> tuple[str, ...]:
+async def announce(
+    state: State, published: Sequence[Published], batch: str = ""
+) -> tuple[str, ...]:
     """Tidies the catalog and sends the seals. Returns the names of the keepers that missed some."""
     overwritten = [each.overwritten for each in published if each.overwritten]
     await tidy_after(state, (blob for manifest in overwritten for blob in manifest.blobs))
-    unsealed = await commit_records.announce_commits(state, [each.manifest for each in published])
-    await commit_records.note_sealed(state, [manifest.version for manifest in overwritten])
-    return unsealed
+    lacking = await commit_records.announce_commits(state, [each.manifest for each in published])
+    shared = [each.manifest.blobs[0] for each in published] if batch else []
+    await unsealed.unmark(state, [manifest.version for manifest in overwritten], shared, batch)
+    return lacking

@@ -56,7 +56,7 @@ async def commit(state: State, request: api.CommitPack) -> api.PackCommitted:
     published = [each for each in outcomes if isinstance(each, Published)]
     if not published:
         await tidy_after(state, [pack.blob])
-    lacking = set(await publishing.announce(state, published))
+    lacking = set(await publishing.announce(state, published, pack.blob))
     verdict = await committer.verdict(state.shape) if committer.judged or published else None
     return api.PackCommitted(
         outcomes=tuple(
@@ -116,7 +116,7 @@ class _Committer:
             attributes=new.attributes,
             extents=(extent,),
         )
-        published = await publishing.publish_new(transaction, draft)
+        published = await publishing.publish_new(transaction, draft, self._pack.blob)
         if self._undersized:
             queues.enqueue(transaction, published.manifest)
         return published

@@ -239,8 +239,8 @@ class _ScanRun:
         await self._change(lambda _: schema.Recovery(ended_at=wall_clock.now(), failure=failure))
 
     async def _forget_notes(self) -> None:
-        await self._state.catalog.clear(schema.LATEST, "")
-        await self._state.catalog.clear(schema.REWRITTEN, "")
+        for table in (schema.LATEST, schema.REWRITTEN, schema.SUCCESSORS):
+            await self._state.catalog.clear(table, "")
 
     async def _finish(self, node_map: NodeMap, read: set[str], catching_up: bool) -> None:
         state, scan = self._state, self.scan

@@ -15,7 +15,7 @@ and resumed, and another can be run when more nodes have come back.
 """
 
 from collections import Counter
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Awaitable, Callable, Collection, Iterable
 from typing import TypeVar
 
 from msgspec.structs import replace
@@ -33,6 +33,7 @@ from decastore_coordinator.objects.committed import (
 )
 from decastore_coordinator.objects.publishing import publish
 from decastore_coordinator.objects.sequences import advance
+from decastore_coordinator.objects.unsealed import last_successor
 from decastore_coordinator.packs import queues
 from decastore_coordinator.recovery.evidence import Evidence, Witnesses
 from decastore_coordinator.recovery.fence import transact_unless_replaced
@@ -105,8 +106,12 @@ class Merge:
         key = object_key(manifest.bucket, manifest.key)
         # A change of tags gives a new generation too, though it names no other blob.
         changed = bool(named) or any(each.generation for each in manifests)
+        # Had the successor been deleted and collected, gc would have buried this version first.
+        successor = await last_successor(self._catalog, evidence.version)
 
         async def attempt(transaction: Transaction) -> Manifest | None:
+            if successor != evidence.version and not evidence.deleted:
+                transaction.put(schema.SUCCESSORS, successor, schema.Mark())
             for name in (*named, evidence.version) if changed else ():
                 transaction.put(schema.REWRITTEN, name, schema.Mark())
             latest = await transaction.get(schema.LATEST, key)
@@ -145,23 +150,37 @@ class Merge:
             await self._end(version, manifest.committed_at)
         else:
             found = await best_generation(self._state, self._witnesses, evidence, seals, known)
-            if known and not (evidence.seals or await self._has_own_shards(found, known)):
+            if known and not (evidence.seals or await self._is_live_unsealed(found, known)):
                 await self._settle_traceless(known)
-            else:
+            elif known or not await self._is_left_over(evidence, found.manifest):
                 await self._settle_live(found, known)
         if rewritten or (known and not known.in_own_blob):
             await self._note_left_blobs(evidence, seals.values())
 
-    async def _has_own_shards(self, found: Found, known: Manifest) -> bool:
-        """Whether shards show that a version without seals is live.
+    async def _is_live_unsealed(self, found: Found, known: Manifest) -> bool:
+        """Whether a version without seals is live all the same.
 
-        Those of a shared blob do not: they stay for its other users when this one is deleted.
+        Its shards show that, unless it shares them: they then stay when it is deleted.
         """
         if self._serving or not found.has_shards:
             return found.has_shards
+        if await self._catalog.get(schema.SUCCESSORS, known.version):
+            return True
         if known.packed or known.origin:
             return False
         return not any(await self._catalog.get_many(schema.REWRITTEN, known.blobs))
+
+    async def _is_left_over(self, evidence: Evidence, manifest: Manifest) -> bool:
+        """Whether the only seals are spare ones on drained nodes, which gc does not wait for.
+
+        The version was then deleted, though a blob that it shared may still be whole.
+        """
+        drained = all(node.role == "drained" for node in evidence.seals)
+        return drained and await self._may_share(manifest)
+
+    async def _may_share(self, manifest: Manifest) -> bool:
+        marked = await self._catalog.get(schema.REWRITTEN, manifest.version)
+        return bool(marked) or not manifest.in_own_blob
 
     async def _is_overwritten(self, manifest: Manifest) -> bool:
         latest = await self._catalog.get(schema.LATEST, object_key(manifest.bucket, manifest.key))
@@ -179,12 +198,21 @@ class Merge:
             manifest = replace(manifest, generation=found.outranked_by + 1)
         if manifest == known:
             await self._place(found)
-        # The rest may be on the nodes that are awaited. Until then a get must fail as it does for
-        # any object with too many nodes down, and not say that there is no such key.
         elif known or (
-            (found.decodes or not self._everyone_heard) and await self._make_way_for(manifest)
+            await self._is_worth_restoring(found) and await self._make_way_for(manifest)
         ):
             await self._restore(manifest, found, known)
+
+    async def _is_worth_restoring(self, found: Found) -> bool:
+        """A version that does not decode is restored in two cases.
+
+        The rest may be on nodes that are awaited. Until then a get must fail as it does for any
+        object with too many nodes down, and not say that there is no such key. And if it shares its
+        blob, another user's tombstone would otherwise have gc free what is left.
+        """
+        if found.decodes or not self._everyone_heard:
+            return True
+        return found.has_shards and await self._may_share(found.manifest)
 
     async def _make_way_for(self, manifest: Manifest) -> bool:
         """False if a version must wait for a later scan, since it might be ended wrongly now.
@@ -310,7 +338,7 @@ class Merge:
         await tidy_after(self._state, left)
         self._counts["restored"] += int(restored)
 
-    async def _note_left_blobs(self, evidence: Evidence, seals: Iterable[Seal]) -> None:
+    async def _note_left_blobs(self, evidence: Evidence, seals: Collection[Seal]) -> None:
         """Has gc free the blobs of a version's earlier generations, or of all if it has ended."""
         version, manifests = evidence.version, [seal.manifest for seal in seals]
 
@@ -318,9 +346,10 @@ class Merge:
             if live := await transaction.get(schema.MANIFESTS, version):
                 earlier = [each for each in manifests if each.generation < live.generation]
                 left = {blob for each in earlier for blob in each.blobs}
-                left = left.union([version] if evidence.shards else []).difference(live.blobs)
+                left.update(filter(None, [live.origin, version if evidence.shards else None]))
+                left.difference_update(live.blobs)
             elif await transaction.get(schema.ENDED, version):
-                left = {blob for each in manifests for blob in each.blobs} - {version}
+                left = _named_blobs(seals)
             else:
                 return
             for blob in sorted(left):

@@ -61,6 +61,10 @@ async def test_a_new_store_accepts_an_upgrade(grid):
     before = grid.state.descriptor
     assert await grid.client.upgrade() == 2
     after = grid.state.descriptor
-    assert (after.shape, before.spares_v1_objects, after.spares_v1_objects) == (before.shape, True, False)
+    assert (after.shape, before.spares_v1_objects, after.spares_v1_objects) == (
+        before.shape,
+        True,
+        False,
+    )
     assert await grid.client.upgrade() == 2
     assert grid.state.descriptor == after
