@@ -77,22 +77,20 @@ class Downloader:
     async def _get_small(self, objects: AsyncIterable[OpenedObject]) -> None:
         fetched = Channel[list[_Fetched]](QUEUED_BATCHES)
 
-        async def paced() -> AsyncGenerator[OpenedObject, None]:
-            async for opened in objects:
-                await self.throttle.admit_small(_size_of(opened))
-                yield opened
-            await self.throttle.settle()
-
-        async def fetch() -> None:
-            async with (
-                aclosing(paced()) as wanted,
-                aclosing(read_small(self.session, wanted, jobs=self.throttle.jobs)) as results,
-            ):
+        async def read(wanted: AsyncIterable[OpenedObject]) -> AsyncGenerator[list[_Fetched], None]:
+            async with aclosing(
+                read_small(self.session, wanted, jobs=self.throttle.jobs)
+            ) as results:
                 async for batch in batches(results, lambda result: _size_of(result[0])):
                     for opened, data in batch:
                         if isinstance(data, DecastoreError):
                             self._record(opened, data)
-                    await fetched.send([(o, data) for o, data in batch if isinstance(data, bytes)])
+                    yield [(opened, data) for opened, data in batch if isinstance(data, bytes)]
+
+        async def fetch() -> None:
+            async with aclosing(self.throttle.in_bulk(objects, _size_of, read)) as read_batches:
+                async for batch in read_batches:
+                    await fetched.send(batch)
             await fetched.close()
 
         async def write() -> None:

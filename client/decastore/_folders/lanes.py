@@ -1,6 +1,7 @@
 """Sends small objects down one lane, to be moved in bulk, and the others to a pool of jobs."""
 
 import asyncio
+import math
 from collections.abc import AsyncGenerator, AsyncIterable, AsyncIterator, Awaitable, Callable
 from contextlib import aclosing, nullcontext
 from typing import Generic, TypeVar
@@ -11,6 +12,7 @@ from decastore_protocol.limits import MIB, PACK_BELOW_BYTES
 from decastore_protocol.runtime.tasks import together
 
 T = TypeVar("T")
+U = TypeVar("U")
 
 DEFAULT_JOBS = 8
 MAX_JOBS = 256
@@ -18,6 +20,8 @@ LARGE_BYTES = 4 * MIB
 """By default larger objects move one at a time, since one is enough to fill the pipeline."""
 MAX_QUEUED = 1000
 SHORTEST_WAIT_S = 0.1
+"""Small objects wait for the rate together, since a timer is too coarse for each."""
+ROUND_S = 5.0
 BATCH_FILES = 256
 BATCH_BYTES = 4 * MIB
 """Small files are read or written in batches of about this much, each in one trip to a thread."""
@@ -32,19 +36,40 @@ class Throttle:
         self.jobs = jobs or DEFAULT_JOBS
         self.large_jobs = jobs or 1
         self.limiter = limiter_for(rate)
-        self._owed_bytes = 0
 
-    async def admit_small(self, size_bytes: int) -> None:
-        """Waits for several small objects at once, since a timer is too coarse for each."""
-        if self.limiter.rate is not None:
-            self._owed_bytes += size_bytes
-            if self._owed_bytes >= self.limiter.rate * SHORTEST_WAIT_S:
-                await self.settle()
+    async def in_bulk(
+        self,
+        items: AsyncIterable[T],
+        size_of: Callable[[T], int],
+        move: Callable[[AsyncIterable[T]], AsyncGenerator[U, None]],
+    ) -> AsyncGenerator[U, None]:
+        """Feeds small objects to `move` at the rate, and yields what it yields.
 
-    async def settle(self) -> None:
-        """Waits for the small objects that have not been waited for yet."""
-        owed_bytes, self._owed_bytes = self._owed_bytes, 0
-        await self.limiter.admit(owed_bytes)
+        `move` holds objects back until it has a full pack, which at a low rate takes minutes, all
+        lost if the transfer is cut. So it is ended and called again after each `ROUND_S` of bytes.
+        """
+        rate, remaining, more = self.limiter.rate or math.inf, aiter(items), True
+
+        async def one_round() -> AsyncGenerator[T, None]:
+            nonlocal more
+            round_bytes = owed_bytes = 0
+            async for item in remaining:
+                round_bytes += size_of(item)
+                owed_bytes += size_of(item)
+                if owed_bytes >= rate * SHORTEST_WAIT_S:
+                    await self.limiter.admit(owed_bytes)
+                    owed_bytes = 0
+                yield item
+                if round_bytes >= rate * ROUND_S:
+                    break
+            else:
+                more = False
+            await self.limiter.admit(owed_bytes)
+
+        while more:
+            async with aclosing(one_round()) as fed, aclosing(move(fed)) as results:
+                async for result in results:
+                    yield result
 
 
 class Channel(Generic[T]):

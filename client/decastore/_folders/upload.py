@@ -86,7 +86,6 @@ class Uploader:
             """Ends early at a large object that must wait for a small one with its key."""
             async for key, data in remaining:
                 if len(data) < PACK_BELOW_BYTES:
-                    await self.throttle.admit_small(len(data))
                     under_way[key] += 1
                     yield SmallObject(self.scope.bucket, key, data, self.metadata)
                 elif key in under_way:
@@ -94,7 +93,6 @@ class Uploader:
                     return
                 else:
                     await put_large(key, data)
-            await self.throttle.settle()
 
         async with aclosing(self._checked(pairs)) as remaining:
             while True:
@@ -135,10 +133,8 @@ class Uploader:
                         await self._put_file(file)
                     else:
                         data, status = content
-                        await self.throttle.admit_small(len(data))
                         paths[key] = file.path
                         yield SmallObject(self.scope.bucket, key, data, self._metadata_for(status))
-            await self.throttle.settle()
 
         async with aclosing(read()) as objects, aclosing(self._pack(objects)) as results:
             async for each, result in results:
@@ -168,7 +164,8 @@ class Uploader:
         self, objects: AsyncIterable[SmallObject]
     ) -> AsyncGenerator[tuple[SmallObject, PutResult | DecastoreError], None]:
         jobs = self.throttle.jobs
-        return put_small(self.session, objects, require_full=self.require_full, jobs=jobs)
+        put = partial(put_small, self.session, require_full=self.require_full, jobs=jobs)
+        return self.throttle.in_bulk(objects, lambda each: len(each.data), put)
 
     def _record(
         self, key: str, result: PutResult | DecastoreError, path: str | None = None

@@ -53,8 +53,11 @@ async def test_only_what_differs_moves_and_times_and_modes_are_kept(any_grid, tm
     (source / "run").chmod(0o700)
     await both_ways((1, 3, 1, 0))
     (source / "a/b").unlink()
-    await both_ways((0, 4, 0, 0))
+    assert counts(await client.sync_from_folder("p", source)) == (0, 4, 0, 0)
     await both_ways((0, 4, 0, 1), delete=True)
+    plant(target, {"extra": b""})
+    assert counts(await client.sync_to_folder("p", target)) == (0, 4, 0, 0)
+    (target / "extra").unlink()
     assert (files_in(target), attributes_in(target)) == (files_in(source), attributes_in(source))
     assert not (target / "a").exists()
 

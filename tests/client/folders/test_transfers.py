@@ -9,7 +9,7 @@ import time
 import pytest
 
 from decastore import BlockingClient, DataUnavailable, InvalidRequest, NotFound
-from decastore._folders import download, small_files
+from decastore._folders import download, lanes, small_files
 from decastore_protocol.limits import PACK_BELOW_BYTES
 from tests.support.grid import TOKEN, payload
 from tests.support.trees import files_in, keys_in, objects_in, plant
@@ -136,6 +136,19 @@ async def test_a_rate_holds_for_one_object_and_for_many(grid, tmp_path):
         assert time.monotonic() - began > 0.39
         with pytest.raises(InvalidRequest, match="above zero"):
             await transfer(0)
+
+
+async def test_a_slow_transfer_commits_as_it_goes(grid, monkeypatch):
+    monkeypatch.setattr(lanes, "ROUND_S", 0.02)
+    stored, stored_before = [], []
+
+    def pairs():
+        for number in range(5):
+            stored_before.append(len(stored))
+            yield str(number), bytes(100)
+
+    await grid.client.put_many(pairs(), rate=10_000, on_event=stored.append)
+    assert (stored_before, len(stored)) == ([0, 0, 2, 2, 4], 5)
 
 
 async def test_the_blocking_client_has_the_same_calls(grid):
