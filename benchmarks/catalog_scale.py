@@ -15,7 +15,6 @@ import time
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import AsyncExitStack, ExitStack, aclosing, closing
 from dataclasses import dataclass
-from operator import itemgetter
 from pathlib import Path
 
 import asyncpg
@@ -99,10 +98,9 @@ async def fill_sqlite(path: Path, objects: int) -> int:
     entries = await packed_objects(Catalog(engine), objects)
     await engine.close()
     with closing(sqlite3.connect(path)) as database:
-        database.execute("PRAGMA journal_mode = OFF")
-        with database:  # Sorting is much faster, and leaves fuller pages than real puts would.
-            in_order = sorted(entries, key=itemgetter(0))
-            database.executemany("INSERT INTO entries VALUES (?, ?, 1)", in_order)
+        database.executescript("PRAGMA journal_mode = OFF; PRAGMA cache_size = -1000000")
+        with database:
+            database.executemany("INSERT INTO entries VALUES (?, ?, 1)", entries)
     return path.stat().st_size
 
 
