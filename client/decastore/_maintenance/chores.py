@@ -10,8 +10,7 @@ import logging
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from itertools import islice
-
-from msgspec.structs import replace
+from typing import Literal
 
 from decastore._maintenance.gc import collect_garbage
 from decastore._maintenance.packing import Packing
@@ -20,16 +19,17 @@ from decastore._session import Session
 from decastore_protocol.api.maintenance import (
     CHORE_FINISHED,
     TAKE_CHORE,
+    TAKE_PACKING,
     ChoreFinished,
     ChoreName,
+    ChoreTurn,
     TakeChore,
+    TakePacking,
 )
 from decastore_protocol.api.packs import FindPackable
-from decastore_protocol.api.shapes import GET_SHAPE
 from decastore_protocol.config.units import format_size
-from decastore_protocol.errors import Conflict, DecastoreError
+from decastore_protocol.errors import Conflict, DecastoreError, NeedsUpgrade, UnknownRoute
 from decastore_protocol.formats.records import SegmentName
-from decastore_protocol.net.transport import Nothing
 from decastore_protocol.phrases import counted, printable, quoted
 from decastore_protocol.runtime import ids
 from decastore_protocol.runtime.tasks import repeating
@@ -40,9 +40,11 @@ ASK_EVERY_S = 15.0
 
 
 class _Chore:
-    def __init__(self, session: Session, name: ChoreName, every_s: float) -> None:
+    def __init__(self, session: Session, name: ChoreName | Literal["pack"], every_s: float) -> None:
         self._call = session.coordinators.call
-        self._request = TakeChore(name, ids.random_hex(16), every_s)
+        self._name: ChoreName | Literal["pack"] = name
+        self._every_s = every_s
+        self._worker = ids.random_hex(16)
         self.reached: Callable[[], SegmentName | None] = lambda: None
 
     async def keep_doing(self, work: Callable[[SegmentName | None], Awaitable[str]]) -> None:
@@ -51,21 +53,32 @@ class _Chore:
         `work` takes the segment at which an earlier worker stopped, and returns a line for the log,
         if it has anything to say.
         """
-        while self._request.every_s:
+        while self._every_s:
             try:
-                turn = await self._call(TAKE_CHORE, self._request)
+                turn = await self._take()
                 if turn.yours:
                     async with repeating(self._renew, ASK_EVERY_S):
                         if line := await work(turn.reached):
                             log.info("%s", line)
-                    await self._call(TAKE_CHORE, replace(self._request, done=True))
+                    await self._take(done=True)
             except DecastoreError as error:
-                log.warning("The %s will be tried again: %s", self._request.name, error)
-            await asyncio.sleep(min(ASK_EVERY_S, self._request.every_s))
+                log.warning("The %s will be tried again: %s", self._name, error)
+            await asyncio.sleep(min(ASK_EVERY_S, self._every_s))
 
     async def _renew(self) -> None:
         with suppress(DecastoreError):  # Two workers at one chore waste work, and do no harm.
-            await self._call(TAKE_CHORE, replace(self._request, reached=self.reached()))
+            await self._take(self.reached())
+
+    async def _take(self, reached: SegmentName | None = None, *, done: bool = False) -> ChoreTurn:
+        worker, every_s = self._worker, self._every_s
+        if self._name != "pack":
+            return await self._call(
+                TAKE_CHORE, TakeChore(self._name, worker, every_s, reached, done)
+            )
+        try:
+            return await self._call(TAKE_PACKING, TakePacking(worker, every_s, done))
+        except (NeedsUpgrade, UnknownRoute):  # There is nothing to pack until the upgrade.
+            return ChoreTurn(yours=False)
 
 
 async def report_finished(session: Session, name: ChoreName) -> None:
@@ -121,12 +134,4 @@ async def keep_packing(
             f"{format_size(done.bytes_freed)}"
         )
 
-    while every_s and not await _has_format_2(session):
-        await asyncio.sleep(min(ASK_EVERY_S, every_s))
     await _Chore(session, "pack", every_s).keep_doing(work)
-
-
-async def _has_format_2(session: Session) -> bool:
-    with suppress(DecastoreError):  # A coordinator of the first release lacks the route.
-        return (await session.coordinators.call(GET_SHAPE, Nothing())).descriptor.format > 1
-    return False

@@ -51,6 +51,8 @@ Orders = tuple[PutSeal, ...]
 BLOBS_AT_ONCE = 16
 DOUBTFUL_STALL_S = 1.0
 """A shorter timeout, for stand-ins and for a keeper that has already failed to take its shard."""
+STALL_PER_SEAL_S = 0.005
+"""Added for each seal of a batch, so that a busy node is not taken for a dead one."""
 STAND_IN_WAIT_S = 2.0
 """How long a put or a delete looks for a node to stand in for one keeper."""
 
@@ -174,7 +176,7 @@ async def _send_to_every_cluster(
         ]
         others.sort(key=lambda node: (not node.writable, node.slow))
         with suppress(TimeoutError):
-            async with asyncio.timeout(STAND_IN_WAIT_S):
+            async with asyncio.timeout(STAND_IN_WAIT_S + len(orders) * STALL_PER_SEAL_S):
                 for node in others:
                     if await put_seals(state, node.member, orders, DOUBTFUL_STALL_S):
                         return True
@@ -237,6 +239,7 @@ async def _send_to_keepers(
 async def put_seals(state: State, node: Member, orders: Orders, stall_s: float = STALL_S) -> bool:
     """Returns whether the node took them all."""
     if len(orders) > 1:  # Only versions that share a blob come together, so this is format 2.
+        stall_s += len(orders) * STALL_PER_SEAL_S
         answer = await state.nodes.attempt(node, PUT_SEALS, PutSeals(orders), ANY_VERSION, stall_s)
     else:
         version = orders[0].seal.manifest.version

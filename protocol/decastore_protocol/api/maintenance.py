@@ -19,7 +19,7 @@ from decastore_protocol.net.transport import Call, Nothing
 
 WORKER_HEARTBEAT_S = 5.0
 
-ChoreName = Literal["scrub", "gc", "pack"]
+ChoreName = Literal["scrub", "gc"]
 Seconds = Annotated[float, Meta(ge=0)]
 
 
@@ -195,6 +195,14 @@ class TakeChore(Record, frozen=True):
     done: bool = False
 
 
+class TakePacking(Record, frozen=True):
+    """Like TakeChore, for a chore that `/v1` does not know."""
+
+    worker: Id
+    every_s: Seconds
+    done: bool = False
+
+
 class ChoreTurn(Record, frozen=True):
     yours: bool
     """Whether the caller now holds the chore."""
@@ -311,10 +319,12 @@ SET_ROLE = Call("/v1/nodes/role", SetRole, Nothing, _ADMIN)
 Draining is refused if its chunks have nowhere to go, and drained if it still has some.
 """
 TAKE_CHORE = Call("/v1/chores/take", TakeChore, ChoreTurn, _ADMIN)
-"""Leases a scrub, a gc or a packing to one worker when it is due.
+"""Leases a scrub or a gc to one worker when it is due.
 
 The holder repeats the call to renew the lease and save its progress, and sends `done` at the end.
 """
+TAKE_PACKING = Call("/v2/chores/pack", TakePacking, ChoreTurn, _ADMIN)
+"""Does what TAKE_CHORE does, for packing. Fails with NeedsUpgrade on a store of format 1."""
 
 FULL_STATUS = Call("/v2/status", GetStatus, Status, Permission.READ)
 """Returns the store's full status.

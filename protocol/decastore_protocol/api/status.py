@@ -138,7 +138,7 @@ class Status(Record, frozen=True):
     coordinators: tuple[CoordinatorStatus, ...] | None = None
     """The store's coordinators."""
     etcd_members: tuple[EtcdMemberStatus, ...] | None = None
-    """The members of the catalog's etcd cluster; empty if the catalog is in SQLite."""
+    """The members of the catalog's etcd cluster; empty unless the catalog is in etcd."""
     catalog: str | None = None
     """A description of where the catalog is kept and which failures it survives."""
     workers: tuple[WorkerStatus, ...] | None = None
