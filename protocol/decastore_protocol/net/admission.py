@@ -57,7 +57,7 @@ class Admission:
         self._servers: WeakValueDictionary[tuple[str, bool], Server] = WeakValueDictionary()
 
     async def turn(self, origin: str) -> "Turn":
-        """Waits until a request to `origin` may be sent. A `with` block then holds its slots."""
+        """Waits until a request to `origin` may be sent. It holds its slots until it is ended."""
         reserved = _uses_reserve.get()
         server = self._servers.get((origin, reserved))
         if server is None:
@@ -74,14 +74,11 @@ class Admission:
 
 class Turn:
     def __init__(self, server: Server, common: asyncio.Semaphore) -> None:
-        self._server, self._common = server, common
+        self.server, self._common = server, common
 
-    def __enter__(self) -> Server:
-        return self._server
-
-    def __exit__(self, *exception: object) -> None:
+    def end(self) -> None:
         self._common.release()
-        self._server.slots.release()
+        self.server.slots.release()
 
 
 @contextmanager

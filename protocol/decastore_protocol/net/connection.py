@@ -6,6 +6,7 @@ connection holds little memory however much its peer sends.
 """
 
 import asyncio
+import math
 import os
 from collections import deque
 from collections.abc import AsyncGenerator, Callable, Sequence
@@ -47,6 +48,7 @@ class Connection(asyncio.BufferedProtocol):
         self._reading_paused = self._writing_paused = False
         self._waiter: asyncio.Future[None] | None = None
         self._timer: asyncio.TimerHandle | None = None
+        self._check_at = math.inf
         self._moved_at = 0.0
 
     @property
@@ -181,22 +183,26 @@ class Connection(asyncio.BufferedProtocol):
         self._waiter = self._loop.create_future()
         if self.stall_s is not None:
             self._moved_at = self._loop.time()
-            self._watch_for_stall(self.stall_s)
+            self._check_by(self._moved_at + self.stall_s)
         try:
             await self._waiter
         finally:
+            self._waiter = None
+
+    def _check_by(self, deadline: float) -> None:
+        """The timer outlives a wait, and serves the next. Most waits then need not set one."""
+        if deadline < self._check_at:
             if self._timer:
                 self._timer.cancel()
-            self._waiter = self._timer = None
+            self._check_at, self._timer = deadline, self._loop.call_at(deadline, self._check_stall)
 
-    def _watch_for_stall(self, stall_s: float) -> None:
-        moved_at = self._moved_at
-        self._timer = self._loop.call_at(moved_at + stall_s, self._check_stall, moved_at, stall_s)
-
-    def _check_stall(self, moved_at: float, stall_s: float) -> None:
-        if self._moved_at != moved_at:
-            self._watch_for_stall(stall_s)
-        elif self._waiter and not self._waiter.done():
+    def _check_stall(self) -> None:
+        due_at, self._check_at, self._timer = self._check_at, math.inf, None
+        if self._waiter is None or self._waiter.done() or self.stall_s is None:
+            return
+        if (deadline := self._moved_at + self.stall_s) > due_at:
+            self._check_by(deadline)
+        else:
             self._waiter.set_exception(NoAnswer(f"{self.peer} did not answer in time."))
 
     def _wake(self) -> None:
@@ -211,6 +217,8 @@ class Connection(asyncio.BufferedProtocol):
     def connection_lost(self, exc: Exception | None) -> None:
         if not self.is_closed:
             self.is_closed = True
+            if self._timer:
+                self._timer.cancel()
             self._on_closed(self)
             self._wake()
 

@@ -5,8 +5,9 @@ import logging
 import math
 import os
 import ssl
-from collections.abc import AsyncIterator, Mapping, Sequence
-from contextlib import asynccontextmanager
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from contextlib import AbstractAsyncContextManager
+from functools import partial
 from pathlib import Path
 
 from decastore_protocol.errors import NoAnswer, SettingsError
@@ -38,6 +39,20 @@ SHORTAGE_PAUSE_S = 0.1
 MAX_INTERIM_REPLIES = 8
 
 
+class _Exchange:
+    """A class, since `asynccontextmanager` is a noticeable part of a small request's cost."""
+
+    def __init__(self, begin: Callable[[], Awaitable[tuple[Reply, Callable[[], None]]]]) -> None:
+        self._begin = begin
+
+    async def __aenter__(self) -> Reply:
+        reply, self._end = await self._begin()
+        return reply
+
+    async def __aexit__(self, *exception: object) -> None:
+        self._end()
+
+
 class HttpTransport:
     def __init__(self, ca_file: Path | None = None, own_cert: Path | None = None) -> None:
         """`own_cert` has a certificate and its key, for servers that ask for one."""
@@ -49,45 +64,66 @@ class HttpTransport:
         self._answered_at = -math.inf
         self._warned_at = -math.inf
 
-    @asynccontextmanager
-    async def post(
+    def post(
         self, url: str, headers: Mapping[str, str], body: Sequence[Bytes], stall_s: float
-    ) -> AsyncIterator[Reply]:
+    ) -> AbstractAsyncContextManager[Reply]:
+        return _Exchange(partial(self._begin, url, headers, body, stall_s))
+
+    async def close(self) -> None:
+        await self._pool.close()
+
+    async def _begin(
+        self, url: str, headers: Mapping[str, str], body: Sequence[Bytes], stall_s: float
+    ) -> tuple[Reply, Callable[[], None]]:
+        """Returns the reply once its head has come, and what to call when done with it."""
         try:
             origin, path = split_url(url)
         except ValueError:
             raise NoAnswer(f"{url[:80]!r} is not the address of a server.") from None
         request = [request_head(origin.authority, path, headers, sum(map(len, body))), *body]
-        clock = asyncio.get_running_loop().time
-        with await self._admission.turn(origin.name) as server:
-            # A request whose connection is closed before the answer is sent once more, since a
-            # pooled connection can have died with an earlier run of the server.
-            for is_resent in (False, True):
-                server.silent_since = min(server.silent_since, clock())
-                idle = None if is_resent else self._pool.take_idle(origin)
-                connection = idle or await self._connect(origin, server, stall_s)
-                connection.stall_s = stall_s
-                try:
-                    was_sent_whole = await connection.send(request, until_answered=True)
-                    head = await _receive_head(connection)
-                    break
-                except BaseException as error:
-                    hung_up = isinstance(error, NoAnswer) and connection.is_closed
-                    connection.abort()
-                    if is_resent or not hung_up:
-                        raise
-            server.silent_since, self._answered_at = math.inf, clock()
-            reply_body = HttpBody(connection, head.framing)
-            try:
-                yield Reply(head.status, reply_body)
-            finally:
-                if was_sent_whole and head.framing.keeps_alive and reply_body.is_complete:
-                    self._pool.keep(connection)
-                else:
-                    connection.abort()
+        turn = await self._admission.turn(origin.name)
+        try:
+            connection, head, is_reusable = await self._send(origin, turn.server, request, stall_s)
+        except BaseException:
+            turn.end()
+            raise
+        reply_body = HttpBody(connection, head.framing)
 
-    async def close(self) -> None:
-        await self._pool.close()
+        def end() -> None:
+            if is_reusable and reply_body.is_complete:
+                self._pool.keep(connection)
+            else:
+                connection.abort()
+            turn.end()
+
+        return Reply(head.status, reply_body), end
+
+    async def _send(
+        self, origin: Origin, server: Server, request: Sequence[Bytes], stall_s: float
+    ) -> tuple[Connection, ReplyHead, bool]:
+        """Also returns whether the connection can carry another request after this reply.
+
+        A request whose connection is closed before the answer is sent once more, since a pooled
+        connection can have died with an earlier run of the server.
+        """
+        clock, is_resent = asyncio.get_running_loop().time, False
+        while True:
+            server.silent_since = min(server.silent_since, clock())
+            idle = None if is_resent else self._pool.take_idle(origin)
+            connection = idle or await self._connect(origin, server, stall_s)
+            connection.stall_s = stall_s
+            try:
+                was_sent_whole = await connection.send(request, until_answered=True)
+                head = await _receive_head(connection)
+            except BaseException as error:
+                hung_up = isinstance(error, NoAnswer) and connection.is_closed
+                connection.abort()
+                if is_resent or not hung_up:
+                    raise
+                is_resent = True
+            else:
+                server.silent_since, self._answered_at = math.inf, clock()
+                return connection, head, was_sent_whole and head.framing.keeps_alive
 
     async def _connect(self, origin: Origin, server: Server, stall_s: float) -> Connection:
         """Opens a connection, and tries again while this machine lacks the means."""

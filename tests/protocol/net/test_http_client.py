@@ -202,6 +202,20 @@ async def test_a_server_that_stops_taking_or_giving_bytes_is_given_up():
                 await filled(reply.body, 9)
 
 
+async def test_each_request_on_a_connection_has_its_own_patience():
+    go_on = asyncio.Event()
+    go_on.set()
+    async with scripted(go_on, HELLO) as server:
+        await server.fetch(stall_s=1)
+        go_on.clear()
+        asyncio.get_running_loop().call_later(1.2, go_on.set)
+        await server.fetch(stall_s=3600)
+        go_on.clear()
+        with pytest.raises(NoAnswer, match="did not answer in time"):
+            await server.fetch(stall_s=0.05)
+        assert server.connection_count == 1
+
+
 async def test_a_header_cannot_add_another():
     async with scripted(HELLO) as server:
         with pytest.raises(ValueError, match="control character"):
