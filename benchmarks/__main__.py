@@ -29,6 +29,7 @@ SECTIONS = (
     "many",
     "reshape",
     "crowd",
+    "catalog",
 )
 
 
@@ -75,11 +76,18 @@ def main(
         return Large(store, cluster, seaweed.url, folder, size).rows(rounds)
 
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}\n")
-    print("| measure | decastore | against | target | met |\n|---|---|---|---|---|")
-    for section in sections or SECTIONS:
+    chosen = sections or SECTIONS
+    if in_one_table := [section for section in chosen if section != "catalog"]:
+        print("| measure | decastore | against | target | met |\n|---|---|---|---|---|")
+    for section in in_one_table:
         with tempfile.TemporaryDirectory(prefix="decastore-bench-") as folder, ExitStack() as stack:
             for row in rows(section, Path(folder), stack):
                 print(row, flush=True)
+    if "catalog" in chosen:  # It has a table of its own, and needs PostgreSQL and its driver.
+        from benchmarks import catalog_scale
+
+        print()
+        click.get_current_context().invoke(catalog_scale.main)
 
 
 main()
