@@ -8,6 +8,7 @@ from msgspec.structs import astuple
 
 from decastore_coordinator.catalog.schema import SEGMENTS
 from decastore_coordinator.nodes.node_map import NodeMap
+from decastore_coordinator.objects.commit_records import keepers_of
 from decastore_coordinator.shapes.stale import Staleness
 from decastore_coordinator.state import State
 from decastore_coordinator.status.redundancy import (
@@ -19,7 +20,7 @@ from decastore_coordinator.status.redundancy import (
 )
 from decastore_protocol.api.repair import Holding
 from decastore_protocol.errors import WriteRefused
-from decastore_protocol.formats.records import Manifest
+from decastore_protocol.formats.records import Manifest, Segment
 from decastore_protocol.phrases import named_are
 
 
@@ -63,13 +64,20 @@ async def _stored(
         tuple((extent.blob, extent.part.number) for extent in each.content) for each in manifests
     ):
         holdings = {
-            Holding(segment.placement, stripe.missing): None
+            Holding(segment.placement, missing): None
             for blob, number in parts
             async for _, segment in state.catalog.walk(SEGMENTS, f"{blob}/{number:08x}/")
-            for stripe in segment.stripes
+            for missing in await _surely_missing(state, segment)
         }
         kinds[tuple(holdings)] = None
     return [[await redundancy_of(state, each, node_map) for each in kind] for kind in kinds if kind]
+
+
+async def _surely_missing(state: State, segment: Segment) -> list[tuple[int, ...]]:
+    """The missing positions of each stripe, except those that may stand only for a missed seal."""
+    first, *rest = (stripe.missing for stripe in segment.stripes)
+    keepers = await keepers_of(state, segment) if first and not segment.name.index else {}
+    return [tuple(position for position in first if position not in keepers), *rest]
 
 
 def _refusal(state: State, node_map: NodeMap) -> WriteRefused:
