@@ -18,7 +18,6 @@ from tests.simulation.outages import can_play_outage
 from tests.simulation.reshapes import begin_giving_up, cut_reshape
 from tests.simulation.sandbox import HEARTBEAT_S
 from tests.simulation.seals import seal_holders
-from tests.simulation.store import KEYS
 from tests.simulation.survival import by_cluster
 
 REFUSALS = (Conflict, Unreachable, DataUnavailable, WriteRefused)
@@ -52,7 +51,7 @@ class Disaster:
             await cut_reshape(store, self._work, meanwhile=self.take_backup)
         if "old catalog" in losses:
             # Only a checkpoint on the nodes can show that a catalog is old. See docs/testing.md.
-            await self._work.attempt(self._work.put, rng.choice(KEYS))
+            await self._work.attempt(self._work.put, self._any_key())
             await asyncio.sleep(CHECKPOINT_EVERY_S + 2)
         await self._change_things()
         for earlier_losses, loss in enumerate(losses):
@@ -92,7 +91,7 @@ class Disaster:
         for _ in range(rng.randint(1, 3)):
             if rng.random() < 0.15:
                 await clock_faults.jump(self._store)
-            await self._attempt(rng.choice([work.put, work.put, work.delete]), rng.choice(KEYS))
+            await self._attempt(rng.choice([work.put, work.put, work.delete]), self._any_key())
         if not self._revoked and rng.random() < 0.5:
             with suppress(NotFound):  # A rebuild does not bring tokens back.
                 self._revoked = await self._attempt(self.revoke_token)
@@ -110,7 +109,7 @@ class Disaster:
 
     async def _roll_outage(self):
         """One cluster misses a put, and another its delete. Then only those two are left."""
-        store, key = self._store, self._rng.choice(KEYS)
+        store, key = self._store, self._any_key()
         first, second = self._rng.sample(by_cluster(store.nodes), 2)
         store.tell("rolling outage", [first[0].cluster, second[0].cluster])
         for cluster, act in ((first, self._work.put), (second, self._work.delete)):
@@ -130,7 +129,7 @@ class Disaster:
             contents = self._old_catalog if loss == "old catalog" else ()
             await self._store.coordinator.replace_catalog(contents)
             if loss == "old catalog":  # Nobody knows that there is anything to wait for.
-                await self._attempt(self._work.get, self._rng.choice(KEYS))
+                await self._attempt(self._work.get, self._any_key())
             await asyncio.sleep(HEARTBEAT_S + 1)
         admin = self._store.client()
         with suppress(*() if self._all_run() else (Conflict,)):
@@ -150,13 +149,16 @@ class Disaster:
         acts = rng.choices(list(weights), list(weights.values()), k=rng.randint(0, 4))
         for act in (*acts, rng.choice([self.discard_unsealed, self.gc_hours_later])):
             with self._store.oracle.sparing_live_chunks():
-                await self._attempt(act, rng.choice(KEYS))
+                await self._attempt(act, self._any_key())
         await self._try_revoked_token()
 
     async def _read_everything(self):
-        for key in KEYS:
+        for key in self._store.keys:
             if not await self._attempt(self._work.get, key):
                 assert not self._must_read(key), "A get failed for no good reason."
+
+    def _any_key(self):
+        return self._rng.choice(self._store.keys)
 
     def _all_run(self):
         return len(self._store.running()) == len(self._store.nodes)
@@ -179,7 +181,7 @@ class Disaster:
         """One that has been away since before the loss never returns, and gets a blank disk."""
         store = self._store
         away = [node for node in store.nodes if not node.routes]
-        if away and all(store.oracle.survives(key, lost=away[:1]) for key in KEYS):
+        if away and all(store.oracle.survives(key, lost=away[:1]) for key in store.keys):
             store.tell("node given up", away[0].name)
             away[0].platter = Platter()
             if self._rng.random() < 0.5:

@@ -13,9 +13,7 @@ from tests.simulation import clock_faults
 from tests.simulation.healing import calm
 from tests.simulation.network import damaged
 from tests.simulation.reshapes import MAX_REQUESTS
-from tests.simulation.store import KEYS
 
-STEPS = 7
 FAULTS = (
     *("node crash", "node crash at a write", "blank disk", "restart", "hang", "flaky link"),
     *("rot", "rot", "full disk", "failing writes", "unreadable files"),
@@ -24,6 +22,9 @@ FAULTS = (
 
 
 class Episode:
+    steps = 7
+    faults = FAULTS
+
     def __init__(self, store, work):
         self._store, self._work, self._rng = store, work, store.rng
         self._victims = store.promises.survivable_victims(store.rng)
@@ -31,16 +32,16 @@ class Episode:
 
     async def play(self):
         self._store.tell("episode", [node.name for node in self._victims])
-        for _ in range(STEPS):
+        for _ in range(self.steps):
             # A reshape gets little done among many faults, so it has fewer of them.
             if not self._store.reshaping or self._rng.random() < 0.7:
-                await self._fault(self._rng.choice(FAULTS))
+                await self._fault(self._rng.choice(self.faults))
             await self._step()
             if self._rng.random() < 0.25:
                 await self._attempt(self._work.status)
 
-    async def _step(self):
-        """A few operations at once, any of whose clients may be killed."""
+    def _choose(self):
+        """The acts of one step, each with its key and the seconds after which it begins."""
         rng, work = self._rng, self._work
         weights = {work.put: 8, work.get: 6, work.delete: 2, work.stalled_put: 0.4}
         weights |= {work.repair: 3, work.scrub: 1, work.gc: 2, work.rebalance: 1}
@@ -54,15 +55,20 @@ class Episode:
         # A drain may lower the number of nodes that the store survives.
         weights[work.drain] = len({node.cluster for node in self._victims}) == 1
         acts = rng.choices(list(weights), list(weights.values()), k=rng.randint(1, 3))
-        keys = rng.sample(KEYS, len(acts))
+        keys = rng.sample(self._store.keys, len(acts))
         if self._store.reshaping and rng.random() < 0.6:
             acts, keys = [*acts, work.paused_get, work.reshape], [*keys, "", ""]
-        tasks = []
         for act, key in zip(acts, keys, strict=True):
-            host = self._store.host()
-            key = rng.choice(KEYS) if act in (work.get, work.paused_get) else key
+            key = rng.choice(self._store.keys) if act in work.reads else key
             # Beside a reshape, the others begin at any step of its rewrites.
             delay_s = rng.uniform(0, 0.05) if work.reshape in acts and act != work.reshape else 0
+            yield act, key, delay_s
+
+    async def _step(self):
+        """A few operations at once, any of whose clients may be killed."""
+        rng, work, tasks = self._rng, self._work, []
+        for act, key, delay_s in self._choose():
+            host = self._store.host()
             tasks.append(host.spawn(self._attempt(act, key, host, delay_s)))
             if rng.random() < (0.5 if act == work.reshape else 0.15):
                 self._store.tell("client crash", act.__name__)
@@ -88,7 +94,7 @@ class Episode:
                 raise
             self._store.tell("refused", repr(refusal))
             return
-        if act in (self._work.get, self._work.paused_get):
+        if act in self._work.reads:
             assert done or self._coordinator_harmed, "A get failed for no good reason."
 
     async def _fault(self, fault):

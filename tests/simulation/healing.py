@@ -8,16 +8,15 @@ from tests.simulation.clock import now
 from tests.simulation.machines import PROBATION_S, SETTLING_S
 from tests.simulation.model import LATEST_ARRIVAL_S
 from tests.simulation.reshapes import finish_reshape, retire_emptied_clusters
-from tests.simulation.store import KEYS, LEASE_S
+from tests.simulation.store import LEASE_S
 
 
 async def calm(store):
     """End the faults of links and disks. Stopped nodes stay stopped, and clocks stay wrong."""
-    coordinator = store.coordinator
-    coordinator.engine.fuse, coordinator.flakiness = None, 0.0
+    store.coordinator.calm()
     for node in store.nodes:
         node.calm()
-    await coordinator.running()
+    await store.coordinator.running()
 
 
 async def heal(store, work, *, catalog_kept=True):
@@ -37,7 +36,7 @@ async def heal(store, work, *, catalog_kept=True):
             await admin.undrain(node.name)
             node.draining = False
     await _await_all_nodes(store)
-    await admin.gc(grace=0)
+    await admin.gc(grace=0, audit=store.audit)
     await finish_reshape(store)
     await _free_unused_blobs(store, catalog_kept=catalog_kept)
     await retire_emptied_clusters(store)
@@ -51,9 +50,10 @@ async def heal(store, work, *, catalog_kept=True):
     if status.workers:
         status = await _replace_dead_workers(store, work)
     assert (status.health, status.notes) == ("healthy", ()), status.notes
-    for key in KEYS:
+    for key in store.keys:
         await work.get(store.host(), key)
     store.oracle.check_full_health()
+    store.moves.check_catalog()
     for node in store.nodes:
         node.trust()
     store.raise_bugs()
@@ -72,12 +72,12 @@ async def _await_all_nodes(store):
 async def _free_unused_blobs(store, *, catalog_kept):
     admin = store.client()
     if store.oracle.unused_blobs():
-        await admin.gc(grace=0)
+        await admin.gc(grace=0, audit=store.audit)
     if store.oracle.unused_blobs() and store.counts["coordinator clock back"]:
         # gc has dated the leases of abandoned uploads anew, and they have to run out.
         asyncio.get_running_loop().skip(MAX_SKEW_S + LEASE_S)
         await asyncio.sleep(SETTLING_S)
-        await admin.gc(grace=0)
+        await admin.gc(grace=0, audit=store.audit)
     if catalog_kept:
         unused = sorted(store.oracle.unused_blobs())
         assert not unused, f"gc has not freed {unused}, which are out of use."

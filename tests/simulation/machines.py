@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+from functools import partial
 from pathlib import Path
 
 from decastore import Client, Unreachable
@@ -122,6 +123,8 @@ class FailingEngine(SqliteEngine):
         super().__init__(Path(":memory:"))
         self._machine, self._rng = machine, rng
         self.fuse = None
+        self.dies_at_a_switch = False
+        """If so, its user dies once the next switch is on disk, and before any seal is sent."""
         self.manifests = {}
         """Those on its disk, by version, for the oracle to read at any instant."""
         self.members = {}
@@ -138,12 +141,19 @@ class FailingEngine(SqliteEngine):
 
     async def commit(self, change):
         self._burn()
-        if applied := await super().commit(change):
-            self._note_members(change.writes)
-            self._note_manifests(change.writes)
+        applied = await self._run(
+            partial(self._apply_and_note, change, SERVING.get()), writes=bool(change.writes)
+        )
         self._burn()
         if self._rng.random() < self._machine.flakiness / 4:
             raise Unreachable("The catalog timed out.")
+        return applied
+
+    def _apply_and_note(self, change, route):
+        """In one step, since a commit reaches the disk even if its caller dies meanwhile."""
+        if applied := self._apply(change):
+            self._note_members(change.writes)
+            self._note_manifests(change.writes, route)
         return applied
 
     def _note_members(self, writes):
@@ -152,23 +162,24 @@ class FailingEngine(SqliteEngine):
             if writes[key] is not None:
                 self.members[key] = decode(writes[key], MEMBERS.kind)
 
-    def _note_manifests(self, writes):
+    def _note_manifests(self, writes, route):
         prefix = MANIFESTS.key("")
         for key in filter(lambda key: key.startswith(prefix), writes):
             version = key.removeprefix(prefix).decode()
             old = self.manifests.pop(version, None)
             if writes[key] is not None:
                 new = self.manifests[version] = decode(writes[key], MANIFESTS.kind)
-                if SERVING.get() in SWITCHES and not (old and old.blobs == new.blobs):
+                if route in SWITCHES and not (old and old.blobs == new.blobs):
                     self._machine.on_switch(old, new)
+                    if self.dies_at_a_switch:
+                        self.fuse, self.dies_at_a_switch = 0, False
 
     def _burn(self):
         if self.fuse is not None:
             self.fuse -= 1
             if self.fuse < 0:
                 self.fuse = None
-                self._machine.crash()
-                asyncio.get_running_loop().call_later(0.5, self._machine.start)
+                self._machine.crash_and_restart()
                 raise PowerCut
 
 
@@ -186,6 +197,14 @@ class CoordinatorMachine(Host):
 
     def start(self):
         return self.spawn(self._start())
+
+    def crash_and_restart(self):
+        self.crash()
+        asyncio.get_running_loop().call_later(0.5, self.start)
+
+    def calm(self):
+        self.engine.fuse, self.engine.dies_at_a_switch, self.flakiness = None, False, 0.0
+        self.after_requests(0, None)
 
     async def running(self):
         while self.routes is None:

@@ -1,6 +1,7 @@
 """What each key may hold, given what its writers were told. None stands for no object."""
 
 import math
+from collections import Counter
 from contextlib import contextmanager
 
 from tests.simulation.clock import now
@@ -14,6 +15,8 @@ class Model:
         self._possible = {}
         self._unsettled = {}
         """For each key, the values of writes that may land until some time."""
+        self.writes = Counter()
+        """How many have been begun, by key."""
         self._readers = []
         self.reads_settle = True
         """Whether a read settles a write that was never acknowledged.
@@ -38,6 +41,7 @@ class Model:
 
         The errors in `harmless` prove that nothing was written.
         """
+        self.writes[key] += 1
         before = set(self.possible(key))
         self._possible.setdefault(key, {None}).add(value)
         unsettled = self._unsettled.setdefault(key, {})

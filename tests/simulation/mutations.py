@@ -9,11 +9,13 @@ from dataclasses import dataclass
 from decastore._data.object_reader import ObjectReader
 from decastore._data.stripe_reader import StripeFetch
 from decastore._data.stripe_writer import SegmentWriter
-from decastore_coordinator.objects import commit_check, commit_records, uploads
+from decastore_coordinator.objects import blobs, commit_check, commit_records, copies, uploads
+from decastore_coordinator.packs import repacks
 from decastore_coordinator.placement import outage
 from decastore_coordinator.placement.layouts import Layouts
 from decastore_coordinator.recovery import backups, generations, member_entries
 from decastore_coordinator.recovery.catalog_registry import CatalogRegistry
+from decastore_coordinator.recovery.rebuild import Merge
 from decastore_coordinator.shapes import rewrites
 from decastore_node.folder import DataFolder
 from decastore_protocol import shape_design
@@ -184,7 +186,7 @@ MUTATIONS = {
         ),
         "A switch has brought back",
         part="reshape",
-        first_seed=8,
+        first_seed=22,
     ),
     "a rewrite keeps the version's time": Mutation(
         (Edit(rewrites.switch, "replace(old, ", "replace(old, committed_at=wall_clock.now(), "),),
@@ -209,5 +211,57 @@ MUTATIONS = {
         rf"(?s)({_LOST}|Too few of its chunks).*switch.*(catalog lost|backup re|old catalog)",
         part="reshape-disaster",
         first_seed=25,
+    ),
+    "a pack stays while an old seal may name it": Mutation(
+        (Edit(blobs.last_release, "await catalog.first_name(SUPERSEDED, ", "False and ("),),
+        "newest seal of .* cannot be decoded",
+        part="packs-episode",
+        first_seed=9,
+    ),
+    "shared shards are no trace of a deleted version": Mutation(
+        (Edit(Merge._is_live_unsealed, "self._serving or not found.has_shards", "True"),),
+        r" gave \d+ bytes",
+        part="packs-disaster",
+        first_seed=2,
+    ),
+    "a repair sends all the seals of a pack": Mutation(
+        (Edit(commit_records.follow_chunks, "for user in users if", "for user in users[:1] if"),),
+        "lacks the seal of",
+        part="packs-swap",
+    ),
+    "a repack loses to a delete or an overwrite": Mutation(
+        (
+            Edit(
+                repacks.begin,
+                "await state.catalog.engine.require_room()",
+                "vars(state.layouts)[request.blob] = manifests",
+            ),
+            Edit(
+                repacks.switch,
+                "switcher = ",
+                "old = vars(state.layouts).get(pack.blob, old); switcher = ",
+            ),
+            Edit(
+                repacks._Switcher.switch,
+                "await transaction.get(schema.MANIFESTS, moved.version)",
+                "await transaction.get(schema.MANIFESTS, moved.version)"
+                " or next(each for each in self._old if each.version == moved.version)",
+            ),
+        ),
+        "A switch has brought back",
+        part="packs-episode",
+        first_seed=1,
+    ),
+    "a move sends its seal before its tombstone": Mutation(
+        (
+            Edit(
+                copies.copy,
+                "await publishing.announce(",
+                "await commit_records.announce_deletes(state, [d.moved for d in done if d.moved]);"
+                " await publishing.announce(",
+            ),
+        ),
+        "has a tombstone, and no seal of its copy",
+        part="packs-episode",
     ),
 }

@@ -66,6 +66,19 @@ class Host:
         """Call `then` once this many more requests are answered, before the sender hears of it."""
         self._requests_left, self._then = count, then
 
+    def freeze_after(self, count, duration_s):
+        """Stand still for a while, once this many more requests are answered."""
+
+        async def thaw():
+            await asyncio.sleep(duration_s)
+            self.awake.set()
+
+        def freeze():
+            self.awake.clear()
+            self.spawn(thaw())
+
+        self.after_requests(count, freeze)
+
     def count_request(self):
         self._requests_left -= 1
         if self._requests_left == 0:
@@ -100,6 +113,8 @@ class Network:
         self.hosts = {}
         self.bugs = []
         """What a server raised that was not meant for its caller."""
+        self.on_served = lambda path: None
+        """Called when a server has done what a request asks, before it answers."""
         self.trace = hashlib.sha256()
         self._delayed = []
 
@@ -166,6 +181,7 @@ async def _serve(host, path, request):
     await host.awake.wait()
     SERVING.set(path)
     response = await dispatch(host.routes, "POST", path, request)
+    host.network.on_served(path)
     more = [piece async for piece in response.more] if response.more else ()
     return response.status, b"".join([*response.body, *more])
 

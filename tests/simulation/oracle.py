@@ -10,7 +10,7 @@ from contextlib import contextmanager
 
 from tests.simulation.platters import Chunks, blobs_on
 from tests.simulation.seals import newest_seal
-from tests.simulation.survival import SURVIVALS, fatal_loss, require_survival
+from tests.simulation.survival import SURVIVALS, by_cluster, fatal_loss, require_survival
 
 
 class Oracle:
@@ -34,9 +34,7 @@ class Oracle:
 
     def check_put(self, data, result, began_at, sent_at):
         """Call this when a put is acknowledged. Returns the name of the promise that it kept."""
-        self._acknowledged[result.key] = data, result.version
-        if self._model.may_still_land(result.key, data):
-            self.expect_put(result.key, data)
+        self._note_acknowledged(result.key, data, result.version)
         chunks = self._served(result.version, data)
         live = [node for node in self._nodes if not node.stopped_since(sent_at)]
         what = f"The put of {result.key} (degraded: {result.degraded})"
@@ -50,6 +48,15 @@ class Oracle:
                 f"{what} reports {result.survives}, but", chunks, live, result.survives
             )
         return name
+
+    def check_copy(self, data, info):
+        """Call this when a copy or a move is acknowledged. It is as safe as its source's blob."""
+        self._note_acknowledged(info.key, data, info.version)
+        if self._coordinator.engine.manifests.get(info.version):  # Or a late write has replaced it.
+            assert newest_seal(info.version, self._nodes), f"The copy to {info.key} has no seal."
+            assert self._sealed(info.version, data).decode_from(self._nodes), (
+                f"The copy to {info.key} was acknowledged and cannot be decoded."
+            )
 
     def check_status(self, status, running):
         """`running` are the nodes that ran when `status` was asked for."""
@@ -91,6 +98,14 @@ class Oracle:
             assert self._sealed(version, data).decode_from(self._nodes), (
                 f"The newest seal of {key} names a blob that cannot be decoded."
             )
+
+    def check_every_cluster_is_sealed(self):
+        """A rebuild must find each version as the catalog has it, whichever clusters are lost."""
+        for version, manifest in self._coordinator.engine.manifests.items():
+            for cluster in by_cluster(self._nodes):
+                assert newest_seal(version, cluster) == manifest, (
+                    f"Cluster {cluster[0].cluster} lacks the seal of {manifest.key}."
+                )
 
     @contextmanager
     def sparing_live_chunks(self):
@@ -134,6 +149,15 @@ class Oracle:
 
     def largest_version(self):
         return max(self._acknowledged.values(), key=lambda put: len(put[0]), default=(b"", ""))[1]
+
+    def version_of(self, key):
+        """That of the last write of the key that was acknowledged, if it is known."""
+        return self._acknowledged.get(key, (None, None))[1]
+
+    def _note_acknowledged(self, key, data, version):
+        self._acknowledged[key] = data, version
+        if self._model.may_still_land(key, data):
+            self.expect_put(key, data)
 
     def _certain_puts(self):
         for key, (data, version) in self._acknowledged.items():

@@ -8,7 +8,6 @@ import asyncio
 from decastore_protocol.runtime.tasks import cancel_all
 from tests.simulation.clock import now
 from tests.simulation.machines import PROBATION_S, SETTLING_S
-from tests.simulation.store import KEYS
 from tests.simulation.survival import by_cluster
 
 
@@ -22,7 +21,7 @@ def can_play_outage(store):
 async def play_outage(store, work):
     rng, clusters = store.rng, by_cluster(store.nodes)
     *down, second = rng.sample(clusters, store.shape.clusters_survived + 1)
-    keys = rng.sample(KEYS, rng.randint(len(down), 3))
+    keys = rng.sample(store.keys, rng.randint(len(down), 3))
     for cluster, key in zip(down, keys, strict=False):
         await _put_as_cluster_dies(store, work, cluster, key)
     for key in keys[len(down) :]:

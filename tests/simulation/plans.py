@@ -7,6 +7,7 @@ SLOW_PUT_SHARE = 0.25
 DISASTER_SHARE = 0.5
 OUTAGE_SHARE = 0.3
 RESHAPE_SHARE = 0.6
+DISK_SWAP_SHARE = 0.2
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,9 @@ class Plan:
     reshape_in_disaster: bool = False
     backup_after: int = 0
     """So many episodes. If there are fewer, the backup is taken in the middle of the reshape."""
+    packs: bool = False
+    """Whether every part has the acts that make objects share blobs."""
+    disk_swap: bool = False
 
 
 def whole_life(rng):
@@ -37,6 +41,21 @@ def whole_life(rng):
     )
 
 
+def life_with_packs(rng):
+    disaster, reshape = rng.random() < DISASTER_SHARE, rng.random() < RESHAPE_SHARE / 2
+    in_disaster = reshape and disaster and rng.random() < 0.5
+    return Plan(
+        episodes=1,
+        reshape_in_episode=0 if reshape and not in_disaster else None,
+        outage=rng.random() < OUTAGE_SHARE / 2,
+        disaster=disaster,
+        reshape_in_disaster=in_disaster,
+        backup_after=rng.randint(0, 1 + in_disaster),
+        packs=True,
+        disk_swap=rng.random() < DISK_SWAP_SHARE,
+    )
+
+
 PARTS = {
     "episode": lambda rng: Plan(episodes=1),
     "reshape": lambda rng: Plan(episodes=1, reshape_in_episode=0),
@@ -46,4 +65,8 @@ PARTS = {
     "reshape-disaster": lambda rng: Plan(
         disaster=True, reshape_in_disaster=True, backup_after=rng.randint(0, 1)
     ),
+    "packs": life_with_packs,
+    "packs-episode": lambda rng: Plan(episodes=1, packs=True),
+    "packs-swap": lambda rng: Plan(disk_swap=True, packs=True),
+    "packs-disaster": lambda rng: Plan(disaster=True, packs=True),
 }

@@ -3,15 +3,17 @@
 import asyncio
 import gc
 import random
+import sys
 import threading
 from contextlib import ExitStack, contextmanager
 from functools import cache, lru_cache
-from itertools import chain
+from itertools import chain, product
 from unittest.mock import patch
 
 from decastore._repair import run as repair_run
 from decastore_coding.margins.design import design_layout
 from decastore_coding.placement import margin_keeping, reassignment
+from decastore_coordinator.catalog import steps
 from decastore_coordinator.nodes import membership
 from decastore_coordinator.objects import commit_check
 from decastore_coordinator.recovery import job
@@ -25,6 +27,9 @@ from tests.simulation.clock import RUNNING_ON, VirtualLoop
 
 EPOCH = 1.8e9
 HEARTBEAT_S = NODE_DOWN_AFTER_S - 1
+TRANSACTION_STEPS = 4
+_SMALL_LIMITS = {"MAX_BATCH_OBJECTS": 6, "PACK_BELOW_BYTES": 500, "PAGE_VERSIONS": 16}
+_WITH_LIMITS = ("decastore.", "decastore_coordinator.")
 
 
 def _whatever_the_ids(rearranged):
@@ -101,6 +106,18 @@ def sandbox(rng):
             gc.disable()
             stack.callback(gc.enable)
         yield stack.enter_context(asyncio.Runner(loop_factory=lambda: loop))
+
+
+@contextmanager
+def small_batches():
+    """Lowers limits, so that ten objects fill packs and pages, and need several transactions."""
+    modules = [module for name, module in sys.modules.items() if name.startswith(_WITH_LIMITS)]
+    with ExitStack() as stack:
+        stack.enter_context(patch.object(steps, "MAX_TRANSACTION_OPERATIONS", TRANSACTION_STEPS))
+        for module, (name, value) in product(modules, _SMALL_LIMITS.items()):
+            if name in vars(module):
+                stack.enter_context(patch.object(module, name, value))
+        yield
 
 
 def _in_this_thread(simulated, elsewhere):

@@ -2,12 +2,13 @@
 
 Some lives also have a reshape, an outage of clusters, or a put that stays open across disk swaps,
 and some end in a disaster for the catalog. At the end nothing may have been lost, and nothing
-leaked.
+leaked. A life with packs has the same parts, with acts that make objects share blobs.
 """
 
 import asyncio
 import random
 import tempfile
+from contextlib import ExitStack
 from pathlib import Path
 
 from tests.simulation.clock_faults import require_schedule_to_go_on
@@ -17,9 +18,11 @@ from tests.simulation.healing import heal
 from tests.simulation.leaks import require_no_leak
 from tests.simulation.machines import SETTLING_S
 from tests.simulation.outages import can_play_outage, play_outage
+from tests.simulation.pack_workload import PackWorkload
+from tests.simulation.packs import PackDisaster, PackEpisode, begin_sharing, play_disk_swap
 from tests.simulation.plans import PARTS, whole_life
 from tests.simulation.reshapes import prepare_reshape
-from tests.simulation.sandbox import sandbox
+from tests.simulation.sandbox import sandbox, small_batches
 from tests.simulation.slow_puts import play_slow_put
 from tests.simulation.store import KEYS, Store
 from tests.simulation.workload import Workload
@@ -35,9 +38,11 @@ def simulate(seed, only=None):
     `only` names one of PARTS, to be played in place of a whole life.
     """
     rng, chance = random.Random(seed), random.Random(f"{seed} machines")
-    with tempfile.TemporaryDirectory() as folder, sandbox(chance) as runner:
+    with tempfile.TemporaryDirectory() as folder, sandbox(chance) as runner, ExitStack() as limits:
         store = Store(rng, chance)
         plan = PARTS[only](rng) if only else whole_life(rng)
+        if plan.packs:
+            limits.enter_context(small_batches())
         try:
             runner.run(asyncio.wait_for(_live(store, seed, plan, Path(folder)), LONGEST_RUN_S))
             store.raise_bugs()
@@ -51,12 +56,14 @@ def simulate(seed, only=None):
 
 
 async def _live(store, seed, plan, folder):
-    rng, work = store.rng, Workload(store)
-    disaster = Disaster(store, work, folder / "backup")
+    rng, work = store.rng, (PackWorkload if plan.packs else Workload)(store)
+    disaster = (PackDisaster if plan.packs else Disaster)(store, work, folder / "backup")
     await store.start()
     await asyncio.sleep(SETTLING_S)
     for key in KEYS[1:]:
         await work.attempt(work.put, key)
+    if plan.packs:
+        await begin_sharing(store, work)
     # Each part draws afresh, so that a change to the product seldom changes what a seed plays.
     for played in range(plan.episodes + 1):
         if plan.disaster and played == plan.backup_after:
@@ -65,8 +72,12 @@ async def _live(store, seed, plan, folder):
             rng.seed(f"{seed} episode {played}")
             if played == plan.reshape_in_episode:
                 await prepare_reshape(store)
-            await Episode(store, work).play()
+            await (PackEpisode if plan.packs else Episode)(store, work).play()
             await heal(store, work)
+    if plan.disk_swap:
+        rng.seed(f"{seed} disk swap")
+        await play_disk_swap(store, work)
+        await heal(store, work)
     if plan.outage and can_play_outage(store):
         rng.seed(f"{seed} outage")
         await play_outage(store, work)
@@ -80,6 +91,8 @@ async def _live(store, seed, plan, folder):
         if plan.reshape_in_disaster:
             await prepare_reshape(store)
         await disaster.play()
+    if plan.packs:
+        store.oracle.check_every_cluster_is_sealed()
     await require_schedule_to_go_on(store)
     await require_no_leak(store)
     await store.coordinator.engine.close()

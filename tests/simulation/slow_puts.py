@@ -8,7 +8,6 @@ import asyncio
 
 from decastore import WriteRefused
 from tests.simulation import clock_faults
-from tests.simulation.store import KEYS
 
 
 async def play_slow_put(store, work):
@@ -26,5 +25,5 @@ async def play_slow_put(store, work):
 
     # A jump of the clock alone is no reason to fail, since the client keeps renewing its lease.
     may_raise = WriteRefused if swapped else ()
-    await work.attempt(work.slow_put(meanwhile), rng.choice(KEYS), may_raise=may_raise)
+    await work.attempt(work.slow_put(meanwhile), rng.choice(store.keys), may_raise=may_raise)
     await work.attempt(work.status)

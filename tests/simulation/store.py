@@ -10,6 +10,7 @@ from tests.simulation.clock import now
 from tests.simulation.identities import Identities
 from tests.simulation.machines import CoordinatorMachine, NodeMachine, client_on
 from tests.simulation.model import Model
+from tests.simulation.moves import Moves
 from tests.simulation.network import Host, Network
 from tests.simulation.oracle import Oracle
 from tests.simulation.promises import Promises
@@ -28,6 +29,9 @@ class Store:
         """`rng` picks the faults and the work; `chance` decides delays and what a crash loses."""
         self.rng = rng
         self.network = Network(chance)
+        self.keys = KEYS
+        self.audit = None
+        """False if the operator's gc works from the catalog alone, as in a large store."""
         self.model = Model()
         self.counts = Counter()
         self.story = []
@@ -52,6 +56,7 @@ class Store:
         self.nodes = []
         self.promises = Promises(shape, self.nodes, form)
         self.oracle = Oracle(self.promises, self.nodes, self.coordinator, self.model)
+        self.moves = Moves(self.nodes, self.coordinator, self.model)
         self.identities = Identities()
         for name in shape.clusters:
             self.add_cluster(name)
@@ -135,5 +140,8 @@ class Store:
         await asyncio.sleep(1.0)
 
     def _check_switch(self, old, new):
-        self.tell("switch", new.key)
-        self.oracle.check_switch(old, new)
+        self.tell("switch into a pack" if new.packed else "switch", new.key)
+        try:
+            self.oracle.check_switch(old, new)
+        except AssertionError as violation:  # The request that made the switch may be dead.
+            self.network.bugs.append(violation)

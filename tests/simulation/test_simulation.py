@@ -8,6 +8,7 @@ import re
 import subprocess
 import sys
 import threading
+from collections import Counter
 from itertools import combinations
 
 import pytest
@@ -23,6 +24,7 @@ from tests.simulation.store import Store
 
 REQUIRED_SEEDS = 200
 """All of them run, however slow the machine."""
+REQUIRED_SEEDS_WITH_PACKS = 40
 SEEDS_PER_TEST = 10
 MAX_SEEDS_PER_MUTATION = 200
 
@@ -46,6 +48,18 @@ def test_nothing_is_lost_or_leaked(first):
     for seed in range(first, first + SEEDS_PER_TEST):
         counts, _ = simulate(seed)
         assert counts["heal"] >= EPISODES
+
+
+@pytest.mark.parametrize("first", range(0, REQUIRED_SEEDS_WITH_PACKS, SEEDS_PER_TEST))
+def test_nothing_is_lost_or_leaked_when_objects_share_blobs(first):
+    seeds = range(first, first + SEEDS_PER_TEST)
+    counts = sum((simulate(seed, "packs")[0] for seed in seeds), Counter())
+    assert all(counts[event] for event in ("switch into a pack", "copied", "moved", "disaster"))
+
+
+def test_a_seed_with_packs_replays_exactly():
+    alone = json.loads(command(3, "--only", "packs", hash_seed="1"))
+    assert alone["last_digest"] == simulate(3, "packs")[1]
 
 
 def test_a_seed_replays_exactly_whatever_ran_before_and_runs_add_up(tmp_path):

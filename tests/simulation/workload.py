@@ -4,7 +4,7 @@ An act takes the host that it runs on and a key, which those about the whole sto
 """
 
 import asyncio
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 
 from decastore import Conflict, DecastoreError, NotFound, WriteRefused
 from decastore._reshape.run import LOOK_EVERY_S
@@ -23,6 +23,11 @@ SLOW_RATE = 4000
 class Workload:
     def __init__(self, store):
         self._store, self._rng, self._model = store, store.rng, store.model
+
+    @property
+    def reads(self):
+        """The acts that may fail only if the coordinator is harmed."""
+        return self.get, self.paused_get
 
     async def attempt(self, act, key="", *, host=None, may_raise=()):
         """Returns whether the act succeeded."""
@@ -83,10 +88,13 @@ class Workload:
         raise AssertionError("A put was committed after its lease had expired.")
 
     async def delete(self, host, key):
+        await self.checked_delete(client_on(host), key)
+
+    async def checked_delete(self, client, key):
         may_be_absent = None in self._model.possible(key)
         try:
             with self._model.writing(key, None, harmless=NotFound):
-                await client_on(host).delete(key)
+                await client.delete(key)
         except NotFound:
             assert may_be_absent, f"A delete did not find {key}, which exists."
 
@@ -171,20 +179,30 @@ class Workload:
     async def status(self, host, _):
         await self._store.checked_status()
 
-    async def _put(self, host, key, data, source, resumed_at):
-        """A `source` that pauses appends to `resumed_at` when it goes on."""
+    async def checked_put(self, key, data, metadata, putting, resumed_at=()):
+        """Awaits `putting` for the result. A source that pauses notes when it was `resumed_at`."""
         store, began_at = self._store, now()
-        metadata = store.identities.metadata_for(data)
         store.oracle.expect_put(key, data)
-        try:
+        with self.refusable(key):
             with self._model.writing(key, data):
-                result = await client_on(host).put(key, source, metadata=metadata)
+                result = await putting
+            kept = store.oracle.check_put(data, result, began_at, max([began_at, *resumed_at]))
+            store.tell(f"put survives {kept}", f"{key}, and reports {result.survives}")
+            if sealed := newest_seal(result.version, store.nodes):
+                store.identities.check(metadata, result.version, sealed.committed_at)
+
+    @contextmanager
+    def refusable(self, key):
+        """Around a write, which the write margin may refuse if a single cluster is left."""
+        store, began_at = self._store, now()
+        try:
+            yield
         except WriteRefused as refusal:
             if "write_margin" not in str(refusal) or not store.promises.may_refuse_put(began_at):
                 raise
             store.tell("put refused with one cluster left", key)
-            return
-        kept = store.oracle.check_put(data, result, began_at, max([began_at, *resumed_at]))
-        store.tell(f"put survives {kept}", f"{key}, and reports {result.survives}")
-        if sealed := newest_seal(result.version, store.nodes):
-            store.identities.check(metadata, result.version, sealed.committed_at)
+
+    async def _put(self, host, key, data, source, resumed_at):
+        metadata = self._store.identities.metadata_for(data)
+        putting = client_on(host).put(key, source, metadata=metadata)
+        await self.checked_put(key, data, metadata, putting, resumed_at)
