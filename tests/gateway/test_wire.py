@@ -124,10 +124,10 @@ async def test_a_body_must_be_what_its_headers_promise(caller):
 
 
 async def test_continue_is_sent_only_for_a_put_that_can_work_and_a_cut_body_stores_nothing(caller):
-    async def first_line(path):
+    async def first_line(path, size=2 * 10**6):
         reader, writer = await asyncio.open_connection("127.0.0.1", URL(caller.url).port)
         headers = caller.sign("PUT", path, "UNSIGNED-PAYLOAD", {})
-        headers |= {"Host": caller.url[7:], "Expect": "100-continue", "Content-Length": 10**6}
+        headers |= {"Host": caller.url[7:], "Expect": "100-continue", "Content-Length": size}
         writer.write(f"PUT {path} HTTP/1.1\r\n".encode())
         writer.write(
             "".join(f"{name}: {value}\r\n" for name, value in headers.items()).encode() + b"\r\n"
@@ -141,9 +141,10 @@ async def test_continue_is_sent_only_for_a_put_that_can_work_and_a_cut_body_stor
         await caller.grid.client.gc(grace=0)
         return not caller.grid.files()
 
-    line, writer = await first_line("/absent/k")
-    assert b" 404 " in line
-    writer.close()
+    for size in (1000, 2 * 10**6):
+        line, writer = await first_line("/absent/k", size)
+        assert b" 404 " in line
+        writer.close()
     line, writer = await first_line("/bucket/k")
     assert b" 100 " in line
     writer.write(DATA)

@@ -1,7 +1,7 @@
 """Deletes all the objects under a prefix."""
 
 from collections.abc import AsyncGenerator
-from contextlib import aclosing
+from contextlib import aclosing, suppress
 
 from decastore._bulk.deleter import delete_objects
 from decastore._data.object_deleter import delete_object
@@ -9,7 +9,7 @@ from decastore._folders.listing import list_objects
 from decastore._folders.scope import Scope
 from decastore._folders.tally import Tally
 from decastore._session import Session
-from decastore_protocol.errors import Conflict, DecastoreError
+from decastore_protocol.errors import Conflict, DecastoreError, NotFound
 
 
 async def delete_all(session: Session, scope: Scope, tally: Tally, *, dry_run: bool) -> None:
@@ -33,7 +33,8 @@ async def delete_all(session: Session, scope: Scope, tally: Tally, *, dry_run: b
             size_bytes = sizes.pop(key)
             try:
                 if isinstance(error, Conflict):  # It was overwritten, and the new version goes too.
-                    await delete_object(session, bucket, key)
+                    with suppress(NotFound):  # Or another client has just deleted it.
+                        await delete_object(session, bucket, key)
                 elif error:
                     raise error
             except DecastoreError as failure:

@@ -35,7 +35,8 @@ def _compile(pattern: str) -> re.Pattern[str]:
             f"The pattern {pattern!r} names nothing. Write it like *.tmp or /tmp/."
         )
     start = r"\A" if anchored else r"(?:\A|/)"
-    end = "/" if pattern.endswith("/") else r"(?:/|\Z)"
+    # An empty alternative must not match at the end of `docs/`, and so exclude only the folder.
+    end = "/" if pattern.endswith("/") else r"(?:/|(?<!/)\Z)"
     try:
         return re.compile(start + _translate(body) + end, re.DOTALL)
     except re.error:

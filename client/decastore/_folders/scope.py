@@ -34,13 +34,17 @@ class Scope:
     async def objects(
         self, session: Session, *, required: bool = True
     ) -> AsyncGenerator[OpenedObject, None]:
-        """Yields them in key order. If `required`, a prefix with no key at all raises NotFound."""
-        opened = None
+        """Yields them in key order. If `required`, a prefix with no key under it raises NotFound.
+
+        The prefix's own key does not count. It is what S3 tools leave as a folder's marker.
+        """
+        found = False
         async with aclosing(list_manifests(session, self.bucket, self.prefix)) as listing:
             async for opened in listing:
+                found |= opened.manifest.key != self.prefix
                 if not self.excludes(opened.manifest.key):
                     yield opened
-        if required and opened is None:
+        if required and not found:
             raise self.nothing_there()
 
     def nothing_there(self) -> NotFound:

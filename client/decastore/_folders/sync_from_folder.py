@@ -11,10 +11,12 @@ An object is deleted only on evidence that its file is gone:
 - A link or a special file protects the object of its name and all under it. So does a folder that
   cannot be read.
 - A folder with nothing at all in it may be a disk that is not mounted, and is refused.
+- Just before its delete, each name is looked for once more.
 - Only the version that was listed is deleted, so another client's later put survives.
 """
 
 import os
+import stat
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
 
@@ -24,6 +26,7 @@ from decastore._folders.attributes import Attributes, metadata_of
 from decastore._folders.comparison import paired, same_content
 from decastore._folders.lanes import MAX_QUEUED, Channel
 from decastore._folders.spool import Spool
+from decastore._folders.target import is_plain_path
 from decastore._folders.upload import Uploader
 from decastore._folders.walk import EMPTY_FOLDER, LeftOut, LocalFile, walk
 from decastore_protocol.errors import Conflict, DecastoreError, NotFound
@@ -108,12 +111,24 @@ class SyncFromFolder:
                 else:
                     self._tally.done("update", copy.key, result.size, path)
 
+    def _is_back(self, key: str) -> bool:
+        """The walk may have been hours ago. A key such as `a//b` or `../c` never has a file."""
+        name = self._scope.name_of(key)
+        if not is_plain_path(name):
+            return False
+        try:
+            return not stat.S_ISDIR(os.lstat(f"{self._root}/{name}").st_mode)
+        except OSError:
+            return False
+
     async def _delete_all(self, extras: Spool[_Extra]) -> None:
         sizes: dict[str, int] = {}
 
         async def versions() -> AsyncGenerator[tuple[str, str, str], None]:
             async for key, version, size_bytes in extras.items():
-                if self._uploader.dry_run:
+                if self._is_back(key):
+                    self._tally.skip(key, "its file has appeared during the sync, and it is kept")
+                elif self._uploader.dry_run:
                     self._tally.done("delete", key, size_bytes)
                 else:
                     sizes[key] = size_bytes

@@ -57,6 +57,8 @@ class SyncToFolder:
                 path = self._path_of(self._scope.name_of(manifest.key))
                 self._tally.done("get", manifest.key, manifest.size_bytes, path)
         elif blocked:
+            for opened in () if self._tally.failed_count else blocked:
+                self._target.remove_if_only_folders(self._scope.name_of(opened.manifest.key))
             await self._downloader.get_objects(_each(blocked))
 
     async def _differing(

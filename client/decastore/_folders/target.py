@@ -78,6 +78,15 @@ class Target:
                     os.rmdir(parent, dir_fd=above)
         return True
 
+    def remove_if_only_folders(self, name: str) -> None:
+        """Makes way for a file, if what has its name is a folder with no file anywhere in it."""
+        last = name.rpartition("/")[2]
+        with suppress(OSError), self._folders_above(name) as folders:
+            for _, inner, _, descriptor in os.fwalk(last, topdown=False, dir_fd=folders[-1]):
+                for each in inner:
+                    os.rmdir(each, dir_fd=descriptor)
+            os.rmdir(last, dir_fd=folders[-1])
+
     def _make_folders(self, folder: str, key: str) -> None:
         path = self._root
         if not self._dry_run and not self._checked:

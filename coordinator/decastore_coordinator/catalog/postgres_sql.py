@@ -69,8 +69,12 @@ DECLARE
     applied boolean[] := ARRAY[]::boolean[];
 BEGIN
     PERFORM pg_advisory_xact_lock({_WRITE_LOCK});
-    SELECT greatest(last_value, (extract(epoch FROM clock_timestamp()) * 1000000)::bigint)
-        INTO base FROM decastore.revision;
+    -- After the clock has been set back, a random step keeps a standby from repeating a revision.
+    SELECT greatest(
+        last_value + CASE WHEN last_value > clock THEN (random() * 1e6)::bigint ELSE 0 END, clock
+    ) INTO base
+        FROM decastore.revision,
+            LATERAL (SELECT (extract(epoch FROM clock_timestamp()) * 1000000)::bigint) AS t (clock);
     PERFORM setval('decastore.revision', base + changes);
     FOR change IN 1 .. changes LOOP
         holds := true;

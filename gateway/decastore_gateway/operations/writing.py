@@ -27,6 +27,7 @@ from decastore_protocol.errors import (
     WriteRefused,
 )
 from decastore_protocol.formats.records import ETAG, TAG_PREFIX
+from decastore_protocol.limits import PACK_BELOW_BYTES
 from decastore_protocol.runtime import ids, wall_clock
 
 COPY_SOURCE = "x-amz-copy-source"
@@ -37,6 +38,9 @@ async def put(request: S3Request) -> web.Response:
     attributes = headers.content_headers_in(request.headers) | labels.labels_in(
         request.gateway, request.headers
     )
+    # A small body is read before the store is asked anything, and this client waits to be refused.
+    if "Expect" in request.headers and (payload.declared_bytes or 0) < PACK_BELOW_BYTES:
+        await request.require_bucket()
     stored = await store(request, payload, payload.algorithms, metadata, attributes)
     return web.Response(headers={"ETag": f'"{payload.etag}"', **stored})
 

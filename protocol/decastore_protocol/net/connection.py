@@ -29,17 +29,22 @@ class Connection(asyncio.BufferedProtocol):
     transport: asyncio.Transport
 
     def __init__(
-        self, peer: str, scratch: memoryview, on_closed: Callable[["Connection"], None]
+        self,
+        peer: str,
+        scratch: memoryview,
+        on_closed: Callable[["Connection"], None],
+        full_bytes: int | None = None,
     ) -> None:
         """`scratch` is used only within a callback of the event loop, so all can share one.
 
-        The inbox is full when it has as many bytes as that, so it never has twice as many.
+        The inbox is full when it has `full_bytes`, by default as many as that.
         """
         self.peer = peer
         self.stall_s: float | None = None
         """For how long a wait may go on while nothing moves."""
-        self.is_closed = False
+        self.is_closed = self.was_reset = False
         self._scratch = scratch
+        self._full_bytes = full_bytes or len(scratch)
         self._on_closed = on_closed
         self._loop = asyncio.get_running_loop()
         self._inbox: deque[bytes] = deque()
@@ -171,7 +176,7 @@ class Connection(asyncio.BufferedProtocol):
             self._inbox.appendleft(taken[limit_bytes:])
             taken = taken[:limit_bytes]
         self._inbox_bytes -= len(taken)
-        if self._reading_paused and self._inbox_bytes < len(self._scratch) and not self.is_closed:
+        if self._reading_paused and self._inbox_bytes < self._full_bytes and not self.is_closed:
             self._reading_paused = False
             self.transport.resume_reading()
         return taken
@@ -216,7 +221,7 @@ class Connection(asyncio.BufferedProtocol):
 
     def connection_lost(self, exc: Exception | None) -> None:
         if not self.is_closed:
-            self.is_closed = True
+            self.is_closed, self.was_reset = True, exc is not None
             if self._timer:
                 self._timer.cancel()
             self._on_closed(self)
@@ -232,7 +237,7 @@ class Connection(asyncio.BufferedProtocol):
             else:
                 self._inbox.append(self._scratch[:nbytes].tobytes())
             self._inbox_bytes += nbytes
-            if self._inbox_bytes >= len(self._scratch) and not self._reading_paused:
+            if self._inbox_bytes >= self._full_bytes and not self._reading_paused:
                 self._reading_paused = True
                 self.transport.pause_reading()
             self._wake()
@@ -248,3 +253,34 @@ class Connection(asyncio.BufferedProtocol):
     def resume_writing(self) -> None:
         self._writing_paused = False
         self._wake()
+
+
+class Copying(asyncio.Protocol):
+    """Stands between TLS and a connection, at the price of one copy.
+
+    If the peer closes right after its reply, as a proxy does, the event loops drop what their TLS
+    layer has not yet passed on. A plain protocol is given all of it at once, unless it has paused.
+    """
+
+    def __init__(self, connection: Connection) -> None:
+        self._connection = connection
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._connection.connection_made(transport)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._connection.connection_lost(exc)
+
+    def pause_writing(self) -> None:
+        self._connection.pause_writing()
+
+    def resume_writing(self) -> None:
+        self._connection.resume_writing()
+
+    def data_received(self, data: bytes) -> None:
+        rest = memoryview(data)
+        while rest:
+            target = self._connection.get_buffer(len(rest))
+            size_bytes = min(len(target), len(rest))
+            target[:size_bytes], rest = rest[:size_bytes], rest[size_bytes:]
+            self._connection.buffer_updated(size_bytes)

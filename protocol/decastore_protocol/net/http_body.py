@@ -56,7 +56,10 @@ class HttpBody(Body):
         if self._is_chunked and not (self._left_bytes or self._has_last_chunk):
             await self._begin_chunk()
         if self._left_bytes is None:
-            return await self._connection.receive(MAX_PIECE_BYTES)
+            piece = await self._connection.receive(MAX_PIECE_BYTES)
+            if not piece and self._connection.was_reset:
+                raise self._connection.hung_up()
+            return piece
         if not self._left_bytes:
             return b""
         if not (piece := await self._connection.receive(self._left_bytes)):

@@ -20,7 +20,9 @@ MAX_HEAD_BYTES = 64 * KIB
 MAX_HEADERS = 256
 
 _FIELDS = r"((?:\r\n[-!#$%&'*+.^_`|~0-9A-Za-z]+:[\t -~\x80-\xff]*)*)"
-_REQUEST = re.compile(r"([A-Z]{1,16}) (/[!-~]*) HTTP/1\.([01])" + _FIELDS)
+_REQUEST = re.compile(
+    r"(?:\r\n)?([A-Z]{1,16}) (?:https?://[!-.0-~]+)?(/[!-~]*) HTTP/1\.([01])" + _FIELDS
+)
 _REPLY = re.compile(r"HTTP/1\.([01]) ([1-5][0-9][0-9])(?: [\t -~\x80-\xff]*)?" + _FIELDS)
 _FRAMING = re.compile(r"\r\n(content-length|transfer-encoding|connection):([^\r]*)")
 _LENGTH = re.compile(r"[0-9]{1,18}")

@@ -156,7 +156,8 @@ class _Server:
         # A TLS handshake has no blank line to wait for, so it is refused by its first byte.
         if not (first := await connection.peek()):
             return False
-        text = first[:1].isupper() and await connection.receive_until(b"\r\n\r\n", MAX_HEAD_BYTES)
+        may_be_http = first[:1].isupper() or first.startswith(b"\r")
+        text = may_be_http and await connection.receive_until(b"\r\n\r\n", MAX_HEAD_BYTES)
         if not (head := parse_request_head(text or b"")):
             await _send(connection, _MALFORMED, None, keeps_alive=False)
             return False

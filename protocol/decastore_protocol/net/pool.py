@@ -5,13 +5,13 @@ import ipaddress
 import socket
 import ssl
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import lru_cache
 from urllib.parse import urlsplit
 
 import aiohappyeyeballs
 
-from decastore_protocol.limits import KIB
-from decastore_protocol.net.connection import Connection
+from decastore_protocol.limits import KIB, MAX_REPLY_BYTES
+from decastore_protocol.net.connection import Connection, Copying
 from decastore_protocol.net.resolver import Address, Resolver
 
 KEEP_IDLE_S = 15.0
@@ -127,8 +127,11 @@ class Pool:
         except OSError:
             connected.close()
             raise
-        _, connection = await asyncio.get_running_loop().create_connection(
-            partial(Connection, origin.name, self._scratch, self._forget),
+        # With TLS, a reply that ends its connection must fit the inbox; see `Copying`.
+        full_bytes = MAX_REPLY_BYTES if origin.uses_tls else None
+        connection = Connection(origin.name, self._scratch, self._forget, full_bytes)
+        await asyncio.get_running_loop().create_connection(
+            lambda: Copying(connection) if origin.uses_tls else connection,
             sock=connected,
             ssl=self._tls if origin.uses_tls else None,
             server_hostname=origin.host.rstrip(".") if origin.uses_tls else None,
