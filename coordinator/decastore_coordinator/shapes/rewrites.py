@@ -63,6 +63,8 @@ async def take_lease(state: State, blob: str, upload: schema.OpenUpload, old: Ma
     lease_s = state.settings.repair_lease
 
     async def attempt(transaction: Transaction) -> bool:
+        if await transaction.get(schema.MANIFESTS, old.version) != old:
+            return False  # Another client has just finished with it.
         if held := await transaction.get(schema.REWRITING, old.version):
             other = await transaction.get(schema.UPLOADS, held.blob)
             if other and not state.clock.abandoned(other.expires_at, lease_s):
