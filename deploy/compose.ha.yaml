@@ -739,7 +739,7 @@ services:
         condition: service_healthy
       coordinator-yellow:
         condition: service_healthy
-  worker:
+  worker-red:
     image: ${DECASTORE_IMAGE:-decastore-ha:local}
     pull_policy: never
     init: true
@@ -751,6 +751,8 @@ services:
       DECASTORE_TOKEN_FILE: /secrets/client/admin.token
       DECASTORE_PUBLISHED: http://127.0.0.1:7400,http://127.0.0.1:7401,http://127.0.0.1:7402,http://127.0.0.1:7403
       DECASTORE_S3_URL: http://127.0.0.1:7416
+      DECASTORE_CLUSTER: red
+      DECASTORE_MINIMIZE: ${DECASTORE_MINIMIZE:-reads}
     volumes: ['admin-token:/secrets/client:ro']
     command: [repair, --watch, '--grace=${DECASTORE_GRACE:-2m}']
     restart: unless-stopped
@@ -768,6 +770,111 @@ services:
         condition: service_healthy
       link:
         condition: service_completed_successfully
+    labels:
+      decastore.role: worker
+      decastore.cluster: red
+  worker-green:
+    image: ${DECASTORE_IMAGE:-decastore-ha:local}
+    pull_policy: never
+    init: true
+    dns: 127.0.0.1
+    dns_opt: ['timeout:1', 'attempts:1']
+    dns_search: .
+    environment:
+      DECASTORE_COORDINATORS: http://coordinator-red:7400,http://coordinator-green:7400,http://coordinator-blue:7400,http://coordinator-yellow:7400
+      DECASTORE_TOKEN_FILE: /secrets/client/admin.token
+      DECASTORE_PUBLISHED: http://127.0.0.1:7400,http://127.0.0.1:7401,http://127.0.0.1:7402,http://127.0.0.1:7403
+      DECASTORE_S3_URL: http://127.0.0.1:7416
+      DECASTORE_CLUSTER: green
+      DECASTORE_MINIMIZE: ${DECASTORE_MINIMIZE:-reads}
+    volumes: ['admin-token:/secrets/client:ro']
+    command: [repair, --watch, '--grace=${DECASTORE_GRACE:-2m}']
+    restart: unless-stopped
+    healthcheck:
+      test: [CMD, decastore, ls, --limit=1]
+      interval: 15s
+    depends_on:
+      coordinator-red:
+        condition: service_healthy
+      coordinator-green:
+        condition: service_healthy
+      coordinator-blue:
+        condition: service_healthy
+      coordinator-yellow:
+        condition: service_healthy
+      link:
+        condition: service_completed_successfully
+    labels:
+      decastore.role: worker
+      decastore.cluster: green
+  worker-blue:
+    image: ${DECASTORE_IMAGE:-decastore-ha:local}
+    pull_policy: never
+    init: true
+    dns: 127.0.0.1
+    dns_opt: ['timeout:1', 'attempts:1']
+    dns_search: .
+    environment:
+      DECASTORE_COORDINATORS: http://coordinator-red:7400,http://coordinator-green:7400,http://coordinator-blue:7400,http://coordinator-yellow:7400
+      DECASTORE_TOKEN_FILE: /secrets/client/admin.token
+      DECASTORE_PUBLISHED: http://127.0.0.1:7400,http://127.0.0.1:7401,http://127.0.0.1:7402,http://127.0.0.1:7403
+      DECASTORE_S3_URL: http://127.0.0.1:7416
+      DECASTORE_CLUSTER: blue
+      DECASTORE_MINIMIZE: ${DECASTORE_MINIMIZE:-reads}
+    volumes: ['admin-token:/secrets/client:ro']
+    command: [repair, --watch, '--grace=${DECASTORE_GRACE:-2m}']
+    restart: unless-stopped
+    healthcheck:
+      test: [CMD, decastore, ls, --limit=1]
+      interval: 15s
+    depends_on:
+      coordinator-red:
+        condition: service_healthy
+      coordinator-green:
+        condition: service_healthy
+      coordinator-blue:
+        condition: service_healthy
+      coordinator-yellow:
+        condition: service_healthy
+      link:
+        condition: service_completed_successfully
+    labels:
+      decastore.role: worker
+      decastore.cluster: blue
+  worker-yellow:
+    image: ${DECASTORE_IMAGE:-decastore-ha:local}
+    pull_policy: never
+    init: true
+    dns: 127.0.0.1
+    dns_opt: ['timeout:1', 'attempts:1']
+    dns_search: .
+    environment:
+      DECASTORE_COORDINATORS: http://coordinator-red:7400,http://coordinator-green:7400,http://coordinator-blue:7400,http://coordinator-yellow:7400
+      DECASTORE_TOKEN_FILE: /secrets/client/admin.token
+      DECASTORE_PUBLISHED: http://127.0.0.1:7400,http://127.0.0.1:7401,http://127.0.0.1:7402,http://127.0.0.1:7403
+      DECASTORE_S3_URL: http://127.0.0.1:7416
+      DECASTORE_CLUSTER: yellow
+      DECASTORE_MINIMIZE: ${DECASTORE_MINIMIZE:-reads}
+    volumes: ['admin-token:/secrets/client:ro']
+    command: [repair, --watch, '--grace=${DECASTORE_GRACE:-2m}']
+    restart: unless-stopped
+    healthcheck:
+      test: [CMD, decastore, ls, --limit=1]
+      interval: 15s
+    depends_on:
+      coordinator-red:
+        condition: service_healthy
+      coordinator-green:
+        condition: service_healthy
+      coordinator-blue:
+        condition: service_healthy
+      coordinator-yellow:
+        condition: service_healthy
+      link:
+        condition: service_completed_successfully
+    labels:
+      decastore.role: worker
+      decastore.cluster: yellow
   client:
     image: ${DECASTORE_IMAGE:-decastore-ha:local}
     pull_policy: never

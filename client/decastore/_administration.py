@@ -33,6 +33,7 @@ from decastore_protocol.api.packs import FindPackable
 from decastore_protocol.api.reports import (
     AccessKeyInfo,
     GcReport,
+    Minimize,
     PackReport,
     RepairReport,
     ReshapeReport,
@@ -83,14 +84,19 @@ class Administration:
         dry_run: bool = False,
         rate: int | None = None,
         progress: RepairProgress | None = None,
+        minimize: Minimize = "reads",
     ) -> RepairReport:
         """Rebuilds the chunks that are missing or on a dead node, and returns a report.
 
         `nodes` and `clusters` limit the repair to those named. `rate` caps the bytes read plus
         written each second. What cannot be repaired is listed in the report, and raises no error.
+
+        With `minimize="crossing"` the nodes add chunks up within their clusters and send each other
+        only the sums. That reads more from the disks, and sends less between clusters.
         """
         scope = repair_api.Scope(_names(nodes), _names(clusters), dry_run=dry_run)
-        return await repair(self._session, scope, rate=_checked(rate), progress=progress)
+        rate, minimize = _checked(rate), _known(minimize)
+        return await repair(self._session, scope, rate=rate, progress=progress, minimize=minimize)
 
     async def watch(
         self,
@@ -105,6 +111,7 @@ class Administration:
         gc_grace: float = DEFAULT_GC_GRACE_S,
         pack_every: float = DEFAULT_PACK_EVERY_S,
         compact_after: float = DEFAULT_COMPACT_AFTER_S,
+        minimize: Minimize = "reads",
     ) -> None:
         """Runs a repair worker until cancelled, logging to the `decastore` logger.
 
@@ -119,11 +126,11 @@ class Administration:
         """
         _require_durations(grace, scrub_every, gc_every, gc_grace, pack_every, compact_after)
         scope = repair_api.Scope(_names(nodes), _names(clusters), grace, skip_hopeless=True)
-        rate, scrub_rate = _checked(rate), _checked(scrub_rate)
+        rate, scrub_rate, minimize = _checked(rate), _checked(scrub_rate), _known(minimize)
         async with announcing(self._session):
             await together(
                 [
-                    RepairWatch(self._session, scope, rate).run(),
+                    RepairWatch(self._session, scope, rate, minimize).run(),
                     keep_rewriting(self._session, rate),
                     keep_scrubbing(self._session, scrub_every, scrub_rate),
                     keep_collecting(self._session, gc_every, gc_grace),
@@ -296,6 +303,12 @@ def _checked(rate: int | None) -> int | None:
     if rate is not None and rate <= 0:
         raise InvalidRequest("A rate must be above zero.")
     return rate
+
+
+def _known(minimize: Minimize) -> Minimize:
+    if minimize not in get_args(Minimize):
+        raise InvalidRequest("A repair can minimize reads or crossing.")
+    return minimize
 
 
 def _names(names: Iterable[str]) -> tuple[str, ...]:

@@ -62,13 +62,19 @@ class BlockingClient:
         ca_file: StrPath | None = None,
         external: bool = False,
         transport: Transport | None = None,
+        cluster: str | None = None,
     ) -> None:
         """Takes the same arguments as Client.
 
         A transport is used and closed on the client's loop.
         """
         self._client = Client(
-            coordinators, token, ca_file=ca_file, external=external, transport=transport
+            coordinators,
+            token,
+            ca_file=ca_file,
+            external=external,
+            transport=transport,
+            cluster=cluster,
         )
         self._iterations: set[AsyncGenerator[Any, None]] = set()
         self._loop = new_event_loop()
@@ -84,6 +90,7 @@ class BlockingClient:
             settings.credential(),
             ca_file=settings.ca_file,
             external=settings.external,
+            cluster=settings.cluster,
         )
 
     put = _blocking(Client.put)

@@ -42,11 +42,13 @@ class Client(Administration, CatalogMethods, FolderMethods):
         ca_file: StrPath | None = None,
         external: bool = False,
         transport: Transport | None = None,
+        cluster: str | None = None,
     ) -> None:
         """Makes a client for the coordinators at these URLs. It connects on its first call.
 
         `ca_file` holds PEM certificates to trust in the servers. With `external`, nodes are reached
-        at the URLs that they advertise for clients outside their network.
+        at the URLs that they advertise for clients outside their network. `cluster` says which
+        cluster the client runs in: it then prefers copies there, and repairs count what leaves it.
 
         `transport` carries every request in place of the built-in HTTP client. The client takes it
         over and closes it in `close`. It does its own TLS, so it cannot be combined with `ca_file`.
@@ -56,7 +58,7 @@ class Client(Administration, CatalogMethods, FolderMethods):
             transport = HttpTransport(Path(ca_file) if ca_file else None)
         elif ca_file:
             raise SettingsError("ca_file has no effect on your own transport. Pass only one.")
-        self._session = Session(transport, urls, token, external=external)
+        self._session = Session(transport, urls, token, external=external, cluster=cluster)
 
     @classmethod
     def from_config(cls, path: StrPath | None = None) -> Self:
@@ -70,6 +72,7 @@ class Client(Administration, CatalogMethods, FolderMethods):
             settings.credential(),
             ca_file=settings.ca_file,
             external=settings.external,
+            cluster=settings.cluster,
         )
 
     async def close(self) -> None:

@@ -5,6 +5,7 @@ from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 
 from decastore_protocol.api import node as node_api
+from decastore_protocol.api.combining import Combine, Combined, read_combined
 from decastore_protocol.api.coordinator import NodeAddress
 from decastore_protocol.formats.encoding import Bytes, decode, encode
 from decastore_protocol.formats.shard import ShardHeader, encode_head
@@ -75,6 +76,17 @@ class Nodes:
             url + node_api.READ_PATH, headers, request, STALL_S
         ) as reply:
             yield await accepted(reply, url)
+
+    async def combine(self, node: NodeAddress, grant: str, order: Combine) -> Combined:
+        """Sends an order whose results the node stores, and waits until it has."""
+        url, headers = self._url(node), node_api.node_headers(node.id, grant)
+        request = [encode(order)]
+        async with self._transport.post(
+            url + node_api.COMBINE_PATH, headers, request, STALL_S
+        ) as reply:
+            outcome = await read_combined(body := await accepted(reply, url))
+            await body.end()
+        return outcome
 
     def _url(self, node: NodeAddress) -> str:
         return node.external_url if self._external else node.url

@@ -12,14 +12,23 @@ from decastore._data.small_objects import SmallObject
 from decastore._nodes import Nodes
 from decastore._results import PutResult
 from decastore_protocol.api.coordinator import DeleteObject
+from decastore_protocol.limits import canonical_name
 from decastore_protocol.net.shortages import open_file_limit
 from decastore_protocol.net.transport import Nothing, Transport
 
 
 class Session:
     def __init__(
-        self, transport: Transport, coordinators: Sequence[str], token: str, *, external: bool
+        self,
+        transport: Transport,
+        coordinators: Sequence[str],
+        token: str,
+        *,
+        external: bool,
+        cluster: str | None = None,
     ) -> None:
+        self.cluster = None if cluster is None else canonical_name(cluster)
+        """The cluster that this client is in, or None if it is outside them all."""
         self.transport = transport
         self.coordinators = Coordinators(transport, coordinators, token)
         self.nodes = Nodes(transport, external=external)

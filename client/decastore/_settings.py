@@ -3,11 +3,14 @@
 import os
 from dataclasses import dataclass, fields
 from pathlib import Path
+from typing import get_args
 
+from decastore_protocol.api.reports import Minimize
 from decastore_protocol.config.secret_files import read_secret
-from decastore_protocol.config.settings import parse_switch, parse_url
+from decastore_protocol.config.settings import one_of, parse_switch, parse_url
 from decastore_protocol.config.settings_file import load_settings, setting
 from decastore_protocol.errors import SettingsError
+from decastore_protocol.limits import canonical_name
 
 CONFIG_VARIABLE = "DECASTORE_CONFIG"
 
@@ -19,6 +22,12 @@ class ClientSettings:
     token_file: Path | None = setting(Path, "A file that holds the token.", None)
     ca_file: Path | None = setting(Path, "PEM certificates to trust in the servers.", None)
     external: bool = setting(parse_switch, "Reach the nodes at their external URLs.", False)
+    cluster: str | None = setting(
+        canonical_name, "The cluster that this program runs in. Default: outside them all.", None
+    )
+    minimize: Minimize = setting(
+        one_of(get_args(Minimize)), "What its repairs keep low: reads or crossing.", "reads"
+    )
     published: tuple[str, ...] = setting(
         parse_url, "The coordinators' URLs from outside this network, for links.", (), many=True
     )

@@ -5,7 +5,12 @@ from typing import get_args
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
-from decastore_coordinator.catalog.schema import REPAIR_TOTALS, RepairTotals
+from decastore_coordinator.catalog.schema import (
+    CROSSING_TOTALS,
+    REPAIR_TOTALS,
+    CrossingTotals,
+    RepairTotals,
+)
 from decastore_coordinator.state import State
 from decastore_coordinator.status import health
 from decastore_protocol.api.coordinator import GetStatus
@@ -16,12 +21,13 @@ from decastore_protocol.api.status import NodeState, Status, WorkerState
 async def store_metrics(state: State) -> list[Metric]:
     status = await health.status(state, GetStatus(probe=False))
     totals = await state.catalog.get(REPAIR_TOTALS, "") or RepairTotals()
+    crossing = await state.catalog.get(CROSSING_TOTALS, "") or CrossingTotals()
     return [
         *_health(status),
         *_usage(status),
         *_servers(status),
         *_maintenance(status),
-        *_repairs(status.clusters, totals),
+        *_repairs(status.clusters, totals, crossing),
     ]
 
 
@@ -108,7 +114,9 @@ def _maintenance(status: Status) -> Iterator[Metric]:
     )
 
 
-def _repairs(clusters: tuple[str, ...], totals: RepairTotals) -> Iterator[Metric]:
+def _repairs(
+    clusters: tuple[str, ...], totals: RepairTotals, crossing: CrossingTotals
+) -> Iterator[Metric]:
     flows = CounterMetricFamily(
         "decastore_repair_read_bytes",
         "Bytes that repairs read from one cluster for the sake of another.",
@@ -122,5 +130,8 @@ def _repairs(clusters: tuple[str, ...], totals: RepairTotals) -> Iterator[Metric
         ("written_bytes", "Bytes that repairs stored.", totals.bytes_written),
         ("read_chunks", "Chunks that repairs read.", totals.chunks_read),
         ("rebuilt_chunks", "Chunks that repairs decoded and stored.", totals.chunks_rebuilt),
+        ("crossing_bytes", "Bytes that repairs sent between clusters.", crossing.bytes_crossing),
+        ("crossing_bound_bytes", "The least that they could have.", crossing.crossing_bound),
+        ("fallback_stripes", "Stripes that sums failed to repair.", crossing.fallback_stripes),
     ):
         yield CounterMetricFamily(f"decastore_repair_{name}", about, value)

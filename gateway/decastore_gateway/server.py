@@ -36,6 +36,7 @@ async def serve_gateway(settings: GatewaySettings) -> None:
         settings.credential(),
         ca_file=settings.ca_file,
         external=settings.external,
+        cluster=settings.cluster,
     )
     async with client, listening(gateway_service(Backend(client), settings), settings) as url:
         log.info("The S3 gateway is at %s", url)

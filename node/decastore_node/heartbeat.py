@@ -56,7 +56,7 @@ class Heartbeats:
     def __init__(self, folder: DataFolder, secret: NodeSecret, transport: Transport) -> None:
         self._folder = folder
         self._secret = secret
-        self._transport = transport
+        self.transport = transport
         self._clock = GrantClock()
         self._links: dict[str, _Link] = {}
         self._joining = asyncio.Lock()
@@ -142,7 +142,7 @@ class Heartbeats:
     async def _send(self, link: _Link) -> Welcome:
         monotonic = asyncio.get_running_loop().time
         report, welcome = await self._report(link), None
-        transport, headers = self._transport, bearer(self._secret.heartbeat_token)
+        transport, headers = self.transport, bearer(self._secret.heartbeat_token)
         if monotonic() >= link.plain_until:
             try:
                 welcome = await ask(

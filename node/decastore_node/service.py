@@ -6,6 +6,7 @@ from contextlib import ExitStack, asynccontextmanager
 from typing import TypeVar
 
 from decastore_node.blobs import drop_blobs
+from decastore_node.combining import Combiner, check_order
 from decastore_node.folder import DataFolder
 from decastore_node.heartbeat import Heartbeats
 from decastore_node.metrics import Tally, node_metrics
@@ -13,6 +14,7 @@ from decastore_node.registry import RegistryFile
 from decastore_node.seals import Seals
 from decastore_node.shards import AREAS, Shards
 from decastore_protocol.api import node as node_api
+from decastore_protocol.api.combining import COMBINE_NEEDS, Combine
 from decastore_protocol.errors import (
     AccessDenied,
     CorruptData,
@@ -45,6 +47,7 @@ class NodeService:
         self._receipts = asyncio.Semaphore(MAX_CONCURRENT_WRITES)
         self._disk_writes = asyncio.Semaphore(MAX_CONCURRENT_WRITES)
         self._tally = Tally()
+        self._combiner = Combiner(folder, heartbeats.transport, self._tally)
         self._metrics = ServerMetrics()
 
     def routes(self) -> Routes:
@@ -54,6 +57,7 @@ class NodeService:
             METRICS: self._show_metrics,
             ("POST", node_api.WRITE_PATH): self._write,
             ("POST", node_api.READ_PATH): self._read,
+            ("POST", node_api.COMBINE_PATH): self._combine,
         }
 
         def route(
@@ -173,6 +177,13 @@ class NodeService:
         self._tally.bytes_served += sum(map(len, runs.values()))
         present = bytes(1 if position in found else 0 for position in asked.positions)
         return Response([present + table, *runs.values()])
+
+    async def _combine(self, request: Request) -> Response:
+        grant = await self._authorize(request, COMBINE_NEEDS)
+        order = await request.message(Combine)
+        grant.require_version(order.name.version)
+        check_order(order)
+        return Response([], more=self._combiner.reply(order, request.bearer))
 
     def _identify(self, _: Nothing) -> node_api.Identity:
         self._folder.require_present()

@@ -84,6 +84,12 @@ class Shards:
         with self._open(name) as shard:
             return shard.header.stripe.checksums, shard.runs(positions)
 
+    def chunks(self, name: StripeName, positions: Sequence[int]) -> tuple[bytes, dict[int, bytes]]:
+        """Like `read`, for the node's own use."""
+        self._folder.require_present()
+        with self._open(name) as shard:
+            return shard.header.stripe.checksums, shard.chunks(positions)
+
     def slices(self, asked: ReadSlices) -> Slices:
         if sum(size_bytes for _, _, size_bytes in asked.slices) > MAX_SLICES_BYTES:
             raise InvalidRequest("The slices are too large. Read whole chunks instead.")

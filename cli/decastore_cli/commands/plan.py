@@ -1,3 +1,4 @@
+from dataclasses import asdict
 from typing import Any
 
 import click
@@ -15,6 +16,7 @@ from decastore_coding.margins.goals import SURVIVE_CHOICES
 from decastore_coding.planning.durability import MODEL, Site
 from decastore_coding.planning.ranking import advise
 from decastore_coding.planning.schemes import Scheme
+from decastore_coding.planning.traffic import repair_traffic
 from decastore_coding.planning.verdicts import Candidate
 from decastore_protocol.config.units import parse_size
 from decastore_protocol.limits import default_clusters
@@ -66,6 +68,7 @@ def command(**given: Any) -> None:
     advice = advise(site)
     chosen = advice.choice.scheme
     settings, flags = _settings_and_flags(site, chosen)
+    traffic = repair_traffic(chosen)
     document = {
         "candidates": list(map(_describe, advice.candidates)),
         "recommended": {
@@ -78,6 +81,7 @@ def command(**given: Any) -> None:
         "settings": settings,
         "flags": flags,
         "model": MODEL,
+        "repair_traffic": list(map(asdict, traffic)),
     }
     headings = [
         "scheme",
@@ -100,6 +104,12 @@ def command(**given: Any) -> None:
             f"Model: {MODEL}",
             "",
             advice.verdict,
+            "",
+            f"Repairs of {chosen.name}, in chunks for each rebuilt, from a sample of its nodes:",
+            table(
+                ["lost", "--minimize", ">read from disks", ">crossing clusters"],
+                ([t.loss, t.minimize, f"{t.reads:.2f}", f"{t.crossing:.2f}"] for t in traffic),
+            ),
             "",
             f"decastore stores product codes. For {chosen.name}, the coordinator's settings are:",
             *(f"  {line}" for line in settings.splitlines()),

@@ -23,7 +23,7 @@ def show_repair(report: RepairReport) -> None:
 
 
 def show_history(reports: Sequence[RepairReport]) -> None:
-    headings = ["started", "for", ">rebuilt", ">copied", ">read", ">written"]
+    headings = ["started", "for", ">rebuilt", ">copied", ">read", ">written", ">crossing"]
     headings += [">reads per chunk", ">bound", ">Reed-Solomon (computed)"]
     rows = [
         (
@@ -33,6 +33,7 @@ def show_history(reports: Sequence[RepairReport]) -> None:
             f"{report.chunks_copied:,}",
             format_size(report.bytes_read),
             format_size(report.bytes_written),
+            _crossing(report),
             f"{report.reads_per_chunk:.2f}" if report.finished else "unfinished",
             str(report.bound) if report.bound_applies else "n/a",
             format_size(report.reed_solomon.bytes_read),
@@ -40,6 +41,15 @@ def show_history(reports: Sequence[RepairReport]) -> None:
         for report in reports
     ]
     draw(table(headings, rows) if rows else "There have been no repairs.")
+
+
+def _crossing(report: RepairReport) -> str:
+    if report.bytes_crossing is None:
+        return "n/a"
+    bound = report.crossing_bound
+    return format_size(report.bytes_crossing) + (
+        "" if bound is None else f" (min {format_size(bound)})"
+    )
 
 
 def _show_traffic(report: RepairReport) -> None:
@@ -55,6 +65,15 @@ def _show_traffic(report: RepairReport) -> None:
         f"in {counted(report.stripes, 'stripe')}; {format_size(report.bytes_read)} read and "
         f"{format_size(report.bytes_written)} written.",
     )
+    least = (
+        ""
+        if report.crossing_bound is None
+        else f"; at least {format_size(report.crossing_bound)} had to"
+    )
+    draw(f"{format_size(report.bytes_crossing or 0)} crossed between clusters{least}.")
+    if report.fallback_stripes:
+        stripes = counted(report.fallback_stripes, "stripe")
+        output.warn(f"{stripes} fell back to rows and columns. {' '.join(report.fallback_reasons)}")
     if report.ml_stripes:
         draw(
             f"{counted(report.ml_stripes, 'stripe')} lay beyond rows and columns, and needed "
@@ -64,7 +83,7 @@ def _show_traffic(report: RepairReport) -> None:
         against = (
             f", against the bound rho_max x n = {report.bound}."
             if report.bound_applies
-            else ". The bound does not apply: chunks of several colors were lost."
+            else ". The bound covers only rows and columns, and losses of one color."
         )
         draw(
             f"{report.reads_per_chunk:.2f} reads per rebuilt chunk in "

@@ -11,7 +11,7 @@ what is wrong, reports it, and goes around it.
 import asyncio
 from collections import defaultdict
 
-from decastore._data.stored_stripe import StoredStripe, positions_on
+from decastore._data.stored_stripe import StoredStripe, far_copies, positions_on
 from decastore._data.stragglers import wait_for_nodes
 from decastore._data.stripe_reader import READ_PATIENCE_S
 from decastore._session import Session
@@ -40,6 +40,7 @@ async def read_slices(
         by_range[offset, size_bytes].add(position)
     suspects = session.nodes.poor_sources.current() | session.slow_sources.current()
     lost = stripe.known_lost | positions_on(stripe.layout, suspects)
+    lost |= far_copies(stripe.profile, session.cluster, lost)
     plans: dict[tuple[int, int], Plan] = {}
     for byte_range, positions in by_range.items():
         if lost.isdisjoint(positions):

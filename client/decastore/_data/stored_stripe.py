@@ -46,6 +46,13 @@ class StoredStripe:
         return positions_on(self.layout, down_nodes(self.layout)).union(self.entry.missing)
 
 
+def far_copies(profile: Profile, cluster: str | None, lost: frozenset[int]) -> frozenset[int]:
+    """The copies that a reader in `cluster` should pass over, since it has a good one at home."""
+    everywhere = frozenset(range(profile.length) if profile.code is None else ())
+    near = {position for position in everywhere - lost if profile.cluster_of(position) == cluster}
+    return everywhere - near if near else frozenset()
+
+
 def down_nodes(layout: Layout) -> set[str]:
     return set(layout.placement.nodes).difference(node.id for node in layout.nodes if node.up)
 

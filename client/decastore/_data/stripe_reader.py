@@ -16,7 +16,13 @@ from functools import partial
 from typing import Protocol
 
 from decastore._data.buffers import compute
-from decastore._data.stored_stripe import StoredStripe, down_nodes, positions_on, undecodable
+from decastore._data.stored_stripe import (
+    StoredStripe,
+    down_nodes,
+    far_copies,
+    positions_on,
+    undecodable,
+)
 from decastore._data.stragglers import wait_for_nodes
 from decastore._session import Session
 from decastore_coding.decoding.elimination import unsolvable
@@ -101,12 +107,13 @@ class StripeFetch:
     def _plan(self, wanted: frozenset[int]) -> Plan | None:
         """Returns a plan for the wanted chunks, or None if they cannot be decoded.
 
-        It first tries to avoid every suspect node, then only the chunks in `_doubtful`, and at last
-        only those in `_failed`.
+        It first tries to avoid every suspect node and far copy, then only the chunks in
+        `_doubtful`, and at last only those in `_failed`.
         """
         poor = self._session.nodes.poor_sources.current() | self._slow_sources.current()
         suspects = positions_on(self._stripe.layout, poor)
         doubtful, have = self._doubtful(), frozenset(self._have)
+        suspects |= far_copies(self._stripe.profile, self._session.cluster, doubtful | suspects)
         if can_decode(self._code, missing := doubtful | suspects - have, wanted):
             return plan_ml_decode(self._code, missing, wanted, have)
         for missing in (doubtful, self._failed()):

@@ -22,8 +22,8 @@ from decastore._repair.stripe_repair import StripeRepairer
 from decastore._repair.traffic_meter import TrafficMeter
 from decastore._session import Session
 from decastore_protocol.api import repair as api
-from decastore_protocol.api.reports import RepairReport
-from decastore_protocol.errors import DecastoreError, LeaseExpired
+from decastore_protocol.api.reports import Minimize, RepairReport
+from decastore_protocol.errors import DecastoreError, LeaseExpired, UnknownRoute
 from decastore_protocol.formats.records import SegmentName
 from decastore_protocol.limits import MAX_CHUNK_BYTES
 from decastore_protocol.runtime.tasks import for_each, repeating, together
@@ -44,19 +44,27 @@ RepairProgress = Callable[[RepairReport], None]
 
 
 async def repair(
-    session: Session, scope: api.Scope, *, rate: int | None, progress: RepairProgress | None
+    session: Session,
+    scope: api.Scope,
+    *,
+    rate: int | None,
+    progress: RepairProgress | None,
+    minimize: Minimize = "reads",
 ) -> RepairReport:
     survey = await session.coordinators.call(api.FULL_SURVEY, scope)
-    return await repair_surveyed(session, scope, survey, rate=rate, progress=progress)
+    return await repair_surveyed(
+        session, scope, survey, rate=rate, progress=progress, minimize=minimize
+    )
 
 
 async def repair_surveyed(
     session: Session,
     scope: api.Scope,
-    survey: api.Survey,
+    survey: api.FullSurvey,
     *,
     rate: int | None,
     progress: RepairProgress | None = None,
+    minimize: Minimize = "reads",
     setbacks: Setbacks | None = None,
     must_wait: Callable[[], Awaitable[bool]] | None = None,
 ) -> RepairReport:
@@ -66,7 +74,13 @@ async def repair_surveyed(
     passes `must_wait`, which is called before each claim and ends the repair if it returns True.
     """
     meter = TrafficMeter(
-        survey.profile, survey.now, rate, scope.dry_run, named_nodes=bool(scope.nodes)
+        survey.profile,
+        survey.now,
+        rate,
+        scope.dry_run,
+        named_nodes=bool(scope.nodes),
+        cluster=session.cluster,
+        minimize=minimize,
     )
     repairer, setbacks = StripeRepairer(session, meter, survey.store), setbacks or Setbacks()
     run = _Run(session, scope, repairer, progress, setbacks, must_wait)
@@ -107,7 +121,7 @@ class _Run:
         """The holdings in which this pass met a segment that another repairer has claimed."""
         self._clock = asyncio.get_running_loop().time
 
-    async def passes(self, survey: api.Survey) -> tuple[str, ...]:
+    async def passes(self, survey: api.FullSurvey) -> tuple[str, ...]:
         """Repairs and surveys in turn until no more can be done.
 
         Returns the reasons for work left.
@@ -159,11 +173,17 @@ class _Run:
         if self._progress:
             self._progress(report)
         if report.chunks_read and not report.dry_run:
-            await self._call(api.RECORD_REPAIR, report)
+            try:
+                await self._call(api.RECORD_REPAIR, report)
+            except UnknownRoute:  # A coordinator of the first release.
+                await self._call(api.RECORD_REPAIR_V1, report.as_v1())
 
-    def _due(self, survey: api.Survey) -> list[api.Holding]:
-        paused = self._setbacks.holdings.paused()
-        return [holding for holding in survey.holdings if holding not in paused]
+    def _due(self, survey: api.FullSurvey) -> list[api.Holding]:
+        """The holdings to work on: those of this client's cluster first, and then by urgency."""
+        paused, cluster = self._setbacks.holdings.paused(), self._session.cluster
+        own = {h for h, to in zip(survey.holdings, survey.clusters, strict=False) if cluster in to}
+        due = (holding for holding in survey.holdings if holding not in paused)
+        return sorted(due, key=lambda holding: holding not in own)
 
     async def _one_pass(self, holdings: list[api.Holding]) -> bool:
         """Works through the holdings.
@@ -196,15 +216,15 @@ class _Run:
         if work.busy:
             self._busy.add(holding)
         if self._scope.dry_run:
-            self._count_dry_run(work, holding)
+            await self._count_dry_run(work, holding)
         elif work.tasks:
             await self._carry_out(work)
 
-    def _count_dry_run(self, work: api.Work, holding: api.Holding) -> None:
+    async def _count_dry_run(self, work: api.Work, holding: api.Holding) -> None:
         for task in work.tasks:
             for index, stripe in enumerate(task.source.segment.stripes):
                 if stripe.missing == holding.missing:  # The others come with their own holdings.
-                    self._repairer.count_dry_run(task, index)
+                    await self._repairer.count_dry_run(task, index)
 
     async def _carry_out(self, work: api.Work) -> None:
         tasks = {task.source.segment.name: task for task in work.tasks}

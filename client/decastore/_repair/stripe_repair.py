@@ -1,10 +1,13 @@
 """Repairs one stripe: fetches and decodes chunks, stores them, and has the targets verify them."""
 
+from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 from decastore._data.buffers import chunks_in
 from decastore._data.stored_stripe import StoredStripe, down_nodes, positions_on, undecodable
 from decastore._data.stripe_reader import StripeFetch
+from decastore._repair.combined_repair import CombinedRepair
 from decastore._repair.traffic_meter import TrafficMeter
 from decastore._session import Session
 from decastore_coding.decoding.elimination import unsolvable
@@ -13,7 +16,7 @@ from decastore_protocol.api.coordinator import REPORT_DAMAGE, Damage, NodeAddres
 from decastore_protocol.api.node import CHECK, CheckShard
 from decastore_protocol.api.repair import RepairTask
 from decastore_protocol.api.reports import Unrecoverable
-from decastore_protocol.errors import DataUnavailable, DecastoreError
+from decastore_protocol.errors import CorruptData, DataUnavailable, DecastoreError, Unreachable
 from decastore_protocol.formats.profiles import code_of
 from decastore_protocol.formats.shard import ShardHeader, StripeHeader
 from decastore_protocol.runtime.tasks import together
@@ -30,27 +33,36 @@ class StripeRepairer:
     """The ids of the nodes that have taken chunks."""
     damage_found: int = 0
 
+    def __post_init__(self) -> None:
+        self._combined = CombinedRepair(self.session, self.meter)
+
     async def repair_stripe(self, task: RepairTask, index: int) -> frozenset[int]:
         """Returns the positions that are now safely at their targets."""
         stripe, wanted = StoredStripe(task.source, index), self._worth_fetching(task, index)
         try:
-            stored = await self._rebuild(task, stripe, wanted) if wanted else frozenset[int]()
+            stored = await self._by_sums(task, stripe, wanted)
+            if stored is None:
+                stored = await self._rebuild(task, stripe, wanted)
         except DataUnavailable as error:
             self._give_up(task, str(error))
             return frozenset()
         self._require_decodable(task, stripe, stored)
         return stored
 
-    def count_dry_run(self, task: RepairTask, index: int) -> None:
+    async def count_dry_run(self, task: RepairTask, index: int) -> None:
         """Counts what `repair_stripe` would transfer if every node behaved as the catalog
         expects.
         """
         stripe, wanted = StoredStripe(task.source, index), frozenset(task.wanted[index])
         code, lost = code_of(stripe.profile), stripe.known_lost
-        if wanted and not unsolvable(code, lost) & wanted:
+        if self._may_combine(stripe, wanted):
+            plans = await self._combined.plans(stripe, wanted)
+            self.meter.count_sums(sum(plan.crossing for plan in plans) * stripe.chunk_bytes)
+            self.meter.count_combined(stripe, plans)
+        elif wanted and not unsolvable(code, lost) & wanted:
             plan = plan_ml_decode(code, lost, wanted)
             self.meter.count_read(stripe, plan, sorted(plan.reads), 0)
-            self.meter.count_write(len(wanted) * stripe.chunk_bytes, 0)
+            self.meter.count_write(stripe, wanted, 0)
             self.meter.count_stripe(stripe, plan, wanted, lost)
         self._require_decodable(task, stripe, frozenset())
 
@@ -66,6 +78,34 @@ class StripeRepairer:
         refused = {p for p in wanted if targets[p] in self.failed_targets}
         moves = {p for p in wanted if sources[p] != targets[p]}
         return wanted - refused - moves if refused & moves else wanted - refused
+
+    def _may_combine(self, stripe: StoredStripe, wanted: frozenset[int]) -> bool:
+        """What looks undecodable is left to the client, which also tries nodes that seem down."""
+        if self.meter.minimize != "crossing" or not wanted:
+            return False
+        return not unsolvable(code_of(stripe.profile), stripe.known_lost) & wanted
+
+    async def _by_sums(
+        self, task: RepairTask, stripe: StoredStripe, wanted: frozenset[int]
+    ) -> frozenset[int] | None:
+        """Returns the positions that are now stored, or None if the client has to carry them."""
+        if not self._may_combine(stripe, wanted):
+            return None if wanted else wanted
+        plans = await self._combined.plans(stripe, wanted)
+        if not await self._combined.store(task, stripe, plans):
+            return None
+        shares = task.target.placement.shares()
+        try:
+            await together(
+                self._read_back(node, stripe, positions)
+                for node in task.target.nodes
+                if (positions := wanted.intersection(shares[node.id]))
+            )
+        except DecastoreError as error:
+            self.meter.count_fallback(f"The chunks were not read back. {error}")
+            return None
+        self.meter.count_combined(stripe, plans)
+        return wanted
 
     async def _rebuild(
         self, task: RepairTask, stripe: StoredStripe, wanted: frozenset[int]
@@ -104,28 +144,33 @@ class StripeRepairer:
         try:
             await self.meter.admit(shard.chunks_bytes)
             sent_bytes, _ = await nodes.write(node, grant, shard, chunks)
-            self.meter.count_write(shard.chunks_bytes, sent_bytes - shard.chunks_bytes)
-            checked = await nodes.call(node, grant, CHECK, CheckShard(stripe.name))
+            self.meter.count_write(stripe, shard.positions, sent_bytes - shard.chunks_bytes)
+            await self._read_back(node, stripe, shard.positions)
         except DecastoreError as error:
-            reason = str(error)
-        else:
-            if (intact := checked.intact_under(stripe.entry.digest)).issuperset(shard.positions):
-                await self._report_absent(stripe, positions_on(stripe.layout, [node.id]) - intact)
-                self.working_targets.add(node.id)
-                return shard.positions
-            reason = "It acknowledged them, and then could not read them back."
-        self.failed_targets[node.id] = (
-            f"Node {node.name} did not take its chunks. {reason} "
-            "Fix or replace it, then run: decastore repair"
-        )
-        return ()
+            self.failed_targets[node.id] = (
+                f"Node {node.name} did not take its chunks. {error} "
+                "Fix or replace it, then run: decastore repair"
+            )
+            return ()
+        return shard.positions
+
+    async def _read_back(
+        self, node: NodeAddress, stripe: StoredStripe, positions: Collection[int]
+    ) -> None:
+        question, grant = CheckShard(stripe.name), stripe.location.grant
+        checked = await self.session.nodes.call(node, grant, CHECK, question)
+        if not (intact := checked.intact_under(stripe.entry.digest)).issuperset(positions):
+            raise CorruptData("It acknowledged them, and then could not read them back.")
+        await self._report_absent(stripe, positions_on(stripe.layout, [node.id]) - intact)
+        self.working_targets.add(node.id)
 
     async def _report_absent(self, stripe: StoredStripe, absent: frozenset[int]) -> None:
         """A write drops a target's own chunks if it cannot read them, so they need repair too."""
         if news := absent.difference(stripe.entry.missing):
             segment = stripe.location.segment
             damage = Damage(segment.name, segment.placement, stripe.index, tuple(sorted(news)))
-            await self.session.coordinators.call(REPORT_DAMAGE, damage)
+            with suppress(Unreachable):  # It is no fault of the node, and a scrub finds them too.
+                await self.session.coordinators.call(REPORT_DAMAGE, damage)
             self.damage_found += len(news)
 
     def _require_decodable(

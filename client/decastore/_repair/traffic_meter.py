@@ -3,16 +3,25 @@
 import asyncio
 import math
 from collections import Counter
+from collections.abc import Collection, Sequence
 
 from decastore._data.stored_stripe import StoredStripe
 from decastore._rate_limiter import RateLimiter
+from decastore_coding.decoding.crossing import CrossingPlan, crossing_bound
 from decastore_coding.decoding.plan import Plan
-from decastore_protocol.api.reports import Flow, ReedSolomonEstimate, RepairReport, Unrecoverable
+from decastore_protocol.api.reports import (
+    Flow,
+    Minimize,
+    ReedSolomonEstimate,
+    RepairReport,
+    Unrecoverable,
+)
 from decastore_protocol.formats.profiles import code_of, coloring_of
 from decastore_protocol.formats.records import Profile
 from decastore_protocol.runtime import ids
 
 MAX_NAMED_OBJECTS = 100
+MAX_FALLBACK_REASONS = 10
 RS_SHARDS_PER_CLUSTER = 3
 
 
@@ -25,11 +34,20 @@ class TrafficMeter:
         dry_run: bool,
         *,
         named_nodes: bool = False,
+        cluster: str | None = None,
+        minimize: Minimize = "reads",
     ) -> None:
         """`profile` is the one that the store encodes with; `rate` is in bytes a second.
 
         With `named_nodes` the repair is for chosen nodes, whose loss is counted on its own.
+        `cluster` is the one that the client is in.
         """
+        self.minimize = minimize
+        self._cluster = cluster
+        self._crossing_bytes = 0
+        self._crossing_bound: int | None = 0
+        self._fallback_stripes = 0
+        self._fallback_reasons: dict[str, None] = {}
         self._named_nodes = named_nodes
         self._profile = profile
         self._limiter = RateLimiter(rate)
@@ -43,7 +61,7 @@ class TrafficMeter:
         self._rebuilt = self._copied = self._iterations = self._ml_stripes = 0
         self._written_bytes = self._framing_bytes = 0
         self._reed_solomon_bytes = 0.0
-        self._one_color = True
+        self._bound_applies = True
         self._unrecoverable: list[Unrecoverable] = []
         self._unrecoverable_versions: set[str] = set()
         self._expected_stripes = 0
@@ -70,27 +88,73 @@ class TrafficMeter:
         for position in positions:
             step = next((step for step in plan.steps if position in step.sources), None)
             iteration, target = (step.iteration, step.targets[0]) if step else (0, position)
-            flow = (iteration, cluster_of(position), cluster_of(target))
-            self._flow_chunks[flow] += 1
-            self._flow_bytes[flow] += stripe.chunk_bytes
+            self._count_flow(stripe, iteration, position, target)
+            if cluster_of(position) != self._cluster:
+                self._crossing_bytes += stripe.chunk_bytes
 
-    def count_write(self, chunk_bytes: int, framing_bytes: int) -> None:
-        self._written_bytes += chunk_bytes
+    def count_write(
+        self, stripe: StoredStripe, positions: Collection[int], framing_bytes: int
+    ) -> None:
+        far = [p for p in positions if stripe.profile.cluster_of(p) != self._cluster]
+        self._written_bytes += len(positions) * stripe.chunk_bytes
+        self._crossing_bytes += len(far) * stripe.chunk_bytes
         self._framing_bytes += framing_bytes
+
+    def count_sums(self, size_bytes: int) -> None:
+        """Counts what nodes have sent to a node of another cluster, whatever came of it."""
+        self._crossing_bytes += size_bytes
+
+    def count_combined(self, stripe: StoredStripe, plans: Sequence[CrossingPlan]) -> None:
+        """Counts a stripe that the nodes have repaired among themselves, by these plans."""
+        lost, stored = stripe.known_lost, frozenset(p for plan in plans for p in plan.wanted)
+        for plan in plans:
+            for position in plan.reads:  # A wanted chunk that can be read is only copied.
+                self._count_flow(stripe, int(position not in stored), position, plan.wanted[0])
+        self._written_bytes += len(stored) * stripe.chunk_bytes
+        self._iterations = max(self._iterations, int(bool(stored & lost)))
+        self._bound_applies &= all(plan.method == "rows and columns" for plan in plans)
+        self._count_stored(stripe, stored, stored & lost, lost)
+
+    def count_fallback(self, reason: str) -> None:
+        self._fallback_stripes += 1
+        if len(self._fallback_reasons) < MAX_FALLBACK_REASONS:
+            self._fallback_reasons[reason] = None
+
+    def _count_flow(self, stripe: StoredStripe, iteration: int, source: int, target: int) -> None:
+        flow = (iteration, stripe.profile.cluster_of(source), stripe.profile.cluster_of(target))
+        self._flow_chunks[flow] += 1
+        self._flow_bytes[flow] += stripe.chunk_bytes
 
     def count_stripe(
         self, stripe: StoredStripe, plan: Plan, stored: frozenset[int], lost: frozenset[int]
     ) -> None:
         """Counts a repaired stripe, which lacked the positions `lost` and had `stored` written."""
-        rebuilt = len(stored & plan.rebuilt)
-        self.stripes += 1
         if plan.eliminates:
             self._ml_stripes += 1
-        self._rebuilt += rebuilt
-        self._copied += len(stored) - rebuilt
         self._iterations = max(self._iterations, plan.iterations)
-        self._one_color &= len({stripe.profile.colors[position] for position in lost}) <= 1
-        self._reed_solomon_bytes += self._reed_solomon_reads(stripe, stored & plan.rebuilt, lost)
+        self._count_stored(stripe, stored, stored & plan.rebuilt, lost)
+
+    def _count_stored(
+        self,
+        stripe: StoredStripe,
+        stored: frozenset[int],
+        rebuilt: frozenset[int],
+        lost: frozenset[int],
+    ) -> None:
+        colors = tuple(stripe.profile.colors)
+        self.stripes += 1
+        self._rebuilt += len(rebuilt)
+        self._copied += len(stored - rebuilt)
+        self._bound_applies &= len({colors[position] for position in lost}) <= 1
+        self._reed_solomon_bytes += self._reed_solomon_reads(stripe, rebuilt, lost)
+        if self._crossing_bound is not None and stored & lost:
+            # With losses in several clusters, what one of them rebuilds could help another.
+            one_color = len({colors[position] for position in lost}) == 1
+            code = code_of(stripe.profile)
+            chunks = crossing_bound(code, colors, lost, stored & lost) if one_color else None
+            self._crossing_bound = (
+                None if chunks is None else self._crossing_bound + chunks * stripe.chunk_bytes
+            )
 
     def _reed_solomon_reads(
         self, stripe: StoredStripe, rebuilt: frozenset[int], lost: frozenset[int]
@@ -141,7 +205,7 @@ class TrafficMeter:
             iterations=self._iterations,
             rho_max=(coloring and coloring.rho_max) or 1,
             bound=(coloring and coloring.transfer_bound) or self._profile.length,
-            bound_applies=self._one_color,
+            bound_applies=self._bound_applies,
             flows=tuple(
                 Flow(*flow, chunks, self._flow_bytes[flow])
                 for flow, chunks in sorted(self._flow_chunks.items())
@@ -152,6 +216,11 @@ class TrafficMeter:
             left_undone=left_undone,
             ml_stripes=self._ml_stripes,
             stripes_left=0 if finished else max(0, self._expected_stripes - self.stripes),
+            minimize=self.minimize,
+            bytes_crossing=self._crossing_bytes,
+            crossing_bound=self._crossing_bound,
+            fallback_stripes=self._fallback_stripes,
+            fallback_reasons=tuple(self._fallback_reasons),
         )
 
 

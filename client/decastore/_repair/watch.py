@@ -14,7 +14,7 @@ from decastore._repair.run import repair_surveyed
 from decastore._repair.settling import Settling
 from decastore._session import Session
 from decastore_protocol.api import repair as api
-from decastore_protocol.api.reports import RepairReport
+from decastore_protocol.api.reports import Minimize, RepairReport
 from decastore_protocol.config.units import format_size
 from decastore_protocol.errors import AccessDenied, DecastoreError, InvalidRequest, NotFound
 from decastore_protocol.phrases import counted, printable, quoted
@@ -22,10 +22,16 @@ from decastore_protocol.phrases import counted, printable, quoted
 log = logging.getLogger(__name__)
 
 SURVEY_EVERY_S = 2.0
+HEAD_START_S = 3.0
+"""How long a worker leaves another cluster's repair to the worker there, before it helps."""
 
 
 class RepairWatch:
-    def __init__(self, session: Session, scope: api.Scope, rate: int | None) -> None:
+    def __init__(
+        self, session: Session, scope: api.Scope, rate: int | None, minimize: Minimize = "reads"
+    ) -> None:
+        self._minimize = minimize
+        self._deferred = False
         self._session = session
         self._scope = scope
         self._rate = rate
@@ -57,20 +63,30 @@ class RepairWatch:
         setbacks.holdings.keep_only(() if arrived else survey.holdings)
         must_wait, was_waiting = await self._settling.must_wait(), self._waiting
         self._waiting = must_wait and bool(survey.holdings)
+        was_deferred, self._deferred = self._deferred, not must_wait and self._is_for_others(survey)
         if not survey.holdings:
             self._log_problems(survey.left_undone)
         elif self._waiting and not was_waiting:
             log.info("Nodes are returning; waiting a moment for the rest of their cluster")
+        elif self._deferred and not was_deferred:
+            await asyncio.sleep(HEAD_START_S)
         elif not self._waiting and not setbacks.holdings.paused().issuperset(survey.holdings):
             await self._repair(scope, survey)
 
-    async def _repair(self, scope: api.Scope, survey: api.Survey) -> None:
+    def _is_for_others(self, survey: api.FullSurvey) -> bool:
+        """Whether all the work is another cluster's, whose own worker would send less across."""
+        if self._session.cluster is None or self._minimize == "crossing" or not survey.clusters:
+            return False
+        return not any(self._session.cluster in receivers for receivers in survey.clusters)
+
+    async def _repair(self, scope: api.Scope, survey: api.FullSurvey) -> None:
         try:
             report = await repair_surveyed(
                 self._session,
                 scope,
                 survey,
                 rate=self._rate,
+                minimize=self._minimize,
                 setbacks=self._setbacks,
                 must_wait=self._settling.must_wait,
             )
@@ -81,7 +97,8 @@ class RepairWatch:
         if report.stripes:
             log.info("%s", _summary(report))
         lost = (f"{quoted(each.key)} cannot be decoded now." for each in report.unrecoverable)
-        self._log_problems((*report.left_undone, *lost))
+        fallbacks = (f"Fell back to rows and columns. {each}" for each in report.fallback_reasons)
+        self._log_problems((*report.left_undone, *lost, *fallbacks))
 
     def _log_problems(self, problems: tuple[str, ...]) -> None:
         """Logs each problem when it first appears, and not again at every survey."""
@@ -92,9 +109,10 @@ class RepairWatch:
 
 
 def _summary(report: RepairReport) -> str:
-    bound = f"bound {report.bound}" if report.bound_applies else "several colors, so no bound"
+    bound = f"bound {report.bound}" if report.bound_applies else "no bound applies"
     return (
         f"Repaired {counted(report.stripes, 'stripe')} in {report.seconds:.1f} s: read "
         f"{format_size(report.bytes_read)}, wrote {format_size(report.bytes_written)}, "
-        f"{report.reads_per_chunk:.2f} reads per rebuilt chunk ({bound})"
+        f"{report.reads_per_chunk:.2f} reads per rebuilt chunk ({bound}), "
+        f"{format_size(report.bytes_crossing or 0)} crossed between clusters"
     )

@@ -26,7 +26,7 @@ def solve(code: Code, stuck: int) -> Mapping[int, bytes]:
     unknowns = positions_of(stuck)
     if not isinstance(code, ProductCode) or len(unknowns) > MAX_UNKNOWNS:
         return {}
-    solved = eliminate(_checks_through(code, unknowns), unknowns)
+    solved = eliminate(checks_through(code, unknowns), unknowns)
     free = [position for position in unknowns if position not in solved]
     return {
         position: check[:position] + b"\0" + check[position + 1 :]
@@ -41,7 +41,7 @@ def unsolvable(code: Code, missing: Iterable[int]) -> frozenset[int]:
     return frozenset(positions_of(stuck)).difference(solve(code, stuck)) if stuck else frozenset()
 
 
-def _checks_through(code: ProductCode, positions: Iterable[int]) -> Iterator[bytes]:
+def checks_through(code: ProductCode, positions: Iterable[int]) -> Iterator[bytes]:
     """The parity checks of the lines through `positions`, as rows over the whole stripe."""
     n1, n2 = code.n1, code.n2
     cells = [divmod(position, n2) for position in positions]

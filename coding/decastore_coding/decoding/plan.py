@@ -78,7 +78,7 @@ class Plan:
                 f"pass all {self.code.length}, indexed by position"
             )
         if self.steps:
-            active_kernel().run(self._program, chunks)
+            active_kernel().run(self.program, chunks)
 
     def __str__(self) -> str:
         summary = (
@@ -88,7 +88,7 @@ class Plan:
         return "\n  ".join([summary, *map(str, self.steps)])
 
     @cached_property
-    def _program(self) -> Program:
+    def program(self) -> Program:
         return Program(
             Product(_matrix(self.code, step), step.sources, step.targets) for step in self.steps
         )

@@ -1,7 +1,7 @@
 """Small matrices over GF(256), derived from the Reed-Solomon codes that reedsolo defines."""
 
 import importlib.util
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cache, lru_cache
 from types import ModuleType
 
@@ -33,6 +33,13 @@ def eliminate(checks: Iterable[bytes], unknowns: Iterable[int]) -> dict[int, byt
 
     Returns a check for each unknown that got a pivot, with 1 there and 0 at the other pivots.
     """
+    return reduce(checks, unknowns)[0]
+
+
+def reduce(
+    checks: Iterable[bytes], unknowns: Iterable[int]
+) -> tuple[dict[int, bytes], list[bytes]]:
+    """Like `eliminate`, and also returns the other checks, which are now 0 at every unknown."""
     spare = list(checks)
     solved: dict[int, bytes] = {}
     for symbol in unknowns:
@@ -43,7 +50,22 @@ def eliminate(checks: Iterable[bytes], unknowns: Iterable[int]) -> dict[int, byt
             spare = [_cleared(check, pivot, symbol) for check in spare]
             solved = {other: _cleared(check, pivot, symbol) for other, check in solved.items()}
             solved[symbol] = pivot
-    return solved
+    return solved, spare
+
+
+def remainder(check: bytes, solved: Mapping[int, bytes]) -> bytes:
+    """What is left of a check when the result of `eliminate` has made it 0 at every pivot."""
+    for symbol, pivot in solved.items():
+        check = _cleared(check, pivot, symbol)
+    return check
+
+
+def combination(factors: bytes, rows: Sequence[bytes]) -> bytes:
+    """The sum of the rows, each times its factor."""
+    total = 0
+    for factor, row in zip(factors, rows, strict=True):
+        total ^= int.from_bytes(row.translate(products_of(factor)))
+    return total.to_bytes(len(rows[0]))
 
 
 def _cleared(check: bytes, pivot: bytes, symbol: int) -> bytes:

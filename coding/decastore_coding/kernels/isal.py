@@ -42,7 +42,7 @@ def library_paths() -> Iterator[str]:
 class IsalKernel:
     name = "isa-l"
 
-    def __init__(self, path: str) -> None:
+    def __init__(self, path: str, cached_tables: int = MAX_CACHED_TABLES) -> None:
         library = ctypes.CDLL(path)
         self._init_tables = library.ec_init_tables
         self._init_tables.argtypes = (c_int, c_int, c_char_p, c_void_p)
@@ -50,7 +50,7 @@ class IsalKernel:
         self._encode_data = library.ec_encode_data
         self._encode_data.argtypes = (c_int, c_int, c_int, c_void_p, c_void_p, c_void_p)
         self._encode_data.restype = None
-        self._tables = lru_cache(MAX_CACHED_TABLES)(self._expand)
+        self._tables = lru_cache(cached_tables)(self._expand)
 
     def run(self, program: Program, chunks: Sequence[memoryview]) -> None:
         views = program.checked_views(chunks)

@@ -43,6 +43,10 @@ class Scheme:
     spread: bool = False
     designed_for: Survive = "cluster"
     """The setting with which a store gets this layout."""
+    colors: tuple[int, ...] = ()
+    """For a product code, each position's cluster."""
+    shares: tuple[frozenset[int], ...] = ()
+    """For a product code, each node's positions."""
 
     @property
     def survives(self) -> Survive:
@@ -98,6 +102,8 @@ def placed(code: ProductCode, colors: Sequence[int], table: Sequence[Hashable]) 
         cluster_reads=sum(len(plan_decode(code, lost, lost).reads) for lost in clusters)
         / code.length,
         code=code,
+        colors=tuple(colors),
+        shares=tuple(shares),
     )
 
 

@@ -20,7 +20,7 @@ from typing import Any, Literal
 
 from decastore_coordinator.catalog.tables import Table
 from decastore_protocol.api.buckets import Multipart, StoredPart
-from decastore_protocol.api.reports import RebuildReport, RepairReport, Role
+from decastore_protocol.api.reports import Minimize, RebuildReport, RepairReportV1, Role
 from decastore_protocol.formats.descriptor import Descriptor
 from decastore_protocol.formats.encoding import Record
 from decastore_protocol.formats.records import (
@@ -243,6 +243,25 @@ class RepairTotals(Record, frozen=True):
     chunks_rebuilt: int = 0
 
 
+class Crossing(Record, frozen=True):
+    """The fields of a repair's report that the first release could not read in REPAIRS."""
+
+    minimize: Minimize = "reads"
+    bytes_crossing: int | None = None
+    crossing_bound: int | None = None
+    fallback_stripes: int = 0
+    fallback_reasons: tuple[str, ...] = ()
+
+
+class CrossingTotals(Record, frozen=True):
+    """What all repairs so far have sent between clusters, for the metrics."""
+
+    bytes_crossing: int = 0
+    crossing_bound: int = 0
+    """The sum of the bounds that were known."""
+    fallback_stripes: int = 0
+
+
 class Clock(Record, frozen=True):
     """A sequence number: the last one issued in CLOCKS, or the highest one found in LATEST."""
 
@@ -418,10 +437,14 @@ HOLDINGS = Table("holding", Share)
 """An index of SEGMENTS, by `placement/missing/version/part/index`. See `repair.holdings`."""
 CLAIMS = Table("claim", Claim)
 """The repairers' leases, by the segment's `version/part/index`. See `repair.claims`."""
-REPAIRS = Table("repair", RepairReport)
+REPAIRS = Table("repair", RepairReportV1)
 """The reports of recent repairs, by a starting time that is inverted to put the latest first."""
 REPAIR_TOTALS = Table("repair-totals", RepairTotals)
 """One record: the sum of the traffic of all repairs."""
+CROSSINGS = Table("crossing", Crossing)
+"""The rest of each report in REPAIRS, by the same name."""
+CROSSING_TOTALS = Table("crossing-totals", CrossingTotals)
+"""One record: the sum of what all repairs have sent between clusters."""
 CLOCKS = Table("clock", Clock)
 """The counters that issue sequence numbers, by a hash of `bucket/key`. See `objects.sequences`."""
 TOKENS = Table("token", Token)

@@ -179,6 +179,10 @@ function progressOf(repair) {
       + `${size(repair.bytes_read)} read and ${size(repair.bytes_written)} written so far`);
 }
 
+function crossingOf({ bytes_crossing: crossed, crossing_bound: bound }) {
+  return crossed == null ? "" : size(crossed) + (bound == null ? "" : ` (${size(bound)})`);
+}
+
 function repairRow(repair, running) {
   const targets = [...new Set(repair.flows.map((flow) => flow.target))].join(", ");
   const state = repair.finished ? "" : running ? " (running)" : " (interrupted)";
@@ -186,12 +190,12 @@ function repairRow(repair, running) {
   // Reads run ahead of writes, so the ratio means nothing until the end.
   const against = !repair.finished ? []
     : !repair.chunks_rebuilt ? ["nothing decoded"]
-    : !repair.bound_applies ? [`${reads}; the bound does not cover losses in several colors`]
+    : !repair.bound_applies ? [`${reads}; the bound covers only rows and columns, in one color`]
     : [element("meter", { max: repair.bound, value: repair.reads_per_chunk }), `${reads} of ${repair.bound}`];
   return element("tr", {},
     element("td", {}, when(repair.started)), element("td", {}, targets + state),
     number(repair.chunks_rebuilt.toLocaleString()), number(size(repair.bytes_read)),
-    number(size(repair.bytes_written)), number(size(repair.reed_solomon.bytes_read)),
+    number(size(repair.bytes_written)), number(crossingOf(repair)), number(size(repair.reed_solomon.bytes_read)),
     element("td", {}, ...against));
 }
 

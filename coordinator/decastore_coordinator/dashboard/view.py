@@ -9,11 +9,13 @@ import msgspec
 from decastore_coding.decoding.plan import plan_decode
 from decastore_coding.graphs import RootOrder
 from decastore_coding.masks import mask_of, positions_of
-from decastore_coordinator.catalog.schema import BUCKETS, REPAIRS
+from decastore_coordinator.catalog.schema import BUCKETS
 from decastore_coordinator.objects import committed
+from decastore_coordinator.repair.history import list_repairs
 from decastore_coordinator.state import State
 from decastore_coordinator.status import health
 from decastore_protocol.api.coordinator import ListObjects, ObjectPage
+from decastore_protocol.api.repair import ListRepairs
 from decastore_protocol.api.reports import RepairReport, ShapeInfo
 from decastore_protocol.api.shapes import shape_info
 from decastore_protocol.api.status import Status
@@ -87,7 +89,7 @@ async def view(state: State, query: dict[str, str]) -> Response:
         matrix=await asyncio.to_thread(matrix_of, descriptor.shape, lost),
         purposes=_purposes(descriptor, {each.profile for each in redundancies}),
         former=list(map(shape_info, descriptor.former)),
-        repairs=[report for _, report in await state.catalog.page(REPAIRS, SHOWN_REPAIRS)],
+        repairs=list((await list_repairs(state, ListRepairs(SHOWN_REPAIRS))).repairs),
         buckets=buckets,
         bucket=bucket,
         listing=listing,

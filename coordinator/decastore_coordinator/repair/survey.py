@@ -25,6 +25,7 @@ from decastore_protocol.api.repair import (
     FULL_SURVEY,
     LIST_NODES,
     SURVEY,
+    FullSurvey,
     Holding,
     NodeList,
     NodePresence,
@@ -32,17 +33,19 @@ from decastore_protocol.api.repair import (
     Survey,
 )
 from decastore_protocol.errors import NotFound
+from decastore_protocol.formats.encoding import convert
 from decastore_protocol.formats.profiles import code_of, splits_super_symbols
 from decastore_protocol.formats.records import Placement
 from decastore_protocol.phrases import listed
 from decastore_protocol.runtime import wall_clock
 
 
-async def survey(state: State, scope: Scope) -> Survey:
+async def survey(state: State, scope: Scope) -> FullSurvey:
     node_map = await _fresh_node_map(state, scope)
     ranked: list[tuple[tuple[int, int], Holding]] = []
     left_undone: dict[str, None] = {}
     in_use: set[str] = set()
+    receivers: dict[Holding, tuple[str, ...]] = {}
     async for holding in all_holdings(state.catalog):
         facts = await _gather_facts(state, holding, node_map, scope)
         in_use |= {holding.placement, facts.target.id}
@@ -50,19 +53,23 @@ async def survey(state: State, scope: Scope) -> Survey:
         left_undone |= dict.fromkeys(decision.left_undone)
         if decision.needs_repair:
             ranked.append((await asyncio.to_thread(urgency, facts.redundancy), holding))
+            source, profile = facts.redundancy.placement, facts.redundancy.profile
+            wanted = placing.to_store(source, facts.target, holding.missing, node_map, scope)
+            receivers[holding] = tuple(sorted(set(map(profile.cluster_of, wanted))))
     if not scope.dry_run:
         await handoff.drop_closed_hints(state.catalog, in_use)
         # A repair ends with a survey, so the nodes know that it is complete before it says so.
         await record_rebuilt_nodes(state)
     ranked.sort(key=lambda item: item[0])
     holdings = tuple(holding for _, holding in ranked)
-    return Survey(
+    return FullSurvey(
         store=state.store_id,
         holdings=holdings,
         stripes=await count_stripes(state.catalog, holdings),
         left_undone=tuple(left_undone),
         profile=state.shape.coded,
         now=wall_clock.now(),
+        clusters=tuple(receivers[holding] for holding in holdings),
     )
 
 
@@ -71,7 +78,7 @@ async def survey_v1(state: State, scope: Scope) -> Survey:
 
     It uses the survey's profile only for the bound in its report, so it is given another.
     """
-    found, shape = await survey(state, scope), state.shape
+    found, shape = convert(replace(await survey(state, scope), clusters=()), Survey), state.shape
     if splits_super_symbols(code_of(found.profile), found.profile.colors):
         return replace(found, profile=shape.outage or shape.small)
     return found

@@ -234,7 +234,16 @@ class ComposeFile:
             "link",
             client | {"command": ["dashboard"], "depends_on": self._once_serving},
         )
-        yield "worker", client | worker
+        for cluster in self.shape.clusters:
+            located = {
+                "environment": settings
+                | {
+                    "DECASTORE_CLUSTER": cluster,
+                    "DECASTORE_MINIMIZE": "${DECASTORE_MINIMIZE:-reads}",
+                },
+                "labels": {"decastore.role": "worker", "decastore.cluster": cluster},
+            }
+            yield f"worker-{cluster}", client | worker | located
         on_demand = {
             "profiles": ["client"],
             "user": "root",

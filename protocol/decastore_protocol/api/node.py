@@ -348,3 +348,11 @@ READ_PATH = "/v1/shards/read"
 Answers with a byte for each position (1 if its chunk follows, 0 if the node lacks it), the stripe's
 checksum table, and those chunks, which the reader must check.
 """
+
+COMBINE_PATH = "/v2/shards/combine"
+"""Takes Combine: fetches those chunks and sums from the nodes that have them, checks the chunks,
+and multiplies all by the matrix. Needs a repairer's grant, for READ, WRITE and CHECK.
+
+It answers with Combined and the results. With a destination, it instead checks them against the
+checksums from put time, and stores them on those nodes of its cluster.
+"""

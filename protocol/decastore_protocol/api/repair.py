@@ -16,7 +16,7 @@ from decastore_protocol.api.coordinator import (
     Permission,
     PerStripe,
 )
-from decastore_protocol.api.reports import RepairReport
+from decastore_protocol.api.reports import RepairReport, RepairReportV1
 from decastore_protocol.formats.encoding import Record
 from decastore_protocol.formats.records import Id, Positions, Profile, SegmentName
 from decastore_protocol.limits import MAX_PAGE_ITEMS
@@ -64,6 +64,11 @@ class Survey(Record, frozen=True):
     profile: Profile
     """The profile that the store encodes objects with."""
     now: float
+
+
+class FullSurvey(Survey, frozen=True):
+    clusters: tuple[tuple[str, ...], ...] = ()
+    """For each holding, the clusters that are to receive chunks."""
 
 
 class NodePresence(Record, frozen=True):
@@ -147,14 +152,18 @@ class Repairs(Record, frozen=True):
     """The latest first."""
 
 
+class RepairsV1(Record, frozen=True):
+    repairs: tuple[RepairReportV1, ...]
+
+
 SURVEY = Call("/v1/work/survey", Scope, Survey, Permission.ADMIN)
 """Finds the groups of segments that need repair within a scope, the most endangered first.
 
 It leases nothing. Where the store colors single chunks, the answer has a stand-in for its profile,
 since a repairer of the first release cannot read such a coloring.
 """
-FULL_SURVEY = Call("/v2/work/survey", Scope, Survey, Permission.ADMIN, SURVEY)
-"""Does what SURVEY does, and always answers with the store's own profile."""
+FULL_SURVEY = Call("/v2/work/survey", Scope, FullSurvey, Permission.ADMIN, SURVEY)
+"""Does what SURVEY does, with the store's own profile and each holding's clusters."""
 LIST_NODES = Call("/v2/work/nodes", GetStatus, NodeList, Permission.ADMIN)
 """Lists the nodes in service and whether each is up. It costs far less than a status."""
 CLAIM = Call("/v1/work/claim", ClaimWork, Work, Permission.ADMIN)
@@ -169,7 +178,11 @@ FINISH = Call("/v1/work/finish", FinishTask, Finished, Permission.ADMIN)
 
 Fails with LeaseExpired, changing nothing, if the lease has run out.
 """
-RECORD_REPAIR = Call("/v1/repairs/record", RepairReport, Nothing, Permission.ADMIN)
+RECORD_REPAIR_V1 = Call("/v1/repairs/record", RepairReportV1, Nothing, Permission.ADMIN)
+"""Does what RECORD_REPAIR does, for a report that does not say what crossed between clusters."""
+RECORD_REPAIR = Call("/v2/repairs/record", RepairReport, Nothing, Permission.ADMIN)
 """Saves the report of a running or finished repair in the store's history."""
-LIST_REPAIRS = Call("/v1/repairs/list", ListRepairs, Repairs, Permission.READ)
+LIST_REPAIRS_V1 = Call("/v1/repairs/list", ListRepairs, RepairsV1, Permission.READ)
+"""Does what LIST_REPAIRS does, and leaves out what crossed between clusters."""
+LIST_REPAIRS = Call("/v2/repairs/list", ListRepairs, Repairs, Permission.READ, LIST_REPAIRS_V1)
 """Lists the reports of recent repairs, the latest first."""

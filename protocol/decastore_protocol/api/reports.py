@@ -11,6 +11,7 @@ from decastore_protocol.formats.encoding import Record
 Health = Literal["healthy", "degraded", "unavailable"]
 NodeState = Literal["up", "down", "draining", "drained"]
 Flaw = Literal["corrupt", "missing"]
+Minimize = Literal["reads", "crossing"]
 Role = Literal["admin", "read-write", "read-only"]
 Survival = Literal["nothing", "node", "cluster", "cluster+node", "2-clusters"]
 """The largest loss that data survives, whichever nodes and clusters it hits; weakest first."""
@@ -186,8 +187,8 @@ class ReedSolomonEstimate(Record, frozen=True):
     """Always true, as a reminder that this figure is calculated and not measured."""
 
 
-class RepairReport(Record, frozen=True):
-    """What one repair did, with its traffic counted as it crossed the network."""
+class RepairReportV1(Record, frozen=True):
+    """The fields of a repair's report that the first release has, and the `/v1` routes carry."""
 
     id: str
     """The random id of this repair."""
@@ -222,7 +223,9 @@ class RepairReport(Record, frozen=True):
     bound: int
     """rho_max x max(n1, n2), the proven limit on `reads_per_chunk` for losses in one cluster."""
     bound_applies: bool
-    """False if a stripe had lost chunks in several clusters, which `bound` does not cover."""
+    """False if a stripe had lost chunks in several clusters, or was not decoded by rows and columns
+    in order to cross less. `bound` covers neither.
+    """
     flows: tuple[Flow, ...]
     """The reads, broken down by iteration and by pair of clusters."""
     reed_solomon: ReedSolomonEstimate
@@ -239,6 +242,27 @@ class RepairReport(Record, frozen=True):
     """
     stripes_left: int = 0
     """A lower bound on the stripes that still await this or another repairer; 0 once finished."""
+
+
+class RepairReport(RepairReportV1, frozen=True):
+    """What one repair did, with its traffic counted as it crossed the network."""
+
+    minimize: Minimize = "reads"
+    """What it was asked to keep low: the chunks read, or the bytes that cross between clusters."""
+    bytes_crossing: int | None = None
+    """The bytes of chunks and sums that went from one cluster to another, writes included.
+
+    A client that has no `cluster` is outside them all. None for a repair by the first release.
+    """
+    crossing_bound: int | None = None
+    """The fewest bytes that any plan could have sent across. None where that is not known."""
+    fallback_stripes: int = 0
+    """The number of stripes that were to be repaired by sums, and were decoded by the client."""
+    fallback_reasons: tuple[str, ...] = ()
+    """Why. A long list is truncated."""
+
+    def as_v1(self) -> RepairReportV1:
+        return RepairReportV1(*(getattr(self, name) for name in RepairReportV1.__struct_fields__))
 
 
 class ReshapeReport(Record, frozen=True):

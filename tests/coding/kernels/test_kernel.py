@@ -135,7 +135,9 @@ def test_threads_share_a_kernel(either_kernel):
 
 
 def test_a_missing_library_falls_back_with_a_warning(unloaded, monkeypatch, tmp_path):
-    monkeypatch.setattr(isal, "library_paths", lambda: [str(tmp_path / "libisal.so")])
+    monkeypatch.setattr(
+        "decastore_coding.kernels.native.library_paths", lambda: [str(tmp_path / "libisal.so")]
+    )
     with pytest.warns(RuntimeWarning, match="falls back to numpy"):
         assert selection.active_kernel().name == "numpy"
     monkeypatch.setenv("DECASTORE_KERNEL", "isa-l")
