@@ -9,7 +9,7 @@ from pathlib import Path
 
 import click
 
-from benchmarks import coding, crowd, footprint, many, packing, reshape, small, wide
+from benchmarks import coding, crossing, crowd, footprint, many, packing, reshape, small, wide
 from benchmarks.folder import Folder
 from benchmarks.large import Large
 from benchmarks.measuring import Row
@@ -28,6 +28,7 @@ SECTIONS = (
     "wide",
     "many",
     "reshape",
+    "crossing",
     "crowd",
     "catalog",
 )
@@ -61,6 +62,8 @@ def main(
             return many.rows(store, objects)
         if section == "reshape":
             return reshape.rows(store, folder, size, rounds)
+        if section == "crossing":
+            return crossing.rows(store, folder, size, rounds)
         if section == "crowd":
             return crowd.rows(store, folder, rounds)
         if section == "packing":

@@ -105,7 +105,8 @@ def check_order(order: api.Combine) -> None:
     ):
         raise InvalidRequest("The matrix needs a column for each chunk and for each sum.")
     rows = len(order.matrix) // columns
-    if order.destination and rows != len({p for share in stored for p in share.positions}):
+    distinct = {position for share in stored for position in share.positions}
+    if order.destination and not rows == len(distinct) == api.count_chunks(stored):
         raise InvalidRequest("The matrix needs a row for each chunk that is to be stored.")
     chunk_bytes = order.profile.chunk_bytes_for(order.data_bytes)
     if rows > length or (columns + rows) * chunk_bytes > api.MAX_COMBINED_BYTES:

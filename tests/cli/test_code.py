@@ -33,6 +33,19 @@ def test_bounds_samples_and_counts():
     assert code("explain", *SQUARE, "xxx..", ".xxx.", "..xxx", "x..xx", "xx..x")["ml_solves"]
 
 
+def test_explain_prints_the_plan_that_crosses_least():
+    asked = (
+        "explain",
+        *SQUARE,
+        "--minimize=crossing",
+        "--matrix=320133 021131 013002 013222 202130 130312",
+    )
+    [plan] = code(*asked, "color=1")["crossing"]
+    assert (plan["color"], plan["crossing"], plan["crossing_bound"]) == (1, 84, 84)
+    assert [len(helper["matrix"]) for helper in plan["helpers"]] == [28, 28, 28]
+    assert [each["color"] for each in code(*asked, "0,0", "0,4")["crossing"]] == [0, 3]
+
+
 def test_each_channel_is_simulated_beside_its_reference():
     run = ("simulate", *SQUARE, "--trials", "4000")
     one = code(*run, "--epsilon", "0.2")

@@ -37,6 +37,8 @@ async def test_repair_bytes_are_split_by_cluster_and_outlive_a_restart(grid):
     found = await scrape(grid.url)
     assert {k: v for k, v in found.items() if v and "repair_read_bytes" in k[0]} == expected
     assert found["decastore_repair_rebuilt_chunks_total",] == 3 * 3 * 36
+    assert found["decastore_repair_crossing_bytes_total",] == 3 * 3 * (100 + 36) * 1024
+    assert found["decastore_repair_crossing_bound_bytes_total",] == 3 * 3 * 84 * 1024
 
 
 async def test_health_and_node_counts_follow_the_store(grid):
