@@ -22,8 +22,16 @@ from msgspec import inspect
 import decastore_protocol
 from decastore_protocol import errors
 from decastore_protocol.api.catalog import BACKUP_PATH
+from decastore_protocol.api.combining import COMBINE_NEEDS, Combine
 from decastore_protocol.api.coordinator import Permission
-from decastore_protocol.api.node import NODE_HEADER, READ_PATH, WRITE_PATH, Held, ReadChunks
+from decastore_protocol.api.node import (
+    COMBINE_PATH,
+    NODE_HEADER,
+    READ_PATH,
+    WRITE_PATH,
+    Held,
+    ReadChunks,
+)
 from decastore_protocol.formats.encoding import Record
 from decastore_protocol.grants import Operation
 from decastore_protocol.net.routes import LIVENESS
@@ -63,6 +71,16 @@ RAW_ROUTES = (
         "a [shard](formats.md#a-shard)",
         Held,
         "Stores the chunks. They join, or replace, those that the node has of the stripe.",
+    ),
+    Route(
+        COMBINE_PATH,
+        COMBINE_NEEDS,
+        Combine,
+        "bytes",
+        "Fetches chunks and sums from the nodes that have them, and multiplies them by a matrix. "
+        "With a destination it checks the results and stores them. The reply has a zero byte every "
+        "2 s while it works, then a byte 1, the length of a record in four bytes, that record "
+        "(`checksums`, `sum_bytes`, `refusal`, `damaged`), and any results that were not stored.",
     ),
     Route(
         READ_PATH,

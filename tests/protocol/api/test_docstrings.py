@@ -49,6 +49,7 @@ def public_result_types():
         if is_result_type(kind) and kind not in found:
             found.add(kind)
             pending += get_type_hints(kind).values()
+            pending += filter(inspect.get_annotations, kind.__bases__)
     return found
 
 
@@ -59,7 +60,7 @@ def test_every_public_result_type_and_field_has_a_docstring():
         [definition] = parsed(kind).body
         if not ast.get_docstring(definition):
             missing.append(kind.__name__)
-        # Inherited fields are checked in the base class, which is exported too.
+        # Inherited fields are checked in the base class, which is among them too.
         assert all(base in kinds or not inspect.get_annotations(base) for base in kind.__bases__)
         fields = inspect.get_annotations(kind).keys() - documented_names(definition.body)
         missing += [f"{kind.__name__}.{field}" for field in fields]
