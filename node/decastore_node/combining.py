@@ -9,9 +9,10 @@ and the others have separate slots, or two nodes could wait for each other for e
 """
 
 import asyncio
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Callable
 from contextlib import AsyncExitStack
-from functools import cache
+from functools import cache, partial
+from typing import TypeVar
 
 from msgspec.structs import replace
 
@@ -38,6 +39,8 @@ from decastore_protocol.formats.shard import (
 from decastore_protocol.limits import MAX_REQUEST_BYTES
 from decastore_protocol.net.transport import Transport
 from decastore_protocol.runtime.tasks import cancel_all, together
+
+T = TypeVar("T")
 
 ORDERS_AT_ONCE = 2
 """Of each kind."""
@@ -73,8 +76,7 @@ class Combiner:
         await slot.enter_async_context(self._slots[bool(order.sums)])
         job: _Job | None = None
         try:
-            async with asyncio.timeout(STALL_S):
-                registry = await asyncio.to_thread(RegistryFile(self.folder).read)
+            registry = await _in_thread(RegistryFile(self.folder).read)
             job = _Job(self, order, PeerCalls(self._transport, registry, grant))
             results = await job.run()
             return job.outcome(), results
@@ -131,7 +133,7 @@ class _Job:
         """Returns the results, or none if they have been stored."""
         order, columns = self._order, _columns(self._order)
         rows, size = len(order.matrix) // columns, self._chunk_bytes
-        kernel = await asyncio.to_thread(_kernel)
+        kernel = await _in_thread(_kernel)
         buffer = memoryview(bytearray((columns + rows) * size))
         slots = [buffer[start : start + size] for start in range(0, len(buffer), size)]
         unfilled = iter(slots)
@@ -143,7 +145,7 @@ class _Job:
         ]
         await together(fetches)
         product = Product(order.matrix, tuple(range(columns)), tuple(range(columns, len(slots))))
-        await asyncio.to_thread(kernel.run, Program([product]), slots)
+        await _in_thread(partial(kernel.run, Program([product]), slots))
         if order.destination is None:
             return slots[columns:]
         await self._store(order.destination, slots[columns:])
@@ -170,8 +172,7 @@ class _Job:
                     target[:] = chunks[position]
             return table
 
-        async with asyncio.timeout(STALL_S):
-            table = await asyncio.to_thread(read)
+        table = await _in_thread(read)
         self._node.tally.chunks_served += len(targets)
         self._node.tally.bytes_served += len(targets) * self._chunk_bytes
         return table
@@ -223,8 +224,7 @@ class _Job:
         async def store(share: api.Share) -> None:
             if share.node == self._own_id:
                 own = {position: [chunks[position]] for position in share.positions}
-                async with asyncio.timeout(STALL_S):
-                    await asyncio.to_thread(self._node.shards.write, stripe, own)
+                await _in_thread(partial(self._node.shards.write, stripe, own))
                 self._node.tally.bytes_received += len(own) * self._chunk_bytes
                 return
             head = encode_head(ShardHeader(stripe, share.positions))
@@ -243,11 +243,17 @@ class _Job:
         if table_digest(table) != self._order.digest:
             return list(chunks)
         name = self._order.name
-        return await asyncio.to_thread(
+        return await _in_thread(
             lambda: [
                 p for p, chunk in chunks.items() if not chunk_is_intact(name, table, p, [chunk])
             ]
         )
+
+
+async def _in_thread(work: Callable[[], T]) -> T:
+    """A hung disk can fill the pool of threads. The order must then fail, and not show life."""
+    async with asyncio.timeout(STALL_S):
+        return await asyncio.to_thread(work)
 
 
 def _columns(order: api.Combine) -> int:

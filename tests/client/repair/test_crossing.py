@@ -1,6 +1,7 @@
 """Repairs in which nodes send each other sums, and the count of what crosses between clusters."""
 
 import asyncio
+import threading
 
 import pytest
 from msgspec.structs import replace
@@ -137,6 +138,16 @@ async def test_a_helper_that_takes_long_is_waited_for_while_it_shows_life(filled
     monkeypatch.setattr(peers, "STALL_S", 1.0)
     await filled.wipe("red-1")
     assert (await filled.client.repair(minimize="crossing")).fallback_stripes == 0
+
+
+async def test_an_order_whose_thread_hangs_is_given_up(filled, monkeypatch):
+    released = threading.Event()
+    monkeypatch.setattr(combining, "_kernel", lambda: released.wait(30))
+    monkeypatch.setattr(combining, "STALL_S", 0.5)
+    await filled.wipe("red-1")
+    report = await filled.client.repair(minimize="crossing")
+    released.set()
+    assert report.chunks_rebuilt == 24 and "its disk hangs" in report.fallback_reasons[0]
 
 
 async def test_a_node_refuses_orders_that_are_unsigned_unfit_or_name_strangers(filled):
