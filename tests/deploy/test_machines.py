@@ -324,6 +324,7 @@ def test_a_dry_run_writes_nothing(out):
         ("disks: [/srv/a, /srv/b]\n", "", 2, "cluster north has no disk"),
         ("clusters:", "cluster:", 2, "Did you mean clusters"),
         ("    n2", "\tn2", 5, "tab"),
+        ("n1: ", "n1:\N{NO-BREAK SPACE}", 4, "no-break space"),
         ("n2: 10", "N1: 10", 5, "line 4 has the name n1"),
         ("n2:", "../n2:", 5, "cannot name a host"),
         ("10.0.1.2", "NORTH.example.", 5, "line 4 has the address north.example"),

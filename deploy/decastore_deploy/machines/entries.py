@@ -108,6 +108,8 @@ def read_entries(path: Path, name: str) -> Entry:
         cause = f"{error.problem}. Check the indentation, the colons and the brackets."
         if "\t" in text.split("\n")[line]:
             cause = "YAML does not allow a tab here. Use spaces."
+        elif (index := text.find(":\N{NO-BREAK SPACE}")) >= 0:
+            line, cause = text.count("\n", 0, index), "replace the no-break space with a space."
     except yaml.reader.ReaderError as error:
         line, cause = text.count("\n", 0, error.position), "remove the control character."
     except RecursionError:
