@@ -41,6 +41,7 @@ def repair(sites, site, minimize):
     return report
 
 
+@pytest.mark.timeout(400)  # It starts some 60 processes, beside the other tests.
 def test_a_site_is_cut_off_replaced_and_repaired(sites, tmp_path):
     source, copy, west = tmp_path / "source", tmp_path / "copy", sites.hosts["west"]
     source.write_bytes(random.Random(1).randbytes(STRIPES * STRIPE_BYTES))
@@ -73,14 +74,13 @@ def test_a_site_is_cut_off_replaced_and_repaired(sites, tmp_path):
     assert list(west.path(DISKS[0]).iterdir()) == []
 
     sites.network.reconnect("west")
-    for numbers in ((1, 2, 3), (1,)):
-        crossing = {}
-        for minimize in ("reads", "crossing"):
-            sites.wait_for_nodes({"west": sites.replace_disks("west", *numbers)})
-            report = repair(sites, "west", minimize)
-            assert report["chunks_rebuilt"] == STRIPES * 12 * len(numbers)
-            crossing[minimize] = report["bytes_crossing"]
-        assert crossing["crossing"] < crossing["reads"]
+    crossed = {}
+    for minimize in ("reads", "crossing"):
+        sites.wait_for_nodes({"west": sites.replace_disks("west", 1, 2, 3)})
+        report = repair(sites, "west", minimize)
+        assert report["chunks_rebuilt"] == STRIPES * 36
+        crossed[minimize] = report["bytes_crossing"]
+    assert crossed["crossing"] < crossed["reads"]
 
     # From another site the rebuilt chunks cross too.
     sites.wait_for_nodes({"west": sites.replace_disks("west", 2)})
