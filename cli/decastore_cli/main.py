@@ -41,7 +41,7 @@ COMMANDS = {
     "up": "Start a local store of real processes.",
     "down": "Stop a local store, and keep its data.",
     "chaos": "Kill, pause, wipe or start parts of a local store.",
-    "deploy": "Write Compose files, and drill what they start.",
+    "deploy": "Write the files for Compose or for real machines; run the drill.",
     "coordinator": "Run a coordinator.",
     "node": "Run a storage node.",
     "s3": "Run an S3 gateway.",

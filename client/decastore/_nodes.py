@@ -1,6 +1,7 @@
 """Calls to storage nodes, and a record of which nodes have recently failed this client."""
 
 import asyncio
+from collections import Counter
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 
@@ -41,6 +42,8 @@ class Nodes:
         # write with missing chunks.
         self.poor_sources = Suspects()
         self.hung_targets = Suspects()
+        self.read_counts = Counter[str]()
+        """How many reads each node has begun to answer."""
 
     async def call(
         self, node: NodeAddress, grant: str, call: Call[Q, A, Operation], question: Q
@@ -75,6 +78,7 @@ class Nodes:
         async with self._transport.post(
             url + node_api.READ_PATH, headers, request, STALL_S
         ) as reply:
+            self.read_counts[node.id] += 1
             yield await accepted(reply, url)
 
     async def combine(self, node: NodeAddress, grant: str, order: Combine) -> Combined:

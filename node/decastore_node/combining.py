@@ -42,8 +42,8 @@ from decastore_protocol.runtime.tasks import cancel_all, together
 
 T = TypeVar("T")
 
-ORDERS_AT_ONCE = 2
-"""Of each kind."""
+ORDERS_AT_ONCE = 3
+"""Of each kind. A repairer has as many stripes in flight."""
 KEEP_ALIVE_EVERY_S = 2.0
 CACHED_MATRICES = 4
 

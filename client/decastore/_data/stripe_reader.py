@@ -29,7 +29,13 @@ from decastore_coding.decoding.elimination import unsolvable
 from decastore_coding.decoding.plan import Plan, can_decode, plan_ml_decode
 from decastore_protocol.api.coordinator import REPORT_DAMAGE, Damage, NodeAddress
 from decastore_protocol.api.node import MAX_SALVAGE_CHUNKS, SALVAGE, ReadChunks, SalvageChunks
-from decastore_protocol.errors import CorruptData, DataUnavailable, DecastoreError, NotFound
+from decastore_protocol.errors import (
+    CorruptData,
+    DataUnavailable,
+    DecastoreError,
+    NoAnswer,
+    NotFound,
+)
 from decastore_protocol.formats.profiles import code_of
 from decastore_protocol.formats.records import CHECKSUM_BYTES
 from decastore_protocol.formats.shard import chunk_is_intact, table_digest
@@ -79,6 +85,9 @@ class StripeFetch:
             n.id for n in stripe.layout.nodes
         }
         self._slow_nodes: set[str] = set()
+        self._unconnected: dict[str, int] = {}
+        """The nodes that gave no answer at all, with their count of reads before that."""
+        self._retried: set[str] = set()
         self._slow_sources = session.slow_sources
         self._searched: set[int] = set()
         self._salvaged: list[int] = []
@@ -88,7 +97,11 @@ class StripeFetch:
 
     async def run(self, wanted: frozenset[int]) -> Plan:
         """Fill in `wanted`, and return the plan that did it. Raises DataUnavailable."""
-        while plan := self._plan(wanted) or await self._plan_with_salvage(wanted):
+        while (
+            plan := self._plan(wanted)
+            or self._plan_again(wanted)
+            or await self._plan_with_salvage(wanted)
+        ):
             await self._read(plan, wanted)
             if plan.reads <= self._have:
                 if plan.steps:
@@ -120,6 +133,19 @@ class StripeFetch:
             if not unsolvable(self._code, missing) & wanted:
                 return plan_ml_decode(self._code, missing, wanted, have)
         return None
+
+    def _plan_again(self, wanted: frozenset[int]) -> Plan | None:
+        """Gives a second try to nodes that failed this fetch while they answered others.
+
+        On a crowded link a new connection can time out, though the node is well.
+        """
+        counts = self._session.nodes.read_counts
+        alive = {node for node, count in self._unconnected.items() if counts[node] > count}
+        if not (alive := alive - self._retried):
+            return None
+        self._retried |= alive
+        self._failed_nodes -= alive
+        return self._plan(wanted)
 
     async def _plan_with_salvage(self, wanted: frozenset[int]) -> Plan | None:
         """The last resort: have nodes search damaged and quarantined files for good chunks."""
@@ -199,7 +225,7 @@ class StripeFetch:
         if self._meter:
             await self._meter.admit(len(positions) * stripe.chunk_bytes)
         asked = ReadChunks(stripe.name, tuple(positions))
-        answered = False
+        answered, read_count = False, self._session.nodes.read_counts[node.id]
         try:
             async with self._session.nodes.read(node, stripe.location.grant, asked) as body:
                 answered = True
@@ -210,6 +236,8 @@ class StripeFetch:
             else:
                 self._failed_nodes.add(node.id)
                 self._session.nodes.poor_sources.add(node.id)
+                if isinstance(error, NoAnswer) and not answered:
+                    self._unconnected[node.id] = read_count
 
     async def _receive(self, body: Body, positions: list[int], plan: Plan | None) -> None:
         stripe, name = self._stripe, self._stripe.name

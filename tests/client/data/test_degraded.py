@@ -1,13 +1,18 @@
 """Reads and writes while nodes and clusters are down."""
 
+import asyncio
+from contextlib import asynccontextmanager
 from itertools import combinations
 
 import pytest
 
-from decastore import DataUnavailable, WriteRefused
+from decastore import Client, DataUnavailable, WriteRefused
 from decastore_coding.codes import ProductCode
+from decastore_protocol.api.node import READ_PATH
+from decastore_protocol.errors import NoAnswer
 from decastore_protocol.formats.shard import decode_head
-from tests.support.grid import STRIPE_BYTES, payload, running_grid
+from decastore_protocol.net.http_client import HttpTransport
+from tests.support.grid import STRIPE_BYTES, TOKEN, payload, running_grid
 
 SIZES = [0, 1, 5000, 2 * STRIPE_BYTES + 1]
 
@@ -119,3 +124,23 @@ async def test_a_cluster_can_die_in_the_middle_of_a_put_or_a_get(old_grid):
     first = await anext(reading)
     await grid.stop("red")
     assert first + b"".join([piece async for piece in reading]) == data
+
+
+async def test_nodes_that_fail_one_read_while_they_answer_others_are_asked_again(grid):
+    """As on a crowded link, where new connections time out and those that exist work."""
+
+    class Crowded(HttpTransport):
+        @asynccontextmanager
+        async def post(self, url, headers, body, stall_s):
+            if url.endswith(READ_PATH) and url not in failed:
+                failed.add(url)
+                await asyncio.sleep(0.5)
+                raise NoAnswer(f"{url} did not answer in time.")
+            async with super().post(url, headers, body, stall_s) as reply:
+                yield reply
+
+    data, failed = payload(2 * STRIPE_BYTES), set()
+    await grid.client.put("k", data)
+    async with Client(grid.url, TOKEN, transport=Crowded()) as client:
+        assert await client.get("k") == data
+    assert len(failed) == 12
