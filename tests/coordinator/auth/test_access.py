@@ -13,6 +13,7 @@ from decastore import AccessDenied, Client, Conflict, NotFound
 from decastore_protocol.api import catalog as catalog_api
 from decastore_protocol.api import coordinator as api
 from decastore_protocol.api import node as node_api
+from decastore_protocol.api.combining import COMBINE_NEEDS
 from decastore_protocol.api.heartbeats import REPORT_NODE
 from decastore_protocol.formats.encoding import encode
 from decastore_protocol.formats.registry import MERGE_REGISTRY
@@ -34,6 +35,7 @@ P = api.Permission
 NEEDS = {path: call.needs for path, call in CALLS.items()} | {
     node_api.READ_PATH: Operation.READ,
     node_api.WRITE_PATH: Operation.WRITE,
+    node_api.COMBINE_PATH: COMBINE_NEEDS,
     catalog_api.BACKUP_PATH: P.ADMIN,
     "/metrics": P.METRICS,
     "/": P.VIEW,
@@ -80,7 +82,8 @@ async def test_every_route_refuses_no_credential_a_wrong_one_and_a_weak_one(grid
         grid.state.signer.ticket().token: P.VIEW,
         grid.state.signer.grant(~Operation.VIEW, ANY_VERSION): P(0),
     }
-    grants = {grid.state.signer.grant(each, ANY_VERSION): each for each in Operation}
+    kinds = [*Operation, COMBINE_NEEDS]
+    grants = {grid.state.signer.grant(each, ANY_VERSION): each for each in kinds}
     grants |= {TOKEN: Operation(0), SECRET.metrics_token: P.METRICS}
     node = grid.nodes["red-1"]
     for server, routes, credentials in ((grid, grid.routes, tokens), (node, node.routes, grants)):
