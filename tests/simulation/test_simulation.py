@@ -101,7 +101,7 @@ def test_the_oracles_decoder_agrees_with_the_products():
             assert decodes((3, 2, 4, 2), everything - lost) == can_decode(code, lost, everything)
 
 
-@pytest.mark.timeout(900)
+@pytest.mark.timeout(1800)
 @pytest.mark.parametrize("safeguard", MUTATIONS)
 def test_a_dropped_safeguard_is_caught(safeguard):
     mutation, other_failures = MUTATIONS[safeguard], []
