@@ -10,8 +10,9 @@ from decastore_coordinator.catalog import schema
 from decastore_coordinator.objects import uploads
 from decastore_protocol.api import coordinator as api
 from decastore_protocol.api import node as node_api
+from decastore_protocol.formats.shard import decode_head
 from tests.coordinator.placement.test_detours import DATA, put_across
-from tests.support.grid import STRIPE_BYTES, intercept, running_grid
+from tests.support.grid import STRIPE_BYTES, eventually, intercept, running_grid
 from tests.support.shards import flip
 
 
@@ -21,7 +22,7 @@ def no_put_is_short(monkeypatch):
 
 
 def stepwise(*events):
-    """Pieces of DATA and a progress callback. Each event runs once a stripe has been stored."""
+    """Pieces of DATA. Each event runs after a stripe, and a pause in which to store it."""
 
     async def pieces():
         for number, event in enumerate(events):
@@ -37,14 +38,20 @@ async def test_a_put_with_two_nodes_down_uses_nodes_that_have_come_back(grid):
     for node in grid.nodes.values():
         node.port = int(node.url.rpartition(":")[2])  # As real nodes do, they restart in place.
 
-    async def swap(back, away):
+    async def swap(stripes, back, away):
+        async def stored():
+            files = [path for node in grid.nodes.values() for path in node.shard_files()]
+            heads = [decode_head(path.read_bytes()) for path in files]
+            return sum(len(head.positions) for head in heads) >= 144 * stripes
+
+        await eventually(stored)  # A busy machine may need longer than the pause between steps.
         await grid.start(*back)
         await grid.stop(*away)
 
     pieces = stepwise(
-        lambda: swap((), ("red-1", "green-1")),
-        lambda: swap(("red-1", "green-1"), ("red-2", "green-2")),
-        lambda: swap(("red-2", "green-2"), ("red-3", "green-3")),
+        lambda: swap(1, (), ("red-1", "green-1")),
+        lambda: swap(2, ("red-1", "green-1"), ("red-2", "green-2")),
+        lambda: swap(3, ("red-2", "green-2"), ("red-3", "green-3")),
     )
     assert not (await grid.client.put("k", pieces)).degraded
 
