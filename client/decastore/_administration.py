@@ -127,11 +127,12 @@ class Administration:
         _require_durations(grace, scrub_every, gc_every, gc_grace, pack_every, compact_after)
         scope = repair_api.Scope(_names(nodes), _names(clusters), grace, skip_hopeless=True)
         rate, scrub_rate, minimize = _checked(rate), _checked(scrub_rate), _known(minimize)
+        repairs = RepairWatch(self._session, scope, rate, minimize)
         async with announcing(self._session):
             await together(
                 [
-                    RepairWatch(self._session, scope, rate, minimize).run(),
-                    keep_rewriting(self._session, rate),
+                    repairs.run(),
+                    keep_rewriting(self._session, rate, repairs.settling),
                     keep_scrubbing(self._session, scrub_every, scrub_rate),
                     keep_collecting(self._session, gc_every, gc_grace),
                     keep_packing(self._session, pack_every, compact_after, rate),

@@ -10,14 +10,15 @@ So a repair can die at any point: its leases expire, and another repair does the
 """
 
 import asyncio
-from collections.abc import Awaitable, Callable
-from contextlib import suppress
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
 
 from msgspec.structs import replace
 
 from decastore._data.buffers import STRIPES_IN_FLIGHT
 from decastore._repair.backoff import Setbacks
 from decastore._repair.capacity_balancing import balancing_shifts
+from decastore._repair.settling import Settling
 from decastore._repair.stripe_repair import StripeRepairer
 from decastore._repair.traffic_meter import TrafficMeter
 from decastore._session import Session
@@ -36,6 +37,7 @@ Each may find more damage or a failing target, and need another.
 BUSY_PAUSE_S = 0.5
 RENEWALS_PER_LEASE = 4
 RECORD_EVERY_S = 1.0
+LAST_RECORD_TIMEOUT_S = 2.0
 RESURVEY_EVERY_S = 30.0
 """A long repair surveys again this often, in case other stripes have become more urgent."""
 SMALL_STRIPES_IN_FLIGHT = 16
@@ -66,12 +68,12 @@ async def repair_surveyed(
     progress: RepairProgress | None = None,
     minimize: Minimize = "reads",
     setbacks: Setbacks | None = None,
-    must_wait: Callable[[], Awaitable[bool]] | None = None,
+    settling: Settling | None = None,
 ) -> RepairReport:
     """Repairs what `survey` lists, and whatever later surveys find.
 
     A worker passes `setbacks`, the failures that it remembers from one repair to the next. It also
-    passes `must_wait`, which is called before each claim and ends the repair if it returns True.
+    passes `settling`, which is asked before each claim and ends the repair if nodes are returning.
     """
     meter = TrafficMeter(
         survey.profile,
@@ -83,8 +85,8 @@ async def repair_surveyed(
         minimize=minimize,
     )
     repairer, setbacks = StripeRepairer(session, meter, survey.store), setbacks or Setbacks()
-    run = _Run(session, scope, repairer, progress, setbacks, must_wait)
-    async with repeating(run.record_so_far, RECORD_EVERY_S):
+    run = _Run(session, scope, repairer, progress, setbacks, settling)
+    async with run.recorded_on_failure(), repeating(run.record_so_far, RECORD_EVERY_S):
         try:
             left_undone = await run.passes(survey)
         finally:
@@ -106,10 +108,10 @@ class _Run:
         repairer: StripeRepairer,
         progress: RepairProgress | None,
         setbacks: Setbacks,
-        must_wait: Callable[[], Awaitable[bool]] | None,
+        settling: Settling | None,
     ) -> None:
         self._setbacks = setbacks
-        self._must_wait = must_wait
+        self._settling = settling
         self._interrupted = False
         self._session = session
         self._call = session.coordinators.call
@@ -149,6 +151,8 @@ class _Run:
             avoid = sorted({*self._scope.avoid, *repairer.failed_targets})
             self._scope = replace(self._scope, avoid=tuple(avoid))
             survey = await self._call(api.FULL_SURVEY, self._scope)
+            if self._settling and survey.holdings:
+                await self._settling.look()
         if not survey.holdings and not survey.left_undone:
             return ()
         return (*repairer.failed_targets.values(), *survey.left_undone)
@@ -165,6 +169,18 @@ class _Run:
                 break
         return tuple(self._repairer.failed_targets.values())
 
+    @asynccontextmanager
+    async def recorded_on_failure(self) -> AsyncIterator[None]:
+        """Ends the record of a repair that fails, which would otherwise seem to run for ever."""
+        try:
+            yield
+        except DecastoreError as error:
+            report = self._repairer.meter.report(finished=True, left_undone=(str(error),))
+            with suppress(DecastoreError, TimeoutError):
+                async with asyncio.timeout(LAST_RECORD_TIMEOUT_S):
+                    await self._store(report)
+            raise
+
     async def record_so_far(self) -> None:
         with suppress(DecastoreError):
             await self.record(self._repairer.meter.report(finished=False))
@@ -172,6 +188,9 @@ class _Run:
     async def record(self, report: RepairReport) -> None:
         if self._progress:
             self._progress(report)
+        await self._store(report)
+
+    async def _store(self, report: RepairReport) -> None:
         if report.chunks_read and not report.dry_run:
             try:
                 await self._call(api.RECORD_REPAIR, report)
@@ -194,7 +213,7 @@ class _Run:
         for holding in holdings:
             after: SegmentName | None = None
             while True:
-                if self._must_wait and await self._must_wait():
+                if self._settling and await self._settling.must_wait():
                     self._interrupted = True
                     return False
                 work = await self._call(api.CLAIM, api.ClaimWork(self._scope, holding, after))

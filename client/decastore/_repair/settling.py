@@ -1,8 +1,9 @@
-"""Lets the nodes of a cluster that is coming back all arrive before a worker repairs onto them.
+"""Lets the nodes of a cluster that is coming back all arrive before a worker writes to them.
 
 Rebuilding a cluster node by node reads the same rows and columns again for each node: 3.96 chunks
 for each one rebuilt in the default store, against 2.78 in one go. And once the grace time is over,
-the first node to return would be given the whole cluster's chunks. So when a node arrives while
+the first node to return would be given the whole cluster's chunks. A rewrite would crowd its chunks
+onto the first nodes too, and leave a repair to copy them to the last. So when a node arrives while
 others of its cluster are still down, the worker waits for them, for a bounded time.
 """
 
@@ -68,34 +69,40 @@ class Arrivals:
 
 
 class Settling:
-    """Feeds `Arrivals` with the coordinator's view of the nodes."""
+    """Feeds `Arrivals` with the coordinator's view of the nodes.
+
+    A worker's repairs and rewrites share one. Each must `look` after it has been given work, since
+    the work may be there only because a node has just arrived.
+    """
 
     def __init__(self, session: Session, grace_s: float) -> None:
         self._call = session.coordinators.call
         self._arrivals = Arrivals(grace_s)
         self._clock = asyncio.get_running_loop().time
         self._polled_at = -math.inf
+        self._looking = asyncio.Lock()
         self._arrived: set[str] = set()
 
     async def poll(self) -> set[str]:
         """Returns the ids of the nodes that have arrived since the last call."""
-        await self._look()
+        await self.look()
         arrived, self._arrived = self._arrived, set()
         return arrived
 
     async def must_wait(self) -> bool:
         if self._clock() - self._polled_at > POLL_EVERY_S:
-            await self._look()
+            await self.look()
         return self._arrivals.must_wait(self._clock())
 
-    async def _look(self) -> None:
-        first = self._polled_at == -math.inf
-        arrived = self._arrivals.see(await self._list(probe=first), self._clock())
-        if arrived:
-            # By their heartbeats, nodes that were removed a moment ago still seem to be up.
-            arrived |= self._arrivals.see(await self._list(probe=True), self._clock())
-        self._arrived |= arrived
-        self._polled_at = self._clock()
+    async def look(self) -> None:
+        async with self._looking:  # So that the lists are seen in the order of their making.
+            first = self._polled_at == -math.inf
+            arrived = self._arrivals.see(await self._list(probe=first), self._clock())
+            if arrived:
+                # By their heartbeats, nodes that were removed a moment ago still seem to be up.
+                arrived |= self._arrivals.see(await self._list(probe=True), self._clock())
+            self._arrived |= arrived
+            self._polled_at = self._clock()
 
     async def _list(self, *, probe: bool) -> Sequence[NodePresence]:
         try:

@@ -37,8 +37,8 @@ class RepairWatch:
         self._rate = rate
         self._logged: tuple[str, ...] = ()
         self._setbacks = Setbacks()
-        self._settling = Settling(session, scope.grace_s)
         self._waiting = False
+        self.settling = Settling(session, scope.grace_s)
 
     async def run(self) -> None:
         """Works until cancelled. Raises only what a retry cannot fix, such as a bad token."""
@@ -57,11 +57,11 @@ class RepairWatch:
         scope = replace(self._scope, avoid=tuple(sorted(setbacks.targets.paused())))
         survey = await self._session.coordinators.call(api.FULL_SURVEY, scope)
         # Poll after the survey, so that every newly arrived node that the survey uses is noticed.
-        arrived = await self._settling.poll()
+        arrived = await self.settling.poll()
         # Work that failed may succeed now that a node has arrived, so end its backoff.
         setbacks.targets.forget(arrived)
         setbacks.holdings.keep_only(() if arrived else survey.holdings)
-        must_wait, was_waiting = await self._settling.must_wait(), self._waiting
+        must_wait, was_waiting = await self.settling.must_wait(), self._waiting
         self._waiting = must_wait and bool(survey.holdings)
         was_deferred, self._deferred = self._deferred, not must_wait and self._is_for_others(survey)
         if not survey.holdings:
@@ -88,7 +88,7 @@ class RepairWatch:
                 rate=self._rate,
                 minimize=self._minimize,
                 setbacks=self._setbacks,
-                must_wait=self._settling.must_wait,
+                settling=self.settling,
             )
         except DecastoreError:
             holdings = self._setbacks.holdings

@@ -13,6 +13,7 @@ from decastore._data.extent_reader import ExtentReader
 from decastore._data.part_writer import PartWriter, aborted_on_failure
 from decastore._data.sources import Source
 from decastore._rate_limiter import RateLimiter
+from decastore._repair.settling import Settling
 from decastore._reshape.repacker import repack
 from decastore._session import Session
 from decastore_protocol.api import shapes as api
@@ -71,13 +72,18 @@ class Rewriter:
         self._unfreed_bytes = 0
         self.totals = Totals()
 
-    async def one_pass(self) -> Pass:
+    async def one_pass(self, settling: Settling | None = None) -> Pass:
+        """A worker passes `settling`, which ends the pass if nodes are returning."""
         met, after = Pass(), ""
         while met.refusals < MAX_REFUSALS:
             page = await self._call(api.LIST_STALE, api.ListStale(after))
             self._limiter.rate = min(filter(None, (self._own_rate, page.rate)), default=None)
             met.reshaping, met.seen = page.reshaping, met.seen + len(page.versions)
             met.seen += sum(len(plan.versions) for plan in page.packs)
+            if settling and (page.versions or page.packs):
+                await settling.look()
+                if await settling.must_wait():
+                    break
             smallest = 0
             for largest, at_once in AT_ONCE_BY_SIZE:
                 versions = [v.version for v in page.versions if smallest <= v.size_bytes < largest]

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from msgspec.structs import replace
 
 from decastore._repair.backoff import MAX_PAUSE_S, PAUSE_GROWTH
+from decastore._repair.settling import Settling
 from decastore._reshape.rewriter import Pass, Rewriter
 from decastore._reshape.target import Changes, target_shape
 from decastore._session import Session
@@ -134,13 +135,13 @@ async def _rewrite_all(session: Session, rewriter: Rewriter) -> Pass | None:
             return met
 
 
-async def keep_rewriting(session: Session, rate: int | None) -> None:
+async def keep_rewriting(session: Session, rate: int | None, settling: Settling) -> None:
     """The worker's part: joins any reshape, and converts what was put during an outage."""
     pause_s, logged = LOOK_EVERY_S, list[str]()
     while True:
         await asyncio.sleep(pause_s)
         try:
-            problems = await _help(session, rate)
+            problems = await _help(session, rate, settling)
         except AccessDenied:
             raise
         except UnknownRoute:  # A coordinator of the first release has nothing to rewrite.
@@ -154,10 +155,10 @@ async def keep_rewriting(session: Session, rate: int | None) -> None:
         pause_s, logged = longer_s if problems else LOOK_EVERY_S, problems
 
 
-async def _help(session: Session, rate: int | None) -> list[str]:
+async def _help(session: Session, rate: int | None, settling: Settling) -> list[str]:
     """Makes one pass, and returns the problems that it met."""
     rewriter = Rewriter(session, rate)
-    met, done = await rewriter.one_pass(), rewriter.totals
+    met, done = await rewriter.one_pass(settling), rewriter.totals
     if done.objects:
         log.info(
             "Gave %s the store's shape: read %s, wrote %s",

@@ -8,14 +8,17 @@ import pytest
 from decastore import NoSpace
 from decastore._repair import backoff, settling, watch
 from decastore._repair.settling import Arrivals
+from decastore._reshape import run as reshape_run
 from decastore_coordinator.nodes.node_map import NodeMap
 from decastore_coordinator.repair.holdings import all_holdings
 from decastore_protocol.api import node as node_api
 from decastore_protocol.api import repair as repair_api
+from decastore_protocol.api import shapes as shapes_api
 from decastore_protocol.api.repair import NodePresence
+from decastore_protocol.runtime.tasks import cancel_all
 from tests.client.repair.test_watch import healed, worker
 from tests.coordinator.placement.test_detours import no_such_route, refuse
-from tests.support.grid import STRIPE_BYTES, eventually, intercept, payload
+from tests.support.grid import STRIPE_BYTES, eventually, held_at, intercept, payload
 
 RED = ("red-1", "red-2", "red-3")
 
@@ -25,7 +28,7 @@ def quick_surveys(monkeypatch):
     monkeypatch.setattr(watch, "SURVEY_EVERY_S", 0.05)
 
 
-async def looks(grid, count=3):
+async def looks(grid, count=3, call=repair_api.FULL_SURVEY):
     """Wait until the worker has surveyed the store this many more times."""
     seen = []
 
@@ -36,7 +39,7 @@ async def looks(grid, count=3):
     async def enough():
         return len(seen) >= count
 
-    undo = intercept(grid.routes, repair_api.FULL_SURVEY.path, note)
+    undo = intercept(grid.routes, call.path, note)
     await eventually(enough)
     undo()
 
@@ -111,6 +114,55 @@ async def test_a_loss_that_is_rebuilt_in_steps_costs_reed_solomon_one_reading(gr
             await eventually(rebuilt)
     reports = await grid.client.traffic()
     assert sum(report.reed_solomon.bytes_read for report in reports) == 2 * STRIPE_BYTES
+
+
+async def test_what_was_put_during_an_outage_is_converted_once_the_whole_cluster_is_back(
+    grid, monkeypatch
+):
+    """Its chunks would otherwise go to the first two nodes, and then be copied to the third."""
+    monkeypatch.setattr(settling, "NEXT_ARRIVAL_S", 600)
+    monkeypatch.setattr(settling, "MAX_WAIT_S", 600)
+    monkeypatch.setattr(reshape_run, "LOOK_EVERY_S", 0.05)
+    await grid.stop("red")
+    await grid.client.status()
+    await grid.client.put("k", payload(2 * STRIPE_BYTES))
+    begun = []
+
+    async def note(request, real):
+        begun.append(request)
+        return await real(request)
+
+    async def converted():
+        return not (await grid.client.reshape(dry_run=True)).bytes_planned
+
+    intercept(grid.routes, shapes_api.BEGIN_REWRITE.path, note)
+    async with worker(grid, grace=3600):
+        await looks(grid)
+        await grid.wipe("red-1", "red-2")
+        await looks(grid, 2, shapes_api.LIST_STALE)
+        assert not begun
+        await grid.wipe("red-3")
+        await eventually(converted)
+    assert not await grid.client.traffic()
+
+
+async def test_a_node_that_arrives_during_another_repair_starts_the_wait_too(grid, monkeypatch):
+    monkeypatch.setattr(settling, "NEXT_ARRIVAL_S", 600)
+    monkeypatch.setattr(settling, "MAX_WAIT_S", 600)
+    monkeypatch.setattr(settling, "POLL_EVERY_S", 600)
+    await grid.put_all([STRIPE_BYTES])
+    async with grid.without("green-1"):
+        await grid.client.put("detoured", payload(STRIPE_BYTES))
+        await grid.stop("red")
+    await grid.client.status()
+    watching, go_on = await held_at(grid, repair_api.FINISH, grid.client.watch(grace=0))
+    try:
+        await grid.wipe("red-1")
+        go_on()
+        await looks(grid)
+        assert not grid.nodes["red-1"].shard_files()
+    finally:
+        await cancel_all([watching])
 
 
 def presence(*down):
@@ -227,6 +279,20 @@ async def test_a_repair_that_keeps_ending_in_an_error_is_paused(grid, monkeypatc
     async with worker(grid):
         await looks(grid, 6)
     assert len(claims) == 1
+
+
+async def test_a_repair_that_ends_in_an_error_is_recorded_as_ended(grid):
+    await grid.put_all([STRIPE_BYTES])
+    await grid.wipe("red-1")
+
+    async def full(request, real):
+        raise NoSpace("The catalog's disk is full.")
+
+    intercept(grid.routes, repair_api.FINISH.path, full)
+    with pytest.raises(NoSpace):
+        await grid.client.repair()
+    [report] = await grid.client.traffic()
+    assert report.finished and report.left_undone == ("The catalog's disk is full.",)
 
 
 async def test_pauses_grow_up_to_a_limit(monkeypatch):
