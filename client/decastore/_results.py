@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from decastore_protocol.api.reports import Survival
+from decastore_protocol.formats.locks import Retention
 from decastore_protocol.formats.profiles import code_of
 from decastore_protocol.formats.records import Manifest, Profile
 
@@ -36,6 +37,10 @@ class ObjectInfo:
     """The bytes of data, parity and padding when no chunk is missing, without shard headers."""
     packed: bool = False
     """Whether it shares its stripes with other small objects."""
+    retention: Retention | None = None
+    """Until when it cannot be deleted, if it has been given such a time."""
+    legal_hold: bool = False
+    """Whether it cannot be deleted until an admin lifts the hold."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,6 +74,10 @@ class PutResult:
     It is `nothing`, `node`, `cluster`, `cluster+node` or `2-clusters`. None if the coordinator did
     not say, as one of the first release does not.
     """
+    version_id: str | None = None
+    """The version's name in S3: `version` if its bucket has versioning enabled, `null` if that is
+    suspended, and None otherwise.
+    """
 
 
 def describe(manifest: Manifest, profiles: Mapping[str, Profile]) -> ObjectInfo:
@@ -83,4 +92,6 @@ def describe(manifest: Manifest, profiles: Mapping[str, Profile]) -> ObjectInfo:
         profile=" and ".join(dict.fromkeys(str(code_of(p)) for p, _ in used)),
         stored_bytes=sum(profile.stored_bytes(size_bytes) for profile, size_bytes in used),
         packed=manifest.packed,
+        retention=manifest.retention,
+        legal_hold=bool(manifest.legal_hold),
     )

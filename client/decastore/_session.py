@@ -11,10 +11,10 @@ from decastore._data.slow_sources import SlowSources
 from decastore._data.small_objects import SmallObject
 from decastore._nodes import Nodes
 from decastore._results import PutResult
-from decastore_protocol.api.coordinator import DeleteObject
+from decastore_protocol.api.batches import Deletion
 from decastore_protocol.limits import canonical_name
 from decastore_protocol.net.shortages import open_file_limit
-from decastore_protocol.net.transport import Nothing, Transport
+from decastore_protocol.net.transport import Transport
 
 
 class Session:
@@ -35,7 +35,8 @@ class Session:
         self.slow_sources = SlowSources()
         self.buffers = BufferPool()
         self.small_puts = GroupCommit[SmallObject, PutResult]()
-        self.deletes = GroupCommit[DeleteObject, Nothing]()
+        self.deletes = GroupCommit[Deletion, str]()
+        """Each ends with the name of the marker that it has added, which is empty if none."""
         self.no_packs_until = -math.inf
         """By the loop's clock. Until then the store is taken to accept no packs."""
         self.file_slots = asyncio.Semaphore(max(1, open_file_limit() // 4))

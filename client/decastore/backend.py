@@ -10,35 +10,44 @@ from collections.abc import AsyncGenerator, AsyncIterable, Callable, Mapping, Se
 from typing import Protocol
 
 from decastore._client import Client
-from decastore._data.object_deleter import delete_object
+from decastore._data.object_deleter import Deleted, add_marker, delete_object
 from decastore._data.object_reader import ObjectReader
 from decastore._data.object_writer import commit_multipart, put_object
 from decastore._data.part_writer import PartWriter
 from decastore._data.sources import Data, Source
 from decastore._results import PutResult
 from decastore._settings import CONFIG_VARIABLE, ClientSettings, load_client_settings
+from decastore._versions import locking
+from decastore._versions.bucket_settings import SettingsCache
+from decastore._versions.reading import open_version
 from decastore_protocol.api.buckets import MultipartName, PartBegun, StoredPart
 from decastore_protocol.api.coordinator import (
-    OPEN_EXTENTS,
     BeginUpload,
+    CommitOutcome,
     CommitUpload,
     Condition,
-    OpenObject,
     Permission,
 )
-from decastore_protocol.api.reports import Survival
-from decastore_protocol.errors import InvalidRequest, NeedsUpgrade, NotFound
-from decastore_protocol.formats.bucket_settings import SETTINGS_BUCKET
+from decastore_protocol.api.versions import OpenVersion
 from decastore_protocol.formats.encoding import Bytes
+from decastore_protocol.formats.locks import Retention
 from decastore_protocol.formats.records import Manifest, Part, Segment
 from decastore_protocol.limits import check_bucket
 from decastore_protocol.net.transport import A, Call, Q
 
-__all__ = ["CONFIG_VARIABLE", "Backend", "ClientSettings", "ObjectHandle", "load_client_settings"]
+__all__ = [
+    "CONFIG_VARIABLE",
+    "Backend",
+    "ClientSettings",
+    "Deleted",
+    "ObjectHandle",
+    "SettingsCache",
+    "load_client_settings",
+]
 
 
 class ObjectHandle(Protocol):
-    """The version of an object that was current when it was opened. It needs no closing."""
+    """One version of an object, to be read. It needs no closing."""
 
     @property
     def manifest(self) -> Manifest:
@@ -59,17 +68,21 @@ class Backend:
 
     def __init__(self, client: Client) -> None:
         self._session = client._session
+        self.settings = SettingsCache(self._session)
+        """The settings of buckets."""
 
     async def call(self, call: Call[Q, A, Permission], question: Q) -> A:
         """Sends a request to a coordinator, with the client's retries and failover."""
         return await self._session.coordinators.call(call, question)
 
-    async def open(self, bucket: str, key: str, first_byte: int | None = None) -> ObjectHandle:
-        """Opens the key's current version, or raises NotFound.
+    async def open(
+        self, bucket: str, key: str, first_byte: int | None = None, version: str | None = None
+    ) -> ObjectHandle:
+        """Opens the key's current version, or the one named. Raises NotFound, for a marker too.
 
         `first_byte` says where reading will begin, which saves a call to the coordinator.
         """
-        return await ObjectReader.open(self._session, bucket, key, first_byte)
+        return await ObjectReader.open(self._session, bucket, key, first_byte, version)
 
     async def put(
         self,
@@ -105,31 +118,6 @@ class Backend:
             condition=condition,
         )
 
-    async def open_settings(self, bucket: str) -> ObjectHandle | None:
-        """Opens the object that holds a bucket's settings. None if the bucket has none."""
-        try:
-            opened = await self.call(OPEN_EXTENTS, OpenObject(SETTINGS_BUCKET, bucket))
-        except (NotFound, InvalidRequest):  # The second, from a coordinator of the first release.
-            return None
-        return ObjectReader(self._session, opened)
-
-    async def put_settings(self, bucket: str, data: bytes, condition: Condition) -> None:
-        """Stores a bucket's settings. Raises NeedsUpgrade on a store of format 1."""
-        check_bucket(bucket)
-        name = BeginUpload(SETTINGS_BUCKET, bucket, existing_bucket=True)
-        try:
-            await put_object(
-                self._session,
-                name,
-                Source(data),
-                {},
-                require_full=False,
-                progress=None,
-                condition=condition,
-            )
-        except InvalidRequest:  # A coordinator of the first release takes it for a bad name.
-            raise NeedsUpgrade.to("keep a bucket's settings") from None
-
     async def write_part(
         self, begun: PartBegun, data: AsyncIterable[Bytes]
     ) -> tuple[Part, Segment | None]:
@@ -144,18 +132,42 @@ class Backend:
 
     async def complete(
         self, name: MultipartName, commit: CommitUpload, parts: Sequence[StoredPart]
-    ) -> Survival | None:
-        """Commits a multipart upload of these `parts`, and says what it survives.
+    ) -> CommitOutcome:
+        """Commits a multipart upload of these `parts`.
 
         Parts that have lost a cluster since they were stored are first stored again.
         """
         return await commit_multipart(self._session, name, commit, parts)
 
     async def delete(
-        self, bucket: str, key: str, check: Callable[[Manifest], None] | None = None
-    ) -> None:
-        """Deletes an object, or raises NotFound.
+        self,
+        bucket: str,
+        key: str,
+        check: Callable[[Manifest], None] | None = None,
+        *,
+        version: str | None = None,
+        bypass_governance: bool = False,
+    ) -> Deleted:
+        """Deletes an object, or one `version` of it for good. Raises NotFound if there is none.
 
         `check` is called with the version that is about to be deleted, and may raise to keep it.
         """
-        await delete_object(self._session, bucket, key, check)
+        return await delete_object(
+            self._session, bucket, key, check, version=version, bypass_governance=bypass_governance
+        )
+
+    async def add_marker(self, bucket: str, key: str) -> Deleted:
+        """Adds a delete marker whatever the key has, if the bucket has versioning."""
+        return await add_marker(self._session, bucket, key)
+
+    async def find(self, bucket: str, key: str, version: str | None) -> Manifest:
+        """Returns that version, or with None the newest. Either may be a delete marker."""
+        return (await open_version(self._session, OpenVersion(bucket, key, version))).manifest
+
+    async def set_retention(
+        self, name: OpenVersion, retention: Retention | None, *, bypass_governance: bool
+    ) -> None:
+        await locking.set_retention(self._session, name, retention, bypass=bypass_governance)
+
+    async def set_legal_hold(self, name: OpenVersion, *, on: bool) -> None:
+        await locking.set_legal_hold(self._session, name, on=on)

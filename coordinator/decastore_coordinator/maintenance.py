@@ -21,6 +21,7 @@ async def maintain(current: Current) -> None:
     duties = (
         _watch_nodes,
         _share_registry,
+        _keep_time,
         prepare_placements,
         record_rebuilt_nodes,
         RecoveryJob().step,
@@ -48,3 +49,7 @@ async def _watch_nodes(state: State) -> None:
 
 async def _share_registry(state: State) -> None:
     await state.registry.keep_up()
+
+
+async def _keep_time(state: State) -> None:
+    await state.store_clock.keep_up()

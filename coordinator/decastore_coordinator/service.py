@@ -36,6 +36,7 @@ from decastore_coordinator.repair import chores, claims, damage, history, invent
 from decastore_coordinator.shapes import changes, rewrites, stale
 from decastore_coordinator.state import STORE_CACHE_S, Current, State
 from decastore_coordinator.status import health
+from decastore_coordinator.versions import locks, reading
 from decastore_protocol.api import catalog as catalog_api
 from decastore_protocol.api import coordinator as api
 from decastore_protocol.errors import AccessDenied
@@ -68,6 +69,8 @@ ENDPOINTS: Endpoints = (
     *stale.ENDPOINTS,
     *multiparts.ENDPOINTS,
     *uploads.ENDPOINTS,
+    *reading.ENDPOINTS,
+    *locks.ENDPOINTS,
     *operator_calls.ENDPOINTS,
     *chores.ENDPOINTS,
     *claims.ENDPOINTS,

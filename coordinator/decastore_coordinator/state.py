@@ -15,6 +15,7 @@ from decastore_coordinator.recovery.registry import RegistrySync
 from decastore_coordinator.settings import CoordinatorSettings, WriteMargin
 from decastore_coordinator.shapes.descriptors import CachedDescriptor
 from decastore_coordinator.status.monitor import Monitor
+from decastore_coordinator.versions.store_clock import StoreClock
 from decastore_protocol.formats.descriptor import Descriptor, Shape
 from decastore_protocol.grants import NodeSecret
 from decastore_protocol.net.transport import Transport
@@ -50,6 +51,7 @@ class State:
     clock: LeaseClock
     registry: RegistrySync
     monitor: Monitor
+    store_clock: StoreClock
     fresh_uploads: FreshUploads = field(default_factory=FreshUploads)
 
     @property
@@ -139,6 +141,8 @@ class Current:
         await membership.probe()
         layouts = Layouts(catalog, descriptors)
         registry = RegistrySync(catalog, store, descriptors, membership, nodes)
+        store_clock = StoreClock(catalog)
+        await store_clock.refresh()
         self.state = State(
             self._settings,
             catalog,
@@ -151,4 +155,5 @@ class Current:
             self._lease_clock,
             registry,
             self._monitor,
+            store_clock,
         )

@@ -7,8 +7,8 @@ from collections.abc import Iterable, Sequence
 
 from aiohttp import web
 
+from decastore.backend import SettingsCache
 from decastore_gateway.addressing import Headers
-from decastore_gateway.bucket_settings import SettingsCache
 from decastore_gateway.errors import S3Error
 from decastore_protocol.formats.bucket_settings import CorsRule
 

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 
 from aiohttp import web
 
-from decastore.backend import Backend, ObjectHandle
+from decastore.backend import Backend, ObjectHandle, SettingsCache
 from decastore_gateway.addressing import Headers
-from decastore_gateway.bucket_settings import SettingsCache
 from decastore_gateway.documents import Field
 from decastore_gateway.errors import S3Error
 from decastore_gateway.keys import Keys

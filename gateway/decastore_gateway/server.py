@@ -9,7 +9,6 @@ from decastore import Client
 from decastore.backend import Backend
 from decastore_gateway import access, cors
 from decastore_gateway.addressing import Address
-from decastore_gateway.bucket_settings import SettingsCache
 from decastore_gateway.errors import FAILURES, S3Error, slow_down
 from decastore_gateway.keys import Keys
 from decastore_gateway.replies import error_reply
@@ -45,7 +44,7 @@ async def serve_gateway(settings: GatewaySettings) -> None:
 
 def gateway_service(backend: Backend, settings: GatewaySettings) -> Service:
     keys = Keys(backend, settings.credential())
-    gateway = Gateway(backend, settings, keys, SettingsCache(backend), Memory())
+    gateway = Gateway(backend, settings, keys, backend.settings, Memory())
     return Service(
         handle=lambda http: _handle(gateway, http),
         liveness_path=LIVENESS_PATH,

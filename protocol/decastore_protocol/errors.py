@@ -62,6 +62,12 @@ class AccessDenied(DecastoreError):
     http_status = 403
 
 
+class ObjectLocked(AccessDenied):
+    """The version has a retention or a legal hold that forbids the change."""
+
+    code = "object-locked"
+
+
 class Conflict(DecastoreError):
     """The request contradicts the present state of the store."""
 

@@ -36,5 +36,9 @@ def named_are(noun: str, names: Iterable[str]) -> str:
     return f"{noun} {items[0]} is" if len(items) == 1 else f"{noun}s {listed(items)} are"
 
 
+def utc_time(seconds_since_epoch: float) -> str:
+    return time.strftime("%Y-%m-%d %H:%M:%S UTC", time.gmtime(seconds_since_epoch))
+
+
 def local_time(seconds_since_epoch: float) -> str:
     return time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(seconds_since_epoch))

@@ -257,7 +257,7 @@ MUTATIONS = {
             Edit(
                 copies.copy,
                 "await publishing.announce(",
-                "await commit_records.announce_deletes(state, [d.moved for d in done if d.moved]);"
+                "await copier.deleter.announce([d.moved for d in done]);"
                 " await publishing.announce(",
             ),
         ),

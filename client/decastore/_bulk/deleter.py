@@ -5,7 +5,7 @@ from functools import partial
 
 from decastore._bulk.batching import DEFAULT_JOBS, batches, one_by_one, outcomes_of
 from decastore._session import Session
-from decastore_protocol.api.batches import DELETE_OBJECTS, DeleteObjects
+from decastore_protocol.api.batches import DELETE_OBJECTS, DeleteObjects, Deletion
 from decastore_protocol.api.coordinator import DELETE_OBJECT, DeleteObject
 from decastore_protocol.errors import DecastoreError, UnknownRoute
 from decastore_protocol.runtime import ids
@@ -31,7 +31,7 @@ async def delete_version(session: Session, version: Version) -> None:
 
 
 async def _delete_batch(session: Session, batch: list[Version]) -> list[Outcome]:
-    request = DeleteObjects(tuple(DeleteObject(*each, ids.random_hex(16)) for each in batch))
+    request = DeleteObjects(tuple(Deletion(*each, ids.random_hex(16)) for each in batch))
     try:
         refusals = (await session.coordinators.call(DELETE_OBJECTS, request)).refusals
     except UnknownRoute:  # A coordinator of the first release.

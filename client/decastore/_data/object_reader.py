@@ -6,7 +6,9 @@ from contextlib import aclosing
 from decastore._data.extent_reader import ExtentReader
 from decastore._results import ObjectInfo, describe
 from decastore._session import Session
+from decastore._versions.reading import open_version
 from decastore_protocol.api import coordinator as api
+from decastore_protocol.api.versions import OpenVersion
 from decastore_protocol.errors import (
     DataUnavailable,
     DecastoreError,
@@ -21,7 +23,7 @@ PIECE_BYTES = 1 * MIB
 
 
 class ObjectReader:
-    """Reads the version that was current when it was opened, whatever happens to the key."""
+    """Reads the version that it has opened, whatever happens to the key."""
 
     def __init__(self, session: Session, opened: api.OpenedObject) -> None:
         self._session = session
@@ -31,13 +33,27 @@ class ObjectReader:
 
     @classmethod
     async def open(
-        cls, session: Session, bucket: str, key: str, first_byte: int | None = None
+        cls,
+        session: Session,
+        bucket: str,
+        key: str,
+        first_byte: int | None = None,
+        version: str | None = None,
     ) -> "ObjectReader":
+        """Opens the key's current version, or the one with this id. A marker cannot be read."""
         check_bucket(bucket)
         check_key(key)
         hint = first_byte if first_byte is not None and 0 <= first_byte < 2**62 else None
-        request = api.OpenObject(bucket, key, hint)
-        return cls(session, await session.coordinators.call(api.OPEN_EXTENTS, request))
+        if version is None:
+            request = api.OpenObject(bucket, key, hint)
+            return cls(session, await session.coordinators.call(api.OPEN_EXTENTS, request))
+        opened = await open_version(session, OpenVersion(bucket, key, version, hint))
+        if opened.manifest.marker:
+            raise NotFound(
+                f"Version {version} of {quoted(key)} is a delete marker. See the others with: "
+                "decastore ls --versions"
+            )
+        return cls(session, opened)
 
     def select(self, offset: int, length: int | None) -> range:
         """Returns the offsets to read.
@@ -88,18 +104,16 @@ class ObjectReader:
         Raises NotFound if the version has ended. Its chunks are then missing because of gc, and the
         caller must not be told that the store has lost them.
         """
-        request = api.OpenObject(self.info.bucket, self.info.key)
+        request = OpenVersion(self.info.bucket, self.info.key, self.info.version)
         try:
-            opened = await self._session.coordinators.call(api.OPEN_EXTENTS, request)
+            opened = await open_version(self._session, request)
         except NotFound:
-            opened = None
-        except DecastoreError:
-            return
-        if opened is None or opened.manifest.version != self.info.version:
             raise NotFound(
                 f"{quoted(self.info.key)} was deleted or overwritten during the read. "
                 "Read it again."
             ) from None
+        except DecastoreError:
+            return
         if opened.manifest.generation > self._generation:
             self._read_from(opened)
 

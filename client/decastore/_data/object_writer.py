@@ -24,7 +24,6 @@ from decastore._results import Progress, PutResult
 from decastore._session import Session
 from decastore_protocol.api import coordinator as api
 from decastore_protocol.api.buckets import ADD_PART, BEGIN_PART, AddPart, MultipartName, StoredPart
-from decastore_protocol.api.reports import Survival
 from decastore_protocol.errors import DataUnavailable, UnknownRoute, WriteRefused
 from decastore_protocol.formats.bucket_settings import SETTINGS_BUCKET
 from decastore_protocol.formats.records import Extent, Part
@@ -126,13 +125,14 @@ async def put_alone(
         degraded=bool(missing_nodes),
         missing_nodes=tuple(sorted(missing_nodes)),
         survives=outcome.survives,
+        version_id=outcome.version_id,
     )
 
 
 async def commit_multipart(
     session: Session, name: MultipartName, commit: api.CommitUpload, parts: Sequence[StoredPart]
-) -> Survival | None:
-    """Commits these parts of a multipart upload, and says what the version survives.
+) -> api.CommitOutcome:
+    """Commits these parts of a multipart upload.
 
     Its id is the version's, so parts are recoded within it, as further attempts at them. Each is
     recorded when it is done, so a caller that gives up and tries again goes on from there.
@@ -145,7 +145,7 @@ async def commit_multipart(
             for each in parts
         ]
         commit, recodings = replace(commit, parts=tuple(p.part for p in parts)), recodings + 1
-    return outcome.survives
+    return outcome
 
 
 async def _recode_part(

@@ -105,6 +105,7 @@ def _outcomes(
             degraded=bool(missing_nodes),
             missing_nodes=missing_nodes,
             survives=done.survives,
+            version_id=done.version_ids.get(version),
         )
 
     return [

@@ -8,6 +8,9 @@ An object is found in four steps. OBJECTS maps its bucket and key to the current
 lists that version's parts. SEGMENTS gives the placement and the checksums for each run of stripes
 in a part. PLACEMENTS says which node holds each position of those stripes.
 
+A key that has had a version with an id or a delete marker also has records in HISTORIES and
+VERSIONS. See `versions.history`.
+
 A version is in exactly one of UPLOADS, MANIFESTS and ENDED, and only ever moves forward through
 them: an upload is committed or given up, and a committed version is deleted or overwritten. Code
 that reads these tables outside a transaction relies on that order.
@@ -21,6 +24,7 @@ from typing import Any, Literal
 from decastore_coordinator.catalog.tables import Table
 from decastore_protocol.api.buckets import Multipart, StoredPart
 from decastore_protocol.api.reports import Minimize, RebuildReport, RepairReportV1, Role
+from decastore_protocol.formats.bucket_rules import BucketRules
 from decastore_protocol.formats.descriptor import Descriptor
 from decastore_protocol.formats.encoding import Record
 from decastore_protocol.formats.records import (
@@ -31,7 +35,7 @@ from decastore_protocol.formats.records import (
     Segment,
     SegmentName,
 )
-from decastore_protocol.formats.registry import MemberEntry
+from decastore_protocol.formats.registry import ClockReading, MemberEntry
 
 CATALOG_FORMAT = 2
 NOTHING_FOUND = RebuildReport(0, 0, 0, 0, 0, (), 0)
@@ -119,6 +123,25 @@ class CurrentVersion(Record, frozen=True):
     size_bytes: int
     committed_at: float
     etag: str | None = None
+    rules: BucketRules | None = None
+    """Only for a bucket's settings, so that a put finds them with one read."""
+
+
+class History(Record, frozen=True):
+    """The head of a key's versions. Every change to them writes it."""
+
+    newest: str
+    """The version with the highest sequence number, which may be a delete marker."""
+    sequence: int
+    null: str | None = None
+    """The key's null version, if it has one."""
+
+
+class VersionEntry(Record, frozen=True):
+    """One version in the history of a key."""
+
+    version: str
+    size_bytes: int
 
 
 class OpenUpload(Record, frozen=True):
@@ -407,10 +430,16 @@ BUCKETS = Table("bucket", Bucket)
 """The buckets, by name."""
 OBJECTS = Table("object", CurrentVersion)
 """The current version of each object, by `bucket/key`. Listings are ranges of this table."""
+HISTORIES = Table("history", History)
+"""The keys that have entries in VERSIONS, by `bucket/key`."""
+VERSIONS = Table("version", VersionEntry)
+"""The versions and delete markers of those keys, by `bucket/key` and then newest first."""
+STORE_CLOCK = Table("store-clock", ClockReading)
+"""One record, once a lock or a lifecycle rule needs it. See `versions.store_clock`."""
 UPLOADS = Table("upload", OpenUpload)
 """The versions that are being uploaded, by version."""
 MANIFESTS = Table("manifest", Manifest)
-"""The versions that are committed and current, by version."""
+"""The versions that are committed and have not ended, by version."""
 ENDED = Table("ended", Ended)
 """The versions that are garbage, by version."""
 REFERENCES = Table("reference", Reference)
@@ -452,7 +481,7 @@ TOKENS = Table("token", Token)
 CHORES = Table("chore", Chore)
 """The workers' schedule, by the chore's name."""
 LATEST = Table("latest", Clock)
-"""Only during a rebuild: the highest sequence number in any seal of a key, by `bucket/key`."""
+"""Only during a rebuild: the highest sequence number of a key's null versions, by `bucket/key`."""
 REWRITTEN = Table("rewritten", Mark)
 """Only during a rebuild: each version with a seal of a later generation, and its blobs."""
 SUCCESSORS = Table("successor", Mark)

@@ -76,6 +76,18 @@ class Transaction:
             return entry.key.removeprefix(table.key("")).decode()
         return None
 
+    async def first(self, table: Table[R], prefix: str) -> R | None:
+        """The first record under a prefix, counting this transaction's own writes.
+
+        The transaction does not depend on it. Read a record first that every writer there changes.
+        """
+        start = table.key(prefix)
+        own = {key: value for key, value in self.writes.items() if key.startswith(start)}
+        stored = await self._engine.scan(start, start + _PAST_ANY_TEXT, len(own) + 1)
+        merged = {entry.key: entry.value for entry in stored} | own
+        values = (value for _, value in sorted(merged.items()) if value is not None)
+        return next((decode(value, table.kind) for value in values), None)
+
     def put(self, table: Table[R], name: str, record: R) -> None:
         self.writes[table.key(name)] = encode(record)
 

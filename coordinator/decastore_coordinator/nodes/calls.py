@@ -1,11 +1,15 @@
 """The calls that a coordinator itself makes to nodes. None of them carries an object's bytes."""
 
+from collections.abc import Sequence
+
 from decastore_coordinator.auth.signer import Signer
 from decastore_coordinator.catalog.schema import Member
-from decastore_protocol.api.node import node_headers
+from decastore_protocol.api.coordinator import NodeAddress
+from decastore_protocol.api.node import WRITE_PATH, node_headers
 from decastore_protocol.errors import DecastoreError
 from decastore_protocol.grants import Operation
-from decastore_protocol.net.transport import A, Call, Q, Transport, ask
+from decastore_protocol.limits import MAX_REQUEST_BYTES
+from decastore_protocol.net.transport import A, Call, Q, Transport, accepted, ask
 
 STALL_S = 4.0
 
@@ -43,3 +47,13 @@ class NodeCalls:
         """Returns the node's answer, or raises the reason why there is none."""
         headers = node_headers(node.id, self._signer.grant(call.needs, version))
         return await ask(self.transport, node.url, call, question, headers, stall_s)
+
+    async def write(self, node: NodeAddress, blob: str, shard: Sequence[bytes]) -> bool:
+        """Sends a shard, and returns whether the node has stored it."""
+        headers = node_headers(node.id, self._signer.grant(Operation.WRITE, blob))
+        try:
+            async with self.transport.post(node.url + WRITE_PATH, headers, shard, STALL_S) as reply:
+                await (await accepted(reply, node.url)).whole(MAX_REQUEST_BYTES)
+        except DecastoreError:
+            return False
+        return True

@@ -2,12 +2,13 @@
 
 from msgspec.structs import replace
 
-from decastore_coordinator.catalog.schema import BUCKETS, OBJECTS, Bucket
+from decastore_coordinator.catalog.schema import BUCKETS, HISTORIES, OBJECTS, Bucket
 from decastore_coordinator.catalog.tables import Reader, Transaction
 from decastore_coordinator.endpoints import Endpoint, Endpoints
 from decastore_coordinator.objects import commit_records
-from decastore_coordinator.objects.committed import current_manifest, end_committed, tidy_after
+from decastore_coordinator.objects.committed import current_manifest, tidy_after
 from decastore_coordinator.state import State
+from decastore_coordinator.versions import history
 from decastore_protocol.api import buckets as api
 from decastore_protocol.errors import Conflict, NoSuchBucket
 from decastore_protocol.formats.bucket_settings import SETTINGS_BUCKET
@@ -66,14 +67,18 @@ async def delete(state: State, request: api.BucketName) -> Nothing:
         bucket = await transaction.get(BUCKETS, name)
         if bucket and (not bucket.closing or await state.catalog.page(OBJECTS, 1, f"{name}/")):
             raise Conflict(f"Bucket {name} is not empty. Delete its objects first.")
+        if bucket and await state.catalog.page(HISTORIES, 1, f"{name}/"):
+            raise Conflict(
+                f"Bucket {name} still has earlier versions or delete markers. Delete those first. "
+                f"See them with: decastore ls --versions --bucket {name}"
+            )
         return bucket
 
     async def end_settings(transaction: Transaction) -> Manifest | None:
         if (bucket := await still_empty(transaction)) is None:
             return None
-        if settings := await current_manifest(transaction, key := f"{SETTINGS_BUCKET}/{name}"):
-            transaction.delete(OBJECTS, key)
-            end_committed(transaction, settings)
+        if settings := await current_manifest(transaction, f"{SETTINGS_BUCKET}/{name}"):
+            await history.end(transaction, settings)
             transaction.put(BUCKETS, name, replace(bucket, ended_settings=settings))
         return settings or bucket.ended_settings
 

@@ -52,7 +52,7 @@ async def commit(state: State, offer: api.OfferUpload, *, by_v1: bool = False) -
             return await _ask_to_recode(state, request, verdict)
         verdict.require_safe(upload.key, state.write_margin, require_full=offer.require_full)
         spared = by_v1 and state.descriptor.spares_v1_objects
-        return await _publish_upload(transaction, upload, request, spared)
+        return await _publish_upload(state, transaction, upload, request, spared)
 
     outcome = await state.catalog.transact(attempt)
     if not isinstance(outcome, Published):
@@ -65,9 +65,8 @@ async def commit(state: State, offer: api.OfferUpload, *, by_v1: bool = False) -
         parts = tuple(extent.part for extent in manifest.content)
         verdict = await commit_check.judge(state, manifest.blobs[0], parts, None, fresh=True)
     lacking = tuple(sorted({*unsealed, *verdict.lacking_nodes}))
-    return api.CommitOutcome(
-        api.Committed(outcome.manifest.committed_at, lacking), verdict.survives
-    )
+    committed = api.Committed(outcome.manifest.committed_at, lacking)
+    return api.CommitOutcome(committed, verdict.survives, version_id=outcome.version_id)
 
 
 async def commit_v1(state: State, request: api.CommitUpload) -> api.Committed:
@@ -84,7 +83,7 @@ async def _earlier_commit(
     if manifest := await transaction.get(schema.MANIFESTS, request.version):
         if manifest.parts != request.parts:
             raise LeaseExpired("The upload has been committed, with other parts.")
-        return Published(manifest)
+        return await publishing.published_before(transaction, manifest)
     ended = await transaction.get(schema.ENDED, request.version)
     if ended and ended.committed_at is not None:
         return api.CommitOutcome(api.Committed(ended.committed_at), survives=None)
@@ -101,7 +100,11 @@ async def _ask_to_recode(
 
 
 async def _publish_upload(
-    transaction: Transaction, upload: schema.OpenUpload, request: api.CommitUpload, by_v1: bool
+    state: State,
+    transaction: Transaction,
+    upload: schema.OpenUpload,
+    request: api.CommitUpload,
+    by_v1: bool,
 ) -> Published:
     bucket, key = upload.bucket, upload.key
     await publishing.require_conditions(
@@ -119,7 +122,7 @@ async def _publish_upload(
         attributes=request.attributes,
         put_by_v1=by_v1,
     )
-    return await publishing.publish_new(transaction, draft)
+    return await publishing.publish_new(state, transaction, draft)
 
 
 ENDPOINTS: Endpoints = (Endpoint(api.COMMIT_UPLOAD, commit_v1), Endpoint(api.OFFER_UPLOAD, commit))

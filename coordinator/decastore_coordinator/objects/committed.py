@@ -74,7 +74,7 @@ async def list_objects(state: State, request: api.ListObjects) -> api.ObjectPage
     await state.registry.require_vouched_for()
     page = await list_keys(state.catalog, schema.OBJECTS, request)
     if not page:
-        await _require_joined(state)
+        await require_joined(state)
     objects = tuple(
         ObjectSummary(key, c.size_bytes, c.version, c.committed_at, entity_tag(c.version, c.etag))
         for key, c in page.records
@@ -124,7 +124,7 @@ def end_version(
 def end_committed(
     transaction: Transaction, manifest: Manifest, deletion: schema.DeleteReceipt | None = None
 ) -> None:
-    """Ends a version that is current. The record of that also covers the version's own blob."""
+    """Ends a version that has left its key's index. That also releases the version's own blob."""
     blobs.remove_manifest(transaction, manifest)
     end_version(transaction, manifest.version, manifest.committed_at, deletion)
     for blob in () if manifest.in_own_blob else manifest.blobs:
@@ -147,21 +147,24 @@ async def current_manifest(reader: Reader, key: str) -> Manifest | None:
     return await reader.get(schema.MANIFESTS, current.version) if current else None
 
 
+def no_such_object(bucket: str, key: str) -> NotFound:
+    return NotFound(
+        f"There is no object {quoted(key)} in bucket {bucket}. See what is there with: decastore ls"
+    )
+
+
 async def _existing_manifest(state: State, bucket: str, key: str) -> Manifest:
     for _ in range(MAX_TRANSACTION_ATTEMPTS):
         current = await state.catalog.get(schema.OBJECTS, object_key(bucket, key))
         if current is None:
-            await _require_joined(state)
-            raise NotFound(
-                f"There is no object {quoted(key)} in bucket {bucket}. "
-                "See what is there with: decastore ls"
-            )
+            await require_joined(state)
+            raise no_such_object(bucket, key)
         if manifest := await state.catalog.get(schema.MANIFESTS, current.version):
             return manifest
     raise CorruptData(f"The catalog has no manifest for {quoted(key)}. Restore a backup.")
 
 
-async def _require_joined(state: State) -> None:
+async def require_joined(state: State) -> None:
     """Raises Unreachable if the catalog is too new to say that an object does not exist.
 
     A new catalog may have taken the place of a lost one, and learns that only when a node with data

@@ -5,6 +5,7 @@ throughout, and gc cannot have begun to free it.
 
 A move also deletes the source in that transaction. The copy's seals are sent before the source's
 tombstones, so a catalog that is lost in between comes back with both objects, and never with none.
+In a bucket with versioning the source stays, behind a delete marker.
 """
 
 from dataclasses import dataclass
@@ -16,15 +17,14 @@ from decastore_coordinator.catalog import schema
 from decastore_coordinator.catalog.steps import Step, run_steps
 from decastore_coordinator.catalog.tables import Transaction
 from decastore_coordinator.endpoints import Endpoint, Endpoints
-from decastore_coordinator.objects import commit_check, commit_records, publishing, unsealed
+from decastore_coordinator.objects import commit_check, publishing, unsealed
 from decastore_coordinator.objects.committed import object_key, profiles_of
-from decastore_coordinator.objects.deletes import end_object, require_a_node
+from decastore_coordinator.objects.deletes import Deleted, Deleter, require_a_node
 from decastore_coordinator.objects.publishing import Published
 from decastore_coordinator.packs import queues
 from decastore_coordinator.shapes.changes import require_current_nodes
 from decastore_coordinator.state import State
 from decastore_protocol.api import batches as api
-from decastore_protocol.api.coordinator import DeleteObject
 from decastore_protocol.api.reports import Survival
 from decastore_protocol.errors import Conflict, DecastoreError, InvalidRequest, NeedsUpgrade
 from decastore_protocol.formats.records import ACL, Manifest
@@ -37,7 +37,7 @@ class _Done:
     committed_at: float
     published: Published | None
     """None for a repeat whose copy has ended since."""
-    moved: Manifest | None
+    moved: Deleted
     survives: Survival | None = None
 
 
@@ -62,9 +62,9 @@ async def copy(state: State, request: api.CopyObjects) -> api.ObjectsCopied:
     done = [each for each in outcomes if isinstance(each, _Done)]
     published = [each.published for each in done if each.published]
     await publishing.announce(state, published, request.request)
-    moved = [each.moved for each in done if each.moved]
-    await commit_records.announce_deletes(state, moved)
-    await unsealed.unmark(state, [manifest.version for manifest in moved])
+    moved = [each.moved for each in done]
+    await copier.deleter.announce(moved)
+    await unsealed.unmark(state, [each.version for each in moved if isinstance(each, Manifest)])
     profiles = await profiles_of(state, (each.manifest for each in published))
     return api.ObjectsCopied(tuple(map(_reported, versions, outcomes)), profiles)
 
@@ -73,6 +73,7 @@ class _Copier:
     def __init__(self, state: State, request: api.CopyObjects) -> None:
         self._state = state
         self._request = request
+        self.deleter = Deleter(state)
         self._verdicts: dict[str, commit_check.Verdict] = {}
 
     async def copy(self, order: api.CopyOrder, version: str, transaction: Transaction) -> _Done:
@@ -82,6 +83,8 @@ class _Copier:
             return earlier
         if (source := await transaction.get(schema.MANIFESTS, order.source)) is None:
             raise Conflict("The source has just been overwritten or deleted. Nothing was changed.")
+        if source.marker:
+            raise InvalidRequest("A delete marker cannot be copied.")
         if move and name == object_key(source.bucket, source.key):
             raise InvalidRequest(f"{quoted(order.key)} cannot be moved onto itself.")
         await publishing.require_conditions(
@@ -96,15 +99,18 @@ class _Copier:
         if not move or await transaction.get(schema.OBJECTS, name):
             verdict.require_safe(order.key, self._state.write_margin, require_full=False)
         was_loose = await transaction.get(schema.LOOSE, queues.loose_name(source))
+        moved = None
         if move:
-            deletion = DeleteObject(source.bucket, source.key, source.version, version)
-            await end_object(deletion, transaction)
+            deletion = api.Deletion(source.bucket, source.key, source.version, version)
+            moved = await self.deleter.delete(deletion, transaction)
+        if isinstance(moved, Manifest):
             unsealed.mark_replaced(transaction, source.version, version)
         draft = _draft(source, order, version, move)
-        published = await publishing.publish_new(transaction, draft, self._request.request)
+        published = await publishing.publish_new(
+            self._state, transaction, draft, self._request.request
+        )
         if was_loose:
             queues.enqueue(transaction, published.manifest)
-        moved = source if move else None
         return _Done(published.manifest.committed_at, published, moved, verdict.survives)
 
     async def _earlier(
@@ -115,10 +121,9 @@ class _Copier:
         found = manifest or await transaction.get(schema.ENDED, version)
         if found is None:
             return None
-        source = await transaction.get(schema.ENDED, order.source)
-        receipt = source.deletion if source else None
-        moved = receipt.manifest if receipt and receipt.request == version else None
-        return _Done(found.committed_at or 0.0, Published(manifest) if manifest else None, moved)
+        _, moved = await self.deleter.earlier(order.source, version, transaction)
+        published = await publishing.published_before(transaction, manifest) if manifest else None
+        return _Done(found.committed_at or 0.0, published, moved)
 
     async def _judge(self, source: Manifest) -> commit_check.Verdict:
         if (blob := source.blobs[0]) not in self._verdicts:
@@ -147,8 +152,10 @@ def _draft(source: Manifest, order: api.CopyOrder, version: str, move: bool) -> 
 def _reported(version: str, outcome: _Done | DecastoreError) -> api.Copied:
     if isinstance(outcome, DecastoreError):
         return api.Copied(version, refusal=api.Refusal.of(outcome))
-    manifest = outcome.published.manifest if outcome.published else None
-    return api.Copied(version, outcome.committed_at, outcome.survives, manifest=manifest)
+    copied = api.Copied(version, outcome.committed_at, outcome.survives)
+    if published := outcome.published:
+        return replace(copied, manifest=published.manifest, version_id=published.version_id)
+    return copied
 
 
 ENDPOINTS: Endpoints = (Endpoint(api.COPY_OBJECTS, copy),)

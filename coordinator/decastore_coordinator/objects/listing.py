@@ -35,13 +35,9 @@ async def list_keys(
     page begins after `request.after` + `after_suffix`. Once a folder is listed, the scan jumps past
     it.
     """
-    check_bucket(request.bucket)
-    for text in (request.prefix, request.after, request.delimiter):
-        check_prefix(text)
+    check_listing(request)
     root, page = f"{request.bucket}/", Page[R]()
-    passed = (
-        _folder_of(request.after, request) if request.after.startswith(request.prefix) else None
-    )
+    passed = folder_of(request.after, request) if request.after.startswith(request.prefix) else None
     after, skip = root + (passed or request.after + after_suffix), passed is not None
     while True:
         wanted = request.limit + 1 - len(page)
@@ -49,7 +45,7 @@ async def list_keys(
         found = await catalog.page(table, wanted, root + request.prefix, after, skip)
         for name, record in found:
             key = name[len(root) : len(name) - suffix_length]
-            folder = _folder_of(key, request)
+            folder = folder_of(key, request)
             if folder is None or folder != passed:
                 if len(page) == request.limit:
                     page.more = True
@@ -67,6 +63,12 @@ async def list_keys(
             return page
 
 
-def _folder_of(key: str, request: ListObjects) -> str | None:
+def check_listing(request: ListObjects) -> None:
+    check_bucket(request.bucket)
+    for text in (request.prefix, request.after, request.delimiter):
+        check_prefix(text)
+
+
+def folder_of(key: str, request: ListObjects) -> str | None:
     end = key.find(request.delimiter, len(request.prefix)) if request.delimiter else -1
     return None if end < 0 else key[: end + len(request.delimiter)]

@@ -48,5 +48,12 @@ async def advance(transaction: Transaction, object_key: str, at_least: int) -> i
     return sequence
 
 
+async def raise_to(transaction: Transaction, object_key: str, sequence: int) -> None:
+    """Makes sure that the key's next number is higher than `sequence`."""
+    name = clock_name(object_key)
+    if (await transaction.get(CLOCKS, name) or Clock(0)).sequence < sequence:
+        transaction.put(CLOCKS, name, Clock(sequence))
+
+
 def clock_name(object_key: str) -> str:
     return f"{xxhash.xxh3_64_intdigest(object_key.encode()) % _CLOCKS:03x}"

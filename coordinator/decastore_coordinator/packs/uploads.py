@@ -17,24 +17,37 @@ from decastore_coordinator.objects.committed import close_upload
 from decastore_coordinator.packs import queues
 from decastore_coordinator.repair.holdings import segment_key
 from decastore_coordinator.state import State
+from decastore_protocol.api.coordinator import Upload
 from decastore_protocol.api.packs import PACKS_BUCKET, Slot, WrittenPack
 from decastore_protocol.errors import DecastoreError, InvalidRequest
 from decastore_protocol.formats.records import Extent
 from decastore_protocol.limits import PACK_BELOW_BYTES
+from decastore_protocol.runtime import ids, wall_clock
 
 T = TypeVar("T")
+
+
+async def open_pack(state: State) -> Upload:
+    """Takes the lease for a pack of new objects."""
+    await state.catalog.engine.require_room()
+    upload = await uploads.terms(state, blob := ids.random_hex(16))
+    record = schema.OpenUpload(PACKS_BUCKET, blob, wall_clock.now() + upload.lease_s)
+    # As for any upload, a write that timed out must not land later and reopen it.
+    await state.catalog.create(schema.UPLOADS, blob, record, [*schema.STAGES, schema.RELEASED])
+    state.fresh_uploads.add(blob)
+    return upload
 
 
 async def commit_objects(
     state: State, pack: WrittenPack, steps: Sequence[Step[T | None]]
 ) -> list[T | DecastoreError | None]:
     """Records the pack, runs a step for each of its objects, and closes its upload."""
-    first: Step[T | None] = Step(partial(_record, state, pack))
-    last: Step[T | None] = Step(partial(_close, pack))
+    first: Step[T | None] = Step(partial(record_pack, state, pack))
+    last: Step[T | None] = Step(partial(close_pack, pack))
     return (await run_steps(state.catalog, [first, *steps, last]))[1:-1]
 
 
-async def _record(state: State, pack: WrittenPack, transaction: Transaction) -> None:
+async def record_pack(state: State, pack: WrittenPack, transaction: Transaction) -> None:
     """The first step: records the last segment, and renews the lease for the steps that follow."""
     _require_pack(await uploads.renew(state, transaction, pack.blob))
     await uploads.record_segment(state, transaction, pack.blob, pack.last_segment)
@@ -52,7 +65,7 @@ async def require_recorded(
     return upload
 
 
-async def _close(pack: WrittenPack, transaction: Transaction) -> None:
+async def close_pack(pack: WrittenPack, transaction: Transaction) -> None:
     """The last step. From here on the pack lives only as long as its objects do."""
     if upload := await transaction.get(schema.UPLOADS, pack.blob):
         close_upload(transaction, pack.blob, _require_pack(upload))

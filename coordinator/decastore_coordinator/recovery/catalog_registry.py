@@ -1,8 +1,9 @@
 """The catalog's own copy of the registry: reading it, and taking back what it has lost.
 
-Whatever a node's copy has beyond the catalog's, the catalog once knew. A member, a revocation or a
-descriptor is simply taken back. A later checkpoint proves that the catalog is an old copy, because
-every checkpoint is written to the catalog before any node hears of it, and so starts a recovery.
+Whatever a node's copy has beyond the catalog's, the catalog once knew. A member, a revocation, a
+descriptor or a reading of the store's clock is simply taken back. A later checkpoint proves that
+the catalog is an old copy, because every checkpoint is written to the catalog before any node hears
+of it, and so starts a recovery.
 """
 
 import logging
@@ -17,6 +18,7 @@ from decastore_coordinator.nodes.membership import Membership
 from decastore_coordinator.nodes.node_map import NodeMap
 from decastore_coordinator.recovery import member_entries
 from decastore_coordinator.shapes import descriptors
+from decastore_coordinator.versions import store_clock
 from decastore_protocol.errors import (
     NoSpace,
     Unreachable,
@@ -62,6 +64,7 @@ class CatalogRegistry:
             revoked.fingerprints,
             checkpoint.number,
             descriptor if descriptor.format > 1 else None,
+            await catalog.get(schema.STORE_CLOCK, ""),
         )
 
     async def learn(self, node_id: str, theirs: Registry, ours: Registry) -> None:
@@ -75,6 +78,8 @@ class CatalogRegistry:
         if theirs.descriptor and theirs.descriptor != ours.descriptor:
             await self._catalog.transact(partial(descriptors.learn, found=theirs.descriptor))
             await self._descriptors.refresh()
+        if theirs.clock and theirs.clock != ours.clock:
+            await store_clock.learn(self._catalog, theirs.clock)
         if not theirs.revoked.items() <= ours.revoked.items():
             await revocations.learn(self._catalog, theirs.revoked)
         node_map = await self._membership.node_map()

@@ -54,8 +54,11 @@ async def best_generation(
     highest: Found | None = None
     for generation in sorted(manifests, reverse=True):
         found = await _look_for(state, witnesses, evidence, seals, manifests[generation], highest)
-        if found.decodes and highest:  # Only the bytes fall back, and not the tags or the ACL.
-            latest = structs.replace(found.manifest, attributes=highest.manifest.attributes)
+        if (
+            found.decodes and highest
+        ):  # Only the bytes fall back, not the tags, the ACL or the lock.
+            extents, generation = found.manifest.extents, found.manifest.generation
+            latest = structs.replace(highest.manifest, extents=extents, generation=generation)
             return replace(found, manifest=latest)
         if found.decodes:
             return found

@@ -1,8 +1,9 @@
 """Merges what the nodes hold into the catalog, whether that is empty, old or sound.
 
 A scan goes over the nodes twice. The first stage reads only seals and tombstones, and notes for
-each key the highest sequence number that it has had. The second reads shards too, and settles each
-version: it is restored, or ended because it was deleted or overwritten, or left alone because
+each key the highest sequence number that a null version of it has had. Only those overwrite each
+other: a version with an id ends only by its own tombstone. The second reads shards too, and settles
+each version: it is restored, or ended because it was deleted or overwritten, or left alone because
 nothing shows that it was ever committed. Thanks to the first stage, the second never restores a
 version that had been overwritten, even for a moment.
 
@@ -21,18 +22,17 @@ from typing import TypeVar
 from msgspec.structs import replace
 
 from decastore_coordinator.catalog import schema
-from decastore_coordinator.catalog.tables import Transaction
+from decastore_coordinator.catalog.tables import Reader, Transaction
 from decastore_coordinator.objects import blobs
 from decastore_coordinator.objects.committed import (
     close_upload,
-    current_manifest,
     end_committed,
     end_version,
     object_key,
     tidy_after,
 )
 from decastore_coordinator.objects.publishing import publish
-from decastore_coordinator.objects.sequences import advance
+from decastore_coordinator.objects.sequences import raise_to
 from decastore_coordinator.objects.unsealed import last_successor
 from decastore_coordinator.packs import queues
 from decastore_coordinator.recovery.evidence import Evidence, Witnesses
@@ -41,6 +41,7 @@ from decastore_coordinator.recovery.generations import Found, best_generation
 from decastore_coordinator.recovery.placed_segments import place_segments
 from decastore_coordinator.repair.holdings import drop_segments, reindex_blob
 from decastore_coordinator.state import State
+from decastore_coordinator.versions import history
 from decastore_protocol.api.reports import RebuildReport, Unrecoverable
 from decastore_protocol.formats.bucket_settings import SETTINGS_BUCKET
 from decastore_protocol.formats.records import Manifest, Seal
@@ -98,7 +99,7 @@ class Merge:
         )
 
     async def note_seal(self, evidence: Evidence) -> None:
-        """The first stage: note the sequence number, and end a current version that it outranks."""
+        """The first stage: note the sequence number, and end a null version that it outranks."""
         seals = await self._witnesses.seals(evidence, every=self._state.descriptor.format > 1)
         if not (manifests := [seal.manifest for seal in seals.values()]):
             return
@@ -114,16 +115,17 @@ class Merge:
                 transaction.put(schema.SUCCESSORS, successor, schema.Mark())
             for name in (*named, evidence.version) if changed else ():
                 transaction.put(schema.REWRITTEN, name, schema.Mark())
+            await raise_to(transaction, key, manifest.sequence)
+            if manifest.versioned:
+                return None
             latest = await transaction.get(schema.LATEST, key)
             if latest is None or latest.sequence < manifest.sequence:
                 transaction.put(schema.LATEST, key, schema.Clock(manifest.sequence))
-                await advance(transaction, key, manifest.sequence)
-            current = await current_manifest(transaction, key)
-            if current is None or current.sequence >= manifest.sequence:
+            null = await history.null_version(transaction, key)
+            if null is None or null.sequence >= manifest.sequence:
                 return None
-            transaction.delete(schema.OBJECTS, key)
-            end_committed(transaction, current)
-            return current
+            await history.end(transaction, null)
+            return null
 
         if ended := await self._transact(attempt):
             self._counts["ended"] += 1
@@ -184,7 +186,7 @@ class Merge:
 
     async def _is_overwritten(self, manifest: Manifest) -> bool:
         latest = await self._catalog.get(schema.LATEST, object_key(manifest.bucket, manifest.key))
-        return latest is not None and latest.sequence > manifest.sequence
+        return not manifest.versioned and latest is not None and latest.sequence > manifest.sequence
 
     async def _settle_live(self, found: Found, known: Manifest | None) -> None:
         manifest = found.manifest
@@ -192,7 +194,7 @@ class Merge:
         recent = known and self._serving and manifest.committed_at >= self._began_at
         if not found.decodes and not recent:
             self._incomplete.append(Unrecoverable(manifest.bucket, manifest.key, _TOO_LITTLE))
-        elif manifest.bucket != SETTINGS_BUCKET:
+        elif manifest.bucket != SETTINGS_BUCKET and not manifest.marker:
             self._counts["objects"] += 1
         if found.outranked_by and self._everyone_heard:  # Its seals must replace the useless ones.
             manifest = replace(manifest, generation=found.outranked_by + 1)
@@ -220,10 +222,9 @@ class Merge:
         An old catalog can have a version with a higher sequence number of which no seal is left,
         because it was deleted long ago. That one must not end the version that the nodes have.
         """
-        current = await current_manifest(self._catalog, object_key(manifest.bucket, manifest.key))
-        if self._serving or current is None or current.sequence < manifest.sequence:
+        if self._serving or (later := await _later_null(self._catalog, manifest)) is None:
             return True
-        await self._settle_traceless(current)
+        await self._settle_traceless(later)
         return self._certain
 
     async def _settle_unsealed(self, evidence: Evidence) -> None:
@@ -259,10 +260,7 @@ class Merge:
         """
 
         async def attempt(transaction: Transaction) -> None:
-            key = object_key(manifest.bucket, manifest.key)
-            current = await transaction.get(schema.OBJECTS, key)
-            if current and current.version == manifest.version:
-                transaction.delete(schema.OBJECTS, key)
+            await history.remove(transaction, manifest)
             blobs.remove_manifest(transaction, manifest)
 
         if self._certain and not self._serving:
@@ -296,8 +294,7 @@ class Merge:
             if manifest is None:
                 end_version(transaction, version, committed_at)
                 return (version,)
-            transaction.delete(schema.OBJECTS, object_key(manifest.bucket, manifest.key))
-            end_committed(transaction, manifest)
+            await history.end(transaction, manifest)
             return manifest.blobs
 
         if unused := await self._transact(attempt):
@@ -311,7 +308,7 @@ class Merge:
         manifest is there they have no owner, and a repair may take them out of the holdings index.
         So they are entered again afterwards.
         """
-        version, key = manifest.version, object_key(manifest.bucket, manifest.key)
+        version = manifest.version
 
         async def commit(transaction: Transaction) -> tuple[bool, Iterable[str]]:
             stored = await transaction.get(schema.MANIFESTS, version)
@@ -324,10 +321,9 @@ class Merge:
             if known:
                 blobs.save_manifest(transaction, known, manifest)
                 return False, known.blobs
-            current = await current_manifest(transaction, key)
-            if current is None or current.sequence < manifest.sequence:
-                await publish(transaction, manifest)
-                return True, current.blobs if current else ()
+            if await _later_null(transaction, manifest) is None:
+                replaced = await publish(transaction, manifest)
+                return True, replaced.blobs if replaced else ()
             end_committed(transaction, manifest)
             return False, manifest.blobs
 
@@ -362,6 +358,14 @@ class Merge:
 
     async def _transact(self, attempt: Callable[[Transaction], Awaitable[T]]) -> T:
         return await transact_unless_replaced(self._state, attempt)
+
+
+async def _later_null(reader: Reader, manifest: Manifest) -> Manifest | None:
+    """If this is a null version, the catalog's null version of that key if it is a later one."""
+    if manifest.versioned:
+        return None
+    null = await history.null_version(reader, object_key(manifest.bucket, manifest.key))
+    return null if null and null.sequence >= manifest.sequence else None
 
 
 async def _note_committed(transaction: Transaction, blob: str) -> None:

@@ -163,7 +163,8 @@ class RegistrySync:
         await self._own.notice_setback()
         await self._is_vouched_for()
         node_map = await self._membership.node_map()
-        if self._due(node_map) or _members_of(node_map) != self._members:
+        ticked = await self._catalog.get(schema.STORE_CLOCK, "") != self._latest.clock
+        if ticked or self._due(node_map) or _members_of(node_map) != self._members:
             await self.exchange()
 
     async def _checkpoint_if_due(self) -> bool:

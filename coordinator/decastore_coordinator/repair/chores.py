@@ -1,4 +1,4 @@
-"""The schedule of the workers' periodic jobs, scrub, gc and packing, which are called chores.
+"""The schedule of the workers' chores: scrub, gc, packing and expiry.
 
 It is kept in the catalog, so that only one worker at a time does a chore that is due.
 """
@@ -14,6 +14,7 @@ from decastore_protocol.api.maintenance import (
     TakeChore,
     TakePacking,
 )
+from decastore_protocol.api.versions import TAKE_EXPIRY
 from decastore_protocol.errors import NeedsUpgrade
 from decastore_protocol.formats.records import SegmentName
 
@@ -28,6 +29,12 @@ async def take_packing(state: State, request: TakePacking) -> ChoreTurn:
     if state.descriptor.format == 1:
         raise NeedsUpgrade.to("pack small objects")
     return await _take(state, "pack", request, None)
+
+
+async def take_expiry(state: State, request: TakePacking) -> ChoreTurn:
+    if state.descriptor.format == 1:
+        raise NeedsUpgrade.to("apply lifecycle rules")
+    return await _take(state, "expire", request, None)
 
 
 async def _take(
@@ -51,4 +58,8 @@ async def _take(
     return await state.catalog.transact(attempt)
 
 
-ENDPOINTS: Endpoints = (Endpoint(TAKE_CHORE, take), Endpoint(TAKE_PACKING, take_packing))
+ENDPOINTS: Endpoints = (
+    Endpoint(TAKE_CHORE, take),
+    Endpoint(TAKE_PACKING, take_packing),
+    Endpoint(TAKE_EXPIRY, take_expiry),
+)

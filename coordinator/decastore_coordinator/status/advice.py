@@ -11,6 +11,17 @@ from decastore_protocol.formats.records import Placement
 from decastore_protocol.phrases import named_are, printable
 
 MAX_FAULTS_QUOTED = 8
+MAX_CLOCK_LAG_S = 3600.0
+
+
+def clock_notes(lag_s: float) -> Iterator[str]:
+    if abs(lag_s) > MAX_CLOCK_LAG_S:
+        side = "behind" if lag_s > 0 else "ahead of"
+        yield (
+            f"The store's clock is {abs(lag_s) / 3600:,.1f} h {side} the coordinator's, so locks "
+            "end and lifecycle rules act that much later. Check the coordinator's time. If it is "
+            "right, run: decastore clock --accept"
+        )
 
 
 def node_notes(descriptor: Descriptor, node_map: NodeMap, *, replaceable: bool) -> Iterator[str]:

@@ -73,6 +73,7 @@ async def examine(
         recovery=recovery,
         servers=servers,
         workers=workers,
+        clock_lag_s=state.store_clock.lag_s,
     )
     found = replace(
         await asyncio.to_thread(assess, findings),

@@ -40,6 +40,8 @@ class Findings:
     recovery: RecoveryProgress | None
     servers: CatalogServers
     workers: tuple[WorkerStatus, ...]
+    clock_lag_s: float
+    """How far the store's clock is behind the coordinator's."""
 
     @property
     def shape(self) -> Shape:
@@ -138,7 +140,7 @@ def _notes(findings: Findings) -> tuple[str, ...]:
         notes += shape_advice.reshape_notes(findings.descriptor, node_map, findings.any_stale)
     if findings.descriptor.format > 1:
         notes += shape_advice.node_notes(findings.descriptor, node_map, findings.first_release)
-    return (*notes, *worker_notes(findings.workers))
+    return (*notes, *advice.clock_notes(findings.clock_lag_s), *worker_notes(findings.workers))
 
 
 def _node_status(node: Node) -> NodeStatus:

@@ -61,7 +61,7 @@ async def _complete(
         ("ChecksumType", attributes.get(checksums.TYPE_HEADER)),
     ]
     response = document("CompleteMultipartUploadResult", fields)
-    response.headers.update(headers.survival(survives))
+    response.headers.update(headers.survival(survives.survives))
     return response
 
 

@@ -8,11 +8,11 @@ from typing import Annotated
 
 from msgspec import Meta
 
-from decastore_protocol.api.coordinator import Condition, DeleteObject, ListObjects, Permission
+from decastore_protocol.api.coordinator import Condition, ListObjects, Permission
 from decastore_protocol.api.reports import Survival
 from decastore_protocol.errors import DecastoreError, error_class
 from decastore_protocol.formats.encoding import Record
-from decastore_protocol.formats.records import Id, Manifest, Profile
+from decastore_protocol.formats.records import Id, Manifest, Profile, Size
 from decastore_protocol.limits import MAX_BATCH_OBJECTS
 from decastore_protocol.net.transport import Call
 
@@ -42,7 +42,7 @@ class ManifestPage(Record, frozen=True):
 
 class CopyOrder(Record, frozen=True):
     source: Id
-    """The version to copy. If it is no longer current, the outcome is a Conflict."""
+    """The version to copy. If it has ended, the outcome is a Conflict."""
     bucket: str
     key: str
     metadata: dict[str, str] | None = None
@@ -68,6 +68,8 @@ class Copied(Record, frozen=True):
     refusal: Refusal | None = None
     manifest: Manifest | None = None
     """None if it was refused, or if this is a retry and the copy has ended since."""
+    version_id: str | None = None
+    """The copy's name in S3, if its bucket has versioning enabled or suspended."""
 
 
 class ObjectsCopied(Record, frozen=True):
@@ -75,12 +77,31 @@ class ObjectsCopied(Record, frozen=True):
     profiles: dict[str, Profile]
 
 
+class Deletion(Record, frozen=True):
+    """Delete a key, or one of its versions. If it is not as stated, the outcome is a Conflict."""
+
+    bucket: str
+    key: str
+    version: Id | None
+    """The version that must be current. With None, a bucket with versioning gets a delete marker
+    whatever the key has, and any other is left as it is.
+    """
+    request: Id
+    """A random id, by which a retry is told apart from another client's delete."""
+    permanent: bool = False
+    """Remove `version` itself, whether or not it is current, and add no marker."""
+    unchanged: Annotated[dict[Id, Size], Meta(max_length=2)] = {}
+    """Versions that must still exist, each at this generation."""
+
+
 class DeleteObjects(Record, frozen=True):
-    objects: Annotated[tuple[DeleteObject, ...], BATCH]
+    objects: Annotated[tuple[Deletion, ...], BATCH]
 
 
 class ObjectsDeleted(Record, frozen=True):
     refusals: tuple[Refusal | None, ...]
+    markers: tuple[str | None, ...]
+    """For each delete that added a marker, the marker's id or `null`."""
 
 
 LIST_MANIFESTS = Call("/v2/objects/manifests", ListObjects, ManifestPage, Permission.READ)
@@ -92,4 +113,11 @@ A source that does not meet the write margin is refused with WriteRefused, unles
 free key. The caller can then read it and put it.
 """
 DELETE_OBJECTS = Call("/v2/objects/delete", DeleteObjects, ObjectsDeleted, Permission.WRITE)
-"""Does what DELETE_OBJECT does for each object, and sends their tombstones together."""
+"""Deletes objects or versions, and sends their tombstones and markers together.
+
+A locked version is refused with ObjectLocked.
+"""
+DELETE_GOVERNED = Call(
+    "/v2/objects/delete-governed", DeleteObjects, ObjectsDeleted, Permission.ADMIN
+)
+"""Like DELETE_OBJECTS, but a retention in governance mode does not stop it."""

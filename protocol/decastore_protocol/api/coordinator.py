@@ -178,6 +178,8 @@ class CommitOutcome(Record, frozen=True):
     """The profiles of those parts, by id."""
     layouts: dict[str, Layout] = {}
     """Where to begin storing each part again, by the id of its present profile."""
+    version_id: str | None = None
+    """The version's name in S3, if its bucket has versioning enabled or suspended."""
 
 
 class AbortUpload(Record, frozen=True):
@@ -289,7 +291,7 @@ ABORT_UPLOAD = Call("/v1/uploads/abort", AbortUpload, Nothing, Permission.WRITE)
 DELETE_OBJECT = Call("/v1/objects/delete", DeleteObject, Nothing, Permission.WRITE)
 """Deletes an object if its current version is the one given, and otherwise fails with Conflict.
 
-A retry must carry the same `request` id.
+A retry must carry the same `request` id. In a bucket with versioning it adds a delete marker.
 """
 
 OPEN_OBJECT = Call("/v1/objects/open", OpenObject, OpenedObjectV1, Permission.READ)

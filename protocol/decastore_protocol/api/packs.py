@@ -66,6 +66,8 @@ class PackCommitted(Record, frozen=True):
     """The names of the nodes that lack their seals or some of their chunks."""
     recode: Layout | None = None
     """If given, an outage has overtaken the pack and nothing was committed. Store it here."""
+    version_ids: dict[Id, str] = {}
+    """The names in S3 of those versions whose buckets have versioning enabled or suspended."""
 
 
 class FindPackable(Record, frozen=True):

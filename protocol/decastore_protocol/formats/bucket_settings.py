@@ -5,7 +5,9 @@ replicated, repaired, reshaped and recovered as any object is, and an old backup
 cannot bring back a policy that was removed.
 """
 
+from decastore_protocol.formats.bucket_rules import BucketRules
 from decastore_protocol.formats.encoding import Record
+from decastore_protocol.formats.lifecycle import LifecycleRule
 
 SETTINGS_BUCKET = "_settings"
 """No user's bucket begins with an underscore."""
@@ -27,6 +29,9 @@ class BucketSettings(Record, frozen=True):
     policy: str = ""
     """The JSON document as it was given, after it has been checked."""
     tags: dict[str, str] = {}
+    lifecycle: tuple[LifecycleRule, ...] = ()
+    rules: BucketRules = BucketRules()
+    """These are stored in the object's manifest, and not in its content."""
 
 
 def owning_bucket(bucket: str, key: str) -> str:

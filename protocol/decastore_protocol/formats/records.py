@@ -19,6 +19,7 @@ import xxhash
 from msgspec import Meta
 
 from decastore_protocol.formats.encoding import Bytes, Record, encode
+from decastore_protocol.formats.locks import Retention
 from decastore_protocol.limits import (
     MAX_CHUNK_BYTES,
     MAX_CLUSTERS,
@@ -31,6 +32,7 @@ CHECKSUM_BYTES = 16
 ETAG = "etag"
 ACL = "acl"
 TAG_PREFIX = "tag:"
+NULL_VERSION = "null"
 
 Id = Annotated[str, Meta(pattern=r"\A[0-9a-f]{32}\Z")]
 ShortId = Annotated[str, Meta(pattern=r"\A[0-9a-f]{16}\Z")]
@@ -244,6 +246,21 @@ class Manifest(ManifestV1, frozen=True):
     """
     put_by_v1: bool = False
     """It came through the `/v1` routes, whose clients cannot read a packed object."""
+    versioned: bool = False
+    """It was made while its bucket had versioning enabled, so only a delete by its id ends it.
+
+    Otherwise it is the key's *null* version, which the next null version replaces.
+    """
+    marker: bool = False
+    """It is a delete marker: an empty version, which hides the key while it is the newest."""
+    retention: Retention | None = None
+    legal_hold: bool | None = None
+    """None if it has never been set either way."""
+
+    @property
+    def version_id(self) -> str:
+        """The version's name in S3."""
+        return self.version if self.versioned else NULL_VERSION
 
     @property
     def size_bytes(self) -> int:
@@ -300,4 +317,5 @@ class Seal(Record, frozen=True):
         """1 if the first release can read it, and 2 otherwise."""
         manifest = self.manifest
         plain = manifest.in_own_blob and not (manifest.generation or manifest.put_by_v1)
-        return 1 if plain and not self.profiles else 2
+        locked = manifest.retention or manifest.legal_hold is not None
+        return 1 if plain and not (self.profiles or manifest.versioned or locked) else 2

@@ -2,7 +2,7 @@
 
 Every node keeps a copy. It lists the store's members, so that a recovery knows which nodes it has
 yet to read, and the credentials that were revoked, so that an old backup cannot bring them back.
-In format 2 it also has the descriptor.
+In format 2 it also has the descriptor, and the store's time once a lock or a rule needs it.
 
 Copies are merged, never overwritten. `merged` gives the same result in any order and however often
 it is repeated, so coordinators and nodes can exchange copies at any time and end up agreeing.
@@ -40,6 +40,14 @@ class MemberEntry(Record, frozen=True):
     """It was replaced, and repair has since stored all its chunks on other nodes."""
 
 
+class ClockReading(Record, frozen=True, order=True):
+    """A time that the store's clock has reached. Of two readings, the greater is kept."""
+
+    epoch: Size
+    """Grows each time that an operator sets the clock, which can also set it back."""
+    time: float
+
+
 class Registry(Record, frozen=True):
     store: Id
     members: dict[ShortId, MemberEntry] = {}
@@ -51,6 +59,7 @@ class Registry(Record, frozen=True):
     checkpoint: Size = 0
     """Grows as objects change. A catalog that is behind a node's checkpoint is an old copy."""
     descriptor: Descriptor | None = None
+    clock: ClockReading | None = None
 
     def merged(self, other: "Registry") -> "Registry":
         """Returns a copy with everything that either this copy or `other` knows."""
@@ -61,7 +70,9 @@ class Registry(Record, frozen=True):
         revoked = merged_revocations(self.revoked, other.revoked)
         checkpoint = max(self.checkpoint, other.checkpoint)
         descriptor = later(self.descriptor, other.descriptor)
-        return Registry(self.store, dict(sorted(members.items())), revoked, checkpoint, descriptor)
+        clock = max(filter(None, (self.clock, other.clock)), default=None)
+        members = dict(sorted(members.items()))
+        return Registry(self.store, members, revoked, checkpoint, descriptor, clock)
 
 
 def merged_revocations(first: Mapping[str, int], second: Mapping[str, int]) -> dict[str, int]:

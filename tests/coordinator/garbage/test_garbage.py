@@ -14,6 +14,7 @@ from decastore_coordinator.garbage import sweeps
 from decastore_coordinator.recovery.registry import RegistrySync
 from decastore_protocol.api import coordinator as api
 from decastore_protocol.api import repair as repair_api
+from decastore_protocol.api.batches import DELETE_OBJECTS
 from decastore_protocol.errors import Unreachable
 from decastore_protocol.runtime.tasks import cancel_all
 from tests.support.clocks import TestClock
@@ -119,7 +120,7 @@ async def test_a_commit_or_a_delete_whose_reply_is_lost_happens_once(grid):
 
     for call, act in (
         (api.OFFER_UPLOAD, lambda: grid.client.put("k", b"earlier")),
-        (api.DELETE_OBJECT, lambda: grid.client.delete("k")),
+        (DELETE_OBJECTS, lambda: grid.client.delete("k")),
     ):
         undo = intercept(grid.routes, call.path, lose_reply)
         await act()

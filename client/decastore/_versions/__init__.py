@@ -1,0 +1,1 @@
+"""Earlier versions, locks, the settings of buckets, and lifecycle rules."""
