@@ -8,6 +8,7 @@ import pytest
 
 from decastore_coordinator.recovery import backups
 from tests.formats.contents import METADATA, OBJECTS, OUTAGE, PACKED, SETTINGS
+from tests.support.archives import extract
 from tests.support.grid import eventually, running_grid
 
 
@@ -16,7 +17,7 @@ from tests.support.grid import eventually, running_grid
 async def test_a_store_of_each_format_reads_and_repairs(tmp_path, monkeypatch, fixture, catalog):
     monkeypatch.setattr(backups, "STORE_CACHE_S", 0)
     with tarfile.open(Path(__file__).with_name(f"{fixture}.tar.gz")) as archive:
-        archive.extractall(tmp_path, filter="data")
+        extract(archive, tmp_path)
     if catalog != "as it is":
         (tmp_path / "catalog.sqlite").unlink()
     async with running_grid(tmp_path, 1, **SETTINGS) as grid:

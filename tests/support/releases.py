@@ -8,6 +8,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.support.archives import extract
+
 RELEASES = {"format-1": "8a12c53aa0f19b2beb4a23a6c75c9e4ec99090c0"}
 PACKAGES = ("cli", "client", "coding", "coordinator", "deploy", "gateway", "node", "protocol")
 
@@ -22,5 +24,5 @@ def unpack(release, folder):
     if archive.returncode:
         pytest.skip("needs a clone with its history")
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-        files.extractall(folder, filter="data")
+        extract(files, folder)
     return {"PYTHONPATH": os.pathsep.join(str(folder / package) for package in PACKAGES)}
