@@ -181,25 +181,23 @@ async def test_a_rewritten_object_that_is_deleted_stays_deleted(grid):
         await grid.client.get("k")
 
 
-async def test_gc_spares_the_blob_of_a_switch_that_the_catalog_has_forgotten(tmp_path):
-    async with running_grid(tmp_path, repair_lease=1) as grid:
-        await grid.client.put("k", DATA)
-        catalog = grid.state.catalog
-        reshape, go_on = await held_at(
-            grid, api.SWITCH_REWRITE, grid.client.reshape(code=OTHER_CODE)
-        )
-        [(blob, upload)] = [each async for each in catalog.walk(schema.UPLOADS)]
-        [(version, manifest)] = [each async for each in catalog.walk(schema.MANIFESTS)]
-        go_on()
-        await reshape
-        await catalog.put(schema.UPLOADS, blob, replace(upload, expires_at=0))
-        await catalog.put(schema.MANIFESTS, version, manifest)
-        await catalog.delete(schema.REFERENCES, f"{blob}/{version}")
-        await grid.client.gc(grace=0)
-        assert blobs_on_disk(grid) == {blob}
-        await grid.client.rebuild_catalog()
-        await grid.client.gc(grace=0)
-        await grid.cluster_check({"k": DATA})
+async def test_gc_spares_the_blob_of_a_switch_that_the_catalog_has_forgotten(grid):
+    await grid.client.put("k", DATA)
+    catalog = grid.state.catalog
+    reshape, go_on = await held_at(grid, api.SWITCH_REWRITE, grid.client.reshape(code=OTHER_CODE))
+    [(blob, upload)] = [each async for each in catalog.walk(schema.UPLOADS)]
+    [(version, manifest)] = [each async for each in catalog.walk(schema.MANIFESTS)]
+    go_on()
+    await reshape
+    await catalog.put(schema.UPLOADS, blob, replace(upload, expires_at=0))
+    await catalog.put(schema.MANIFESTS, version, manifest)
+    await catalog.delete(schema.REFERENCES, f"{blob}/{version}")
+    await grid.client.gc(grace=0)
+    assert not await catalog.get(schema.UPLOADS, blob)  # gc has found its lease expired.
+    assert blobs_on_disk(grid) == {blob}
+    await grid.client.rebuild_catalog()
+    await grid.client.gc(grace=0)
+    await grid.cluster_check({"k": DATA})
 
 
 async def test_a_delete_holds_when_a_cluster_that_was_being_given_up_returns(grid):
