@@ -15,15 +15,11 @@ RUNNING_ON = ContextVar("host", default=None)
 MAX_THREAD_DELAY_S = 0.002
 
 
-class _Callback:
-    __slots__ = ("arguments", "context", "function")
+class _Callback(list):
+    """A function, its arguments and its context; or nothing, once it has been cancelled."""
 
-    def __init__(self, function, arguments, context):
-        self.function, self.arguments = function, arguments
-        self.context = copy_context() if context is None else context
-
-    def cancel(self):
-        self.function = self.arguments = None
+    __slots__ = ()
+    cancel = list.clear
 
 
 class VirtualLoop(asyncio.BaseEventLoop):
@@ -35,6 +31,8 @@ class VirtualLoop(asyncio.BaseEventLoop):
         self._timers = []
         self._order = count()
 
+    get_debug = staticmethod(bool)  # Every future asks. This says False without running Python.
+
     def time(self):
         return self._now
 
@@ -44,7 +42,8 @@ class VirtualLoop(asyncio.BaseEventLoop):
         self._timers[:] = sorted((when + duration_s, *rest) for when, *rest in self._timers)
 
     def call_soon(self, function, *arguments, context=None):
-        self._due.append(callback := _Callback(function, arguments, context))
+        callback = _Callback((function, arguments, copy_context() if context is None else context))
+        self._due.append(callback)
         return callback
 
     call_soon_threadsafe = call_soon
@@ -53,7 +52,7 @@ class VirtualLoop(asyncio.BaseEventLoop):
         return self.call_at(self._now + delay_s, function, *arguments, context=context)
 
     def call_at(self, when, function, *arguments, context=None):
-        callback = _Callback(function, arguments, context)
+        callback = _Callback((function, arguments, copy_context() if context is None else context))
         heappush(self._timers, (when, next(self._order), callback))
         return callback
 
@@ -61,7 +60,7 @@ class VirtualLoop(asyncio.BaseEventLoop):
         """The task belongs to the host that starts it, and is cancelled when that host crashes."""
         task = asyncio.Task(work, loop=self, name=name, context=context)
         if host := RUNNING_ON.get() if context is None else context.get(RUNNING_ON):
-            host.tasks.append(task)
+            host.adopt(task)
         return task
 
     def run_in_executor(self, executor, work, *arguments):
@@ -86,12 +85,13 @@ class VirtualLoop(asyncio.BaseEventLoop):
                 callback = due.popleft()
             elif timers:
                 when, _, callback = heappop(timers)
-                if callback.function and when > self._now:
+                if callback and when > self._now:
                     self._now = when
             else:
                 raise RuntimeError("Every task is waiting for another.")
-            if callback.function:
-                callback.context.run(callback.function, *callback.arguments)
+            if callback:
+                function, arguments, context = callback
+                context.run(function, *arguments)
 
 
 def now():

@@ -3,6 +3,7 @@
 import asyncio
 import hashlib
 from contextvars import ContextVar, copy_context
+from itertools import filterfalse
 
 from decastore_protocol.api import node as node_api
 from decastore_protocol.errors import NoAnswer
@@ -15,6 +16,7 @@ from tests.simulation.disk import PowerCut
 COORDINATOR = "coordinator"
 USUAL_DELAY_S = 0.003
 MAX_DELAY_S = 8.0
+PRUNING_INTERVAL = 16
 SERVING = ContextVar("route", default=None)
 """The path of the request that the running code serves."""
 
@@ -32,7 +34,7 @@ class Host:
         self.clock_error_s = 0.0
         self.awake = asyncio.Event()
         self.awake.set()
-        self.tasks = []
+        self._tasks, self._prune_at = [], PRUNING_INTERVAL
         self._requests_left, self._then = 0, None
         self.context = copy_context()
         self.context.run(RUNNING_ON.set, self)
@@ -50,10 +52,17 @@ class Host:
         task.add_done_callback(ended)
         return task
 
+    def adopt(self, task):
+        """Tasks that have ended are let go now and then, so that a seed runs in little memory."""
+        if len(self._tasks) >= self._prune_at:
+            self._tasks = list(filterfalse(asyncio.Task.done, self._tasks))
+            self._prune_at = len(self._tasks) + PRUNING_INTERVAL
+        self._tasks.append(task)
+
     def crash(self):
         self.routes = None
         self.awake.set()
-        tasks, self.tasks = self.tasks, []
+        tasks, self._tasks = self._tasks, []
         for task in tasks:
             task.cancel()
 
@@ -146,7 +155,7 @@ class Network:
         status, answer = outcome
         if mishap == "damage" and path == node_api.READ_PATH and status == 200:
             answer = damaged(answer, rng)
-        return Reply(status, _body(answer))
+        return Reply(status, _Arrived(answer))
 
     def _long_delay_s(self):
         delay_s, arrived = self._rng.random() * MAX_DELAY_S, asyncio.Event()
@@ -168,7 +177,7 @@ def _send(host, path, headers, body, delay_s, stall_s):
 
     def arrive():
         if host.routes is routes:
-            host.spawn(_serve(host, path, Request(headers, _body(body))), then=settle)
+            host.spawn(_serve(host, path, Request(headers, _Arrived(body))), then=settle)
         else:  # The process that accepted the connection has died.
             settle()
 
@@ -196,10 +205,12 @@ def damaged(data, rng):
     return data[:offset] + bytes([data[offset] ^ 1 << rng.randrange(8)]) + data[offset + 1 :]
 
 
-def _body(data):
-    pieces = [b"", data]
+class _Arrived(Body):
+    """A body that has come in one piece."""
 
-    async def next_piece():
-        return pieces.pop() if pieces else b""
+    def __init__(self, data):
+        self._rest, self._unread = memoryview(b""), data
 
-    return Body(next_piece)
+    async def _next_piece(self):
+        piece, self._unread = self._unread, b""
+        return piece
