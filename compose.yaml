@@ -25,6 +25,7 @@ services:
     - --port=7400
     - --secret-file=/secrets/node/node.secret
     - --admin-token-file=/secrets/client/admin.token
+    - --store-key-file=/secrets/store/store.key
     - --clusters=red,green,blue,yellow
     - --code=12,10x12,10
     ports: ['127.0.0.1:7400:7400']
@@ -39,6 +40,7 @@ services:
     - coordinator:/data
     - node-secret:/secrets/node
     - admin-token:/secrets/client
+    - store-key:/secrets/store
   red-1:
     image: ${DECASTORE_IMAGE:-decastore:local}
     pull_policy: never
@@ -601,6 +603,7 @@ volumes:
       decastore.role: coordinator
   node-secret: {}
   admin-token: {}
+  store-key: {}
   red-1:
     labels:
       decastore.role: node

@@ -9,7 +9,18 @@ from pathlib import Path
 
 import click
 
-from benchmarks import coding, crossing, crowd, footprint, many, packing, reshape, small, wide
+from benchmarks import (
+    coding,
+    crossing,
+    crowd,
+    encryption,
+    footprint,
+    many,
+    packing,
+    reshape,
+    small,
+    wide,
+)
 from benchmarks.folder import Folder
 from benchmarks.large import Large
 from benchmarks.measuring import Row
@@ -30,6 +41,7 @@ SECTIONS = (
     "reshape",
     "crossing",
     "crowd",
+    "encryption",
     "catalog",
 )
 
@@ -66,6 +78,8 @@ def main(
             return crossing.rows(store, folder, size, rounds)
         if section == "crowd":
             return crowd.rows(store, folder, rounds)
+        if section == "encryption":
+            return encryption.rows(store, folder, size, rounds)
         if section == "packing":
             return packing.rows(store, folder)
         if section == "folder":

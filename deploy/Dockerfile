@@ -31,7 +31,7 @@ FROM ${BASE_IMAGE}
 ARG USER_ID=1000
 # A new volume takes its owner from the folder that it is mounted on.
 RUN useradd --non-unique --uid ${USER_ID} --no-create-home decastore \
-    && install -d -o decastore -m 0700 /data /secrets/node /secrets/client
+    && install -d -o decastore -m 0700 /data /secrets/node /secrets/client /secrets/store
 COPY --from=etcd /etcd/usr/bin/ /usr/local/bin/
 COPY --from=build /opt/decastore /opt/decastore
 ENV PATH=/opt/decastore/bin:$PATH

@@ -115,6 +115,7 @@ services:
     - --port=7400
     - --secret-file=/secrets/node/node.secret
     - --admin-token-file=/secrets/client/admin.token
+    - --store-key-file=/secrets/store/store.key
     - --clusters=red,green,blue,yellow
     - --code=12,10x12,10
     - --etcd=http://etcd-red:2379,http://etcd-green:2379,http://etcd-blue:2379
@@ -133,6 +134,7 @@ services:
     - coordinator-red:/data
     - node-secret:/secrets/node
     - admin-token:/secrets/client
+    - store-key:/secrets/store
   coordinator-green:
     image: ${DECASTORE_IMAGE:-decastore-ha:local}
     pull_policy: never
@@ -147,6 +149,7 @@ services:
     - --port=7400
     - --secret-file=/secrets/node/node.secret
     - --admin-token-file=/secrets/client/admin.token
+    - --store-key-file=/secrets/store/store.key
     - --clusters=red,green,blue,yellow
     - --code=12,10x12,10
     - --etcd=http://etcd-green:2379,http://etcd-red:2379,http://etcd-blue:2379
@@ -165,6 +168,7 @@ services:
     - coordinator-green:/data
     - node-secret:/secrets/node
     - admin-token:/secrets/client
+    - store-key:/secrets/store
   coordinator-blue:
     image: ${DECASTORE_IMAGE:-decastore-ha:local}
     pull_policy: never
@@ -179,6 +183,7 @@ services:
     - --port=7400
     - --secret-file=/secrets/node/node.secret
     - --admin-token-file=/secrets/client/admin.token
+    - --store-key-file=/secrets/store/store.key
     - --clusters=red,green,blue,yellow
     - --code=12,10x12,10
     - --etcd=http://etcd-blue:2379,http://etcd-red:2379,http://etcd-green:2379
@@ -197,6 +202,7 @@ services:
     - coordinator-blue:/data
     - node-secret:/secrets/node
     - admin-token:/secrets/client
+    - store-key:/secrets/store
   coordinator-yellow:
     image: ${DECASTORE_IMAGE:-decastore-ha:local}
     pull_policy: never
@@ -211,6 +217,7 @@ services:
     - --port=7400
     - --secret-file=/secrets/node/node.secret
     - --admin-token-file=/secrets/client/admin.token
+    - --store-key-file=/secrets/store/store.key
     - --clusters=red,green,blue,yellow
     - --code=12,10x12,10
     - --etcd=http://etcd-red:2379,http://etcd-green:2379,http://etcd-blue:2379
@@ -229,6 +236,7 @@ services:
     - coordinator-yellow:/data
     - node-secret:/secrets/node
     - admin-token:/secrets/client
+    - store-key:/secrets/store
   red-1:
     image: ${DECASTORE_IMAGE:-decastore-ha:local}
     pull_policy: never
@@ -912,6 +920,7 @@ volumes:
       decastore.cluster: red
   node-secret: {}
   admin-token: {}
+  store-key: {}
   coordinator-green:
     labels:
       decastore.role: coordinator

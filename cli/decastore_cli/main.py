@@ -36,6 +36,7 @@ COMMANDS = {
     "retire": "Give up a node that is gone for good.",
     "token": "Make, list and revoke tokens.",
     "key": "Make, list and revoke access keys for S3.",
+    "store-key": "Show, export and rotate the key that encrypts the store.",
     "catalog": "Back up, restore or rebuild the catalog.",
     "demo": "Lose a cluster and get everything back, on a throw-away store.",
     "up": "Start a local store of real processes.",

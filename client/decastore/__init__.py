@@ -9,6 +9,7 @@ from decastore._blocking import BlockingClient
 from decastore._client import Client
 from decastore._folders.results import BucketSummary, BulkEvent, BulkReport, Usage
 from decastore._results import ObjectInfo, PutResult
+from decastore_protocol.api.encryption import StoreKeyInfo
 from decastore_protocol.api.recovery import RebuildResult, RecoveryProgress, RestoreResult
 from decastore_protocol.api.reports import (
     AccessKeyInfo,
@@ -36,6 +37,7 @@ from decastore_protocol.errors import (
     SettingsError,
     Unreachable,
     WriteRefused,
+    WrongKey,
 )
 
 __all__ = [
@@ -69,8 +71,10 @@ __all__ = [
     "ScrubReport",
     "SettingsError",
     "Status",
+    "StoreKeyInfo",
     "TokenInfo",
     "Unreachable",
     "Usage",
     "WriteRefused",
+    "WrongKey",
 ]

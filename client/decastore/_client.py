@@ -13,6 +13,7 @@ from decastore._data.object_deleter import delete_object
 from decastore._data.object_reader import ObjectReader
 from decastore._data.object_writer import put_object
 from decastore._data.sources import Data
+from decastore._encryption.methods import StoreKeyMethods
 from decastore._folders.listing import list_objects
 from decastore._folders.methods import FolderMethods
 from decastore._pacing import PacedSource, limiter_for
@@ -28,7 +29,7 @@ from decastore_protocol.net.http_client import HttpTransport
 from decastore_protocol.net.transport import Transport
 
 
-class Client(Administration, CatalogMethods, FolderMethods):
+class Client(Administration, CatalogMethods, StoreKeyMethods, FolderMethods):
     """A connection to one store, for use by any number of tasks on one event loop.
 
     Failures of the store raise a DecastoreError; failures of the caller's files raise OSError.
@@ -93,6 +94,7 @@ class Client(Administration, CatalogMethods, FolderMethods):
         bucket: str = DEFAULT_BUCKET,
         metadata: Mapping[str, str] | None = None,
         require_full: bool = False,
+        encrypt: bool = False,
         rate: int | None = None,
         progress: Progress | None = None,
     ) -> PutResult:
@@ -102,6 +104,9 @@ class Client(Administration, CatalogMethods, FolderMethods):
         stored are enough to decode the object, or with `require_full` only if every chunk was
         stored. Otherwise it raises WriteRefused. If a regular file changes while it is read, it
         raises OSError and commits nothing. `rate` is the most of the object's bytes a second.
+
+        With `encrypt` it is encrypted on the nodes, even if its store and its bucket do not ask
+        for that.
         """
         check_bucket(bucket)
         return await put_object(
@@ -111,6 +116,7 @@ class Client(Administration, CatalogMethods, FolderMethods):
             metadata or {},
             require_full=require_full,
             progress=progress,
+            encrypt=encrypt,
         )
 
     async def put_file(
@@ -121,6 +127,7 @@ class Client(Administration, CatalogMethods, FolderMethods):
         bucket: str = DEFAULT_BUCKET,
         metadata: Mapping[str, str] | None = None,
         require_full: bool = False,
+        encrypt: bool = False,
         rate: int | None = None,
         progress: Progress | None = None,
     ) -> PutResult:
@@ -133,6 +140,7 @@ class Client(Administration, CatalogMethods, FolderMethods):
                     bucket=bucket,
                     metadata=metadata,
                     require_full=require_full,
+                    encrypt=encrypt,
                     rate=rate,
                     progress=progress,
                 )

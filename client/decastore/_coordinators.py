@@ -48,6 +48,7 @@ class Coordinators:
             raise SettingsError("The token is empty or has stray characters. Copy it again.")
         self._transport = transport
         self._urls = [parse_url(url) for url in urls]
+        self._token = token
         self._headers = bearer(token)
         self._preferred = 0
         self._ever_answered = False
@@ -56,6 +57,10 @@ class Coordinators:
     def url(self) -> str:
         """The URL of the coordinator that answered last."""
         return self._urls[self._preferred]
+
+    def one_by_one(self) -> list["Coordinators"]:
+        """One for each coordinator, whose calls go to no other."""
+        return [Coordinators(self._transport, [url], self._token) for url in self._urls]
 
     async def call(self, call: Call[Q, A, Permission], question: Q) -> A:
         clock = asyncio.get_running_loop().time

@@ -37,6 +37,8 @@ class ObjectInfo:
     """The bytes of data, parity and padding when no chunk is missing, without shard headers."""
     packed: bool = False
     """Whether it shares its stripes with other small objects."""
+    encrypted: bool = False
+    """Whether its bytes, name and metadata are encrypted on the nodes."""
     retention: Retention | None = None
     """Until when it cannot be deleted, if it has been given such a time."""
     legal_hold: bool = False
@@ -74,6 +76,8 @@ class PutResult:
     It is `nothing`, `node`, `cluster`, `cluster+node` or `2-clusters`. None if the coordinator did
     not say, as one of the first release does not.
     """
+    encrypted: bool = False
+    """Whether it was encrypted, because the put asked for that or the store or the bucket does."""
     version_id: str | None = None
     """The version's name in S3: `version` if its bucket has versioning enabled, `null` if that is
     suspended, and None otherwise.
@@ -92,6 +96,7 @@ def describe(manifest: Manifest, profiles: Mapping[str, Profile]) -> ObjectInfo:
         profile=" and ".join(dict.fromkeys(str(code_of(p)) for p, _ in used)),
         stored_bytes=sum(profile.stored_bytes(size_bytes) for profile, size_bytes in used),
         packed=manifest.packed,
+        encrypted=manifest.encryption is not None,
         retention=manifest.retention,
         legal_hold=bool(manifest.legal_hold),
     )

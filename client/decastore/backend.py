@@ -10,17 +10,19 @@ from collections.abc import AsyncGenerator, AsyncIterable, Callable, Mapping, Se
 from typing import Protocol
 
 from decastore._client import Client
+from decastore._data import multipart_parts
 from decastore._data.object_deleter import Deleted, add_marker, delete_object
 from decastore._data.object_reader import ObjectReader
 from decastore._data.object_writer import commit_multipart, put_object
 from decastore._data.part_writer import PartWriter
 from decastore._data.sources import Data, Source
+from decastore._encryption.data_keys import CustomerKey, Encrypt
 from decastore._results import PutResult
 from decastore._settings import CONFIG_VARIABLE, ClientSettings, load_client_settings
 from decastore._versions import locking
 from decastore._versions.bucket_settings import SettingsCache
 from decastore._versions.reading import open_version
-from decastore_protocol.api.buckets import MultipartName, PartBegun, StoredPart
+from decastore_protocol.api.buckets import Multipart, MultipartName, PartBegun, StoredPart
 from decastore_protocol.api.coordinator import (
     BeginUpload,
     CommitOutcome,
@@ -28,8 +30,9 @@ from decastore_protocol.api.coordinator import (
     Condition,
     Permission,
 )
+from decastore_protocol.api.encryption import PartTerms, SaltedPart
 from decastore_protocol.api.versions import OpenVersion
-from decastore_protocol.formats.encoding import Bytes
+from decastore_protocol.formats.encoding import Bytes, convert
 from decastore_protocol.formats.locks import Retention
 from decastore_protocol.formats.records import Manifest, Part, Segment
 from decastore_protocol.limits import check_bucket
@@ -39,7 +42,9 @@ __all__ = [
     "CONFIG_VARIABLE",
     "Backend",
     "ClientSettings",
+    "CustomerKey",
     "Deleted",
+    "Encrypt",
     "ObjectHandle",
     "SettingsCache",
     "load_client_settings",
@@ -52,6 +57,9 @@ class ObjectHandle(Protocol):
     @property
     def manifest(self) -> Manifest:
         """The version's record in the catalog: its size, parts, metadata and attributes."""
+
+    async def unlock(self, customer_key: CustomerKey | None = None) -> None:
+        """Gets an encrypted version's data key now. One with a customer's key needs this call."""
 
     def stripe_stop(self, offset: int) -> int:
         """Where the stripe that holds this byte ends. A read up to there needs only that stripe."""
@@ -96,6 +104,7 @@ class Backend:
         existing_bucket: bool = False,
         require_full: bool = False,
         size_bytes: int | None = None,
+        encrypt: Encrypt = False,
     ) -> PutResult:
         """Stores an object as `Client.put` does, with what S3 adds to a put.
 
@@ -116,6 +125,7 @@ class Backend:
             progress=None,
             attributes=attributes,
             condition=condition,
+            encrypt=encrypt,
         )
 
     async def write_part(
@@ -130,6 +140,26 @@ class Backend:
         writer = PartWriter(self._session, name, begun.upload)
         return await writer.write(begun.attempt, Source(data))
 
+    async def begin_multipart(self, upload: Multipart, encrypt: Encrypt = False) -> bool:
+        """Opens a multipart upload, and returns whether it is encrypted."""
+        return await multipart_parts.begin(self._session, upload, encrypt)
+
+    async def begin_part(
+        self, name: MultipartName, customer_key: CustomerKey | None = None
+    ) -> PartTerms:
+        """Starts an attempt at a part. Raises unless the upload began with this key, or none."""
+        return await multipart_parts.begin_part(self._session, name, customer_key)
+
+    async def write_salted_part(
+        self, begun: PartTerms, data: AsyncIterable[Bytes]
+    ) -> tuple[Part, Segment | None, bytes]:
+        """Stores one part of a multipart upload on the nodes. `begun` is from `begin_part`.
+
+        Returns the part, its last segment if the catalog does not have that yet, and its salt. The
+        part joins the upload only when the caller sends them with ADD_SALTED_PART.
+        """
+        return await multipart_parts.write(self._session, begun, Source(data))
+
     async def complete(
         self, name: MultipartName, commit: CommitUpload, parts: Sequence[StoredPart]
     ) -> CommitOutcome:
@@ -137,7 +167,9 @@ class Backend:
 
         Parts that have lost a cluster since they were stored are first stored again.
         """
-        return await commit_multipart(self._session, name, commit, parts)
+        return await commit_multipart(
+            self._session, name, commit, [convert(p, SaltedPart) for p in parts]
+        )
 
     async def delete(
         self,

@@ -4,6 +4,7 @@ import asyncio
 import logging
 from collections.abc import Awaitable, Callable
 
+from decastore_coordinator.encryption import keyring
 from decastore_coordinator.placement.new_data import prepare_placements
 from decastore_coordinator.recovery.job import RecoveryJob
 from decastore_coordinator.recovery.replacements import record_rebuilt_nodes
@@ -22,6 +23,7 @@ async def maintain(current: Current) -> None:
         _watch_nodes,
         _share_registry,
         _keep_time,
+        keyring.keep_up,
         prepare_placements,
         record_rebuilt_nodes,
         RecoveryJob().step,

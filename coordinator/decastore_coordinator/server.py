@@ -51,6 +51,8 @@ async def serve_coordinator(settings: CoordinatorSettings) -> None:
         current = await _retry_until_reachable(
             lambda: Current.open(settings, Catalog(engine), secret, transport)
         )
+        if settings.encrypt and current.state.descriptor.keyring is None:
+            current.state.keys.first_key()
         routes = coordinator_routes(current, Tokens(admin_token, secret))
         url = await stack.enter_async_context(serving(routes, settings))
         log.info("The coordinator of store %s is at %s", current.state.store_id, url)

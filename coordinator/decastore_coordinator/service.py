@@ -11,6 +11,7 @@ from decastore_coordinator.auth import tokens as token_calls
 from decastore_coordinator.auth.tokens import Tokens
 from decastore_coordinator.dashboard.page import page
 from decastore_coordinator.dashboard.view import view
+from decastore_coordinator.encryption import key_calls
 from decastore_coordinator.endpoints import Endpoint, Endpoints
 from decastore_coordinator.garbage import audits, collection, seals, shards, sweeps
 from decastore_coordinator.metrics import store_metrics
@@ -53,6 +54,7 @@ ENDPOINTS: Endpoints = (
     *collection.ENDPOINTS,
     *audits.ENDPOINTS,
     *draining.ENDPOINTS,
+    *key_calls.ENDPOINTS,
     *amendments.ENDPOINTS,
     *buckets.ENDPOINTS,
     *seal_checks.ENDPOINTS,

@@ -47,6 +47,16 @@ class CoordinatorSettings(ServerSettings):
     admin_token_file: Path | None = setting(
         Path, "The first admin token, made if absent. Default: DATA/admin.token.", None
     )
+    encrypt: bool = setting(
+        parse_switch,
+        "Encrypt every new object, with its name and metadata. The store keeps this for good.",
+        False,
+    )
+    store_key_file: Path | None = setting(
+        Path,
+        "The store key, which no node may have; made if absent. Default: DATA/store.key.",
+        None,
+    )
     clusters: tuple[str, ...] | None = setting(
         canonical_name, "A new store's clusters. Default: red,green,blue,yellow.", None, many=True
     )
@@ -131,6 +141,11 @@ class CoordinatorSettings(ServerSettings):
             raise SettingsError("small_object_size must be at most 256 KiB.")
         if self.etcd_enable_auth and not (self.etcd_password_file and self.etcd_user == "root"):
             raise SettingsError("etcd_enable_auth needs etcd_password_file, and the user root.")
+        if self.encrypt and self.catalog_is_shared and not self.store_key_file:
+            raise SettingsError(
+                "encrypt needs store_key_file when the catalog is shared, since every coordinator "
+                "must have the same key."
+            )
         if self.etcd and self.postgres:
             raise SettingsError("etcd and postgres are both set. Keep the one with the catalog.")
         if self.postgres_password_file and not self.postgres:

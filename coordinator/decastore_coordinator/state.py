@@ -7,6 +7,7 @@ from decastore_coordinator.auth.signer import Signer
 from decastore_coordinator.bootstrap import mark_lost, open_store
 from decastore_coordinator.catalog.schema import STORE, Store
 from decastore_coordinator.catalog.tables import Catalog
+from decastore_coordinator.encryption.key_file import KeyFile
 from decastore_coordinator.nodes.calls import NodeCalls
 from decastore_coordinator.nodes.membership import Membership
 from decastore_coordinator.objects.fresh_uploads import FreshUploads
@@ -52,6 +53,7 @@ class State:
     registry: RegistrySync
     monitor: Monitor
     store_clock: StoreClock
+    keys: KeyFile
     fresh_uploads: FreshUploads = field(default_factory=FreshUploads)
 
     @property
@@ -156,4 +158,5 @@ class Current:
             registry,
             self._monitor,
             store_clock,
+            KeyFile(self._settings),
         )

@@ -94,6 +94,24 @@ class NeedsUpgrade(Conflict):
         )
 
 
+class WrongKey(Conflict):
+    """The coordinator does not have the store key that the store is encrypted with."""
+
+    code = "wrong-key"
+
+
+class CustomerKeyNeeded(InvalidRequest):
+    """The object is encrypted with a key that its owner keeps, and none was given."""
+
+    code = "customer-key-needed"
+
+
+class WrongCustomerKey(InvalidRequest):
+    """The object is encrypted with another key than the one that was given."""
+
+    code = "wrong-customer-key"
+
+
 class LeaseExpired(Conflict):
     """An upload or a repair outlived its lease, and nothing was committed."""
 

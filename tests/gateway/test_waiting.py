@@ -15,7 +15,8 @@ from decastore_gateway.server import gateway_service
 from decastore_gateway.settings import GatewaySettings
 from decastore_gateway.transfers import intake, keep_alive, memory
 from decastore_protocol.api.batches import COPY_OBJECTS
-from decastore_protocol.api.coordinator import ABORT_UPLOAD, BEGIN_UPLOAD
+from decastore_protocol.api.coordinator import ABORT_UPLOAD
+from decastore_protocol.api.encryption import BEGIN_PUT
 from decastore_protocol.api.node import READ_PATH, WRITE_PATH
 from decastore_protocol.errors import WriteRefused
 from decastore_protocol.net.web_server import listening
@@ -137,7 +138,7 @@ async def test_a_long_copy_that_fails_ends_in_an_error_document(caller):
         await has_begun.wait()
         raise WriteRefused("Too few nodes are up.")
 
-    intercept(caller.grid.routes, BEGIN_UPLOAD.path, refuse)
+    intercept(caller.grid.routes, BEGIN_PUT.path, refuse)
     signed = caller.sign("PUT", "/bucket/key", "UNSIGNED-PAYLOAD", COPY)
     async with aiohttp.ClientSession() as http:
         reply = await http.put(f"{caller.url}/bucket/key", headers=signed)

@@ -43,6 +43,9 @@ _SURVIVES: dict[Survival | None, str] = {
 )
 @click.option("--meta", multiple=True, metavar="NAME=VALUE", help="Metadata; may be repeated.")
 @click.option("--require-full", is_flag=True, help="Refuse unless every chunk can be stored.")
+@click.option(
+    "--encrypt", is_flag=True, help="Encrypt it, even if the bucket does not ask for that."
+)
 @exclude_option
 @dry_run_option
 @jobs_option
@@ -56,6 +59,7 @@ async def command(
     recursive: bool,
     meta: tuple[str, ...],
     require_full: bool,
+    encrypt: bool,
     exclude: tuple[str, ...],
     dry_run: bool,
     jobs: int | None,
@@ -79,6 +83,7 @@ async def command(
                 bucket=bucket,
                 metadata=metadata,
                 require_full=require_full,
+                encrypt=encrypt,
                 exclude=exclude,
                 dry_run=dry_run,
                 jobs=jobs,
@@ -97,6 +102,7 @@ async def command(
             bucket=bucket,
             metadata=metadata,
             require_full=require_full,
+            encrypt=encrypt,
             rate=rate,
             progress=advance,
         )

@@ -22,6 +22,7 @@ async def command(client: Client, key: str, bucket: str) -> None:
         ("modified", local_time(info.modified)),
         ("version", info.version),
         ("profile", f"{info.profile}, {format_size(info.stored_bytes)} of chunks{packed}"),
+        ("encrypted", "yes" if info.encrypted else "no"),
         *(("meta", f"{name}={value}") for name, value in info.metadata.items()),
     ]
     output.result(info, "\n".join(f"{name:9} {printable(value)}" for name, value in lines))

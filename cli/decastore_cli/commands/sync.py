@@ -26,6 +26,7 @@ from decastore_protocol.phrases import counted
 @click.option("--delete", is_flag=True, help="Then delete from DESTINATION what SOURCE lacks.")
 @click.option("--all", "everything", is_flag=True, help='Let --delete take the empty prefix, "".')
 @click.option("--require-full", is_flag=True, help="Refuse unless every chunk can be stored.")
+@click.option("--encrypt", is_flag=True, help="Encrypt files, even if the bucket does not.")
 @exclude_option
 @dry_run_option
 @jobs_option
@@ -40,6 +41,7 @@ async def command(
     delete: bool,
     everything: bool,
     require_full: bool,
+    encrypt: bool,
     exclude: tuple[str, ...],
     dry_run: bool,
     jobs: int | None,
@@ -54,8 +56,9 @@ async def command(
 
     Only files that differ in size or time are transferred, so a sync that was cut resumes.
     """
-    if get and require_full:
-        raise click.UsageError("--require-full has no effect on --get, which stores nothing.")
+    if get and (require_full or encrypt):
+        flag = "--encrypt" if encrypt else "--require-full"
+        raise click.UsageError(f"{flag} has no effect on --get, which stores nothing.")
     if delete and not get and not destination and not everything:
         raise click.UsageError(
             f"With an empty prefix, --delete covers all of bucket {bucket}. If so, add --all."
@@ -63,7 +66,9 @@ async def command(
     if get:
         sync = partial(client.sync_to_folder, source, destination)
     else:
-        sync = partial(client.sync_from_folder, destination, source, require_full=require_full)
+        sync = partial(
+            client.sync_from_folder, destination, source, require_full=require_full, encrypt=encrypt
+        )
     batch = Batch(dry_run)
     with progress_bar("sync", shown=not dry_run) as advance:
         report = await sync(

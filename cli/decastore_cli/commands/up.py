@@ -22,20 +22,21 @@ WATCH_EVERY_S = 0.5
 @dir_option
 @shape_options
 @click.option("--worker/--no-worker", default=None, help="Also run a repair worker.  [default: no]")
+@click.option("--encrypt", is_flag=True, help="Encrypt every new object from now on, for good.")
 @click.option("-d", "--detach", is_flag=True, help="Return once it is up, and leave it running.")
 @output.json_option
-def command(root: Path, worker: bool | None, detach: bool, **shape: Any) -> None:
+def command(root: Path, worker: bool | None, encrypt: bool, detach: bool, **shape: Any) -> None:
     """Start a local store of real processes, or resume the one in the folder.
 
     On an existing store, --nodes and --clusters add nodes. reshape changes everything else.
     """
-    run(_up(LocalStore.prepare(root, given_options(shape)), worker, detach))
+    run(_up(LocalStore.prepare(root, given_options(shape)), worker, encrypt, detach))
 
 
-async def _up(store: LocalStore, worker: bool | None, detach: bool) -> None:
+async def _up(store: LocalStore, worker: bool | None, encrypt: bool, detach: bool) -> None:
     store.on_search = output.warn
     try:
-        warnings = await store.up(worker=worker)
+        warnings = await store.up(worker=worker, encrypt=encrypt)
     except UpgradeNeeded as error:
         if detach:
             raise

@@ -1,7 +1,7 @@
 """Copies and moves objects. The coordinator does that without moving a byte.
 
-Where it cannot, the object is read and put again: on a store of format 1, and when so much of the
-source is down that a copy which shared it would not meet the write margin.
+Where it cannot, the object is read and put again: on a store of format 1, when a plain source must
+be encrypted, and when so much of the source is down that a copy would not meet the write margin.
 """
 
 from collections.abc import AsyncGenerator, AsyncIterable, Mapping
@@ -108,6 +108,7 @@ def _described(copy: Copy, copied: api.Copied, reply: api.ObjectsCopied) -> Obje
         metadata=copy.source.metadata if copy.metadata is None else copy.metadata,
         profile="",
         stored_bytes=0,
+        encrypted=copy.source.encryption is not None,
     )
 
 
@@ -129,6 +130,7 @@ async def _read_and_put(session: Session, move: bool, copy: Copy) -> ObjectInfo:
             require_full=False,
             progress=None,
             attributes=lambda: attributes,
+            encrypt=source.encryption is not None,
         )
     if move:
         with suppress(Conflict):  # A later put has replaced the source, and that stays.

@@ -8,6 +8,7 @@ from functools import partial
 from decastore._bulk.batching import DEFAULT_JOBS, batches, one_by_one, outcomes_of
 from decastore._data.extent_reader import ExtentReader
 from decastore._data.object_reader import ObjectReader
+from decastore._encryption.reading import decrypt_whole, unwrap_data_keys
 from decastore._session import Session
 from decastore_protocol.api.coordinator import OpenedObject
 from decastore_protocol.errors import DataUnavailable, DecastoreError, NotFound
@@ -27,14 +28,32 @@ Outcome = tuple[OpenedObject, bytes | DecastoreError]
 def read_small(
     session: Session, objects: AsyncIterable[OpenedObject], *, jobs: int = DEFAULT_JOBS
 ) -> AsyncGenerator[Outcome, None]:
-    """Yields each object with its checked bytes, in no set order."""
+    """Yields each object with its checked bytes, decrypted if need be, in no set order."""
     runs = batches(objects, lambda each: [each.manifest.size_bytes], [MAX_PACK_BYTES])
-    return outcomes_of(runs, partial(read_batch, session, jobs=jobs), BATCHES_IN_FLIGHT)
+    return outcomes_of(runs, partial(_read_plaintext, session, jobs=jobs), BATCHES_IN_FLIGHT)
+
+
+async def _read_plaintext(
+    session: Session, objects: Sequence[OpenedObject], *, jobs: int
+) -> list[Outcome]:
+    stored = await read_batch(session, objects, jobs=jobs)
+    manifests = [each.manifest for each, data in stored if isinstance(data, bytes)]
+    keys = await unwrap_data_keys(session, manifests)
+    outcomes: list[Outcome] = []
+    for each, data in stored:
+        if isinstance(data, bytes) and each.manifest.encryption:
+            try:
+                data = await decrypt_whole(each.manifest, keys[each.manifest.version], data)
+            except DecastoreError as error:
+                data = error
+        outcomes.append((each, data))
+    return outcomes
 
 
 async def read_batch(
     session: Session, objects: Sequence[OpenedObject], *, jobs: int = DEFAULT_JOBS
 ) -> list[Outcome]:
+    """Returns the bytes as they are stored, which needs no key."""
     outcomes: list[Outcome] = []
     runs, singles = _into_runs(objects)
 
@@ -88,8 +107,8 @@ async def _read_covering(session: Session, run: list[OpenedObject]) -> bytes:
 
 async def _read_one(session: Session, opened: OpenedObject) -> bytes:
     reader = ObjectReader(session, opened)
-    async with aclosing(reader.pieces(range(opened.manifest.size_bytes))) as pieces:
-        return b"".join([piece async for piece in pieces])
+    async with aclosing(reader.stored_views(range(opened.manifest.content_bytes))) as views:
+        return b"".join([bytes(view) async for view in views])
 
 
 def _extent(opened: OpenedObject) -> Extent:

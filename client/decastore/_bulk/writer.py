@@ -84,6 +84,7 @@ class _Writer:
             each.condition,
             self._require_full,
             progress=None,
+            encrypt=each.encrypt,
         )
 
 

@@ -4,6 +4,9 @@ from collections.abc import AsyncGenerator
 from contextlib import aclosing
 
 from decastore._data.extent_reader import ExtentReader
+from decastore._encryption.data_keys import CustomerKey, secret_of
+from decastore._encryption.decryption import Decryptor, FrameMap
+from decastore._encryption.reading import unwrap_data_key
 from decastore._results import ObjectInfo, describe
 from decastore._session import Session
 from decastore._versions.reading import open_version
@@ -29,6 +32,9 @@ class ObjectReader:
         self._session = session
         self.manifest = opened.manifest
         self.info: ObjectInfo = describe(opened.manifest, opened.profiles)
+        self._frames = FrameMap(opened.manifest) if opened.manifest.encryption else None
+        self._data_key = opened.data_key
+        self._decryptor: Decryptor | None = None
         self._read_from(opened)
 
     @classmethod
@@ -71,8 +77,26 @@ class ObjectReader:
         start = offset if offset >= 0 else max(0, size + offset)
         return range(start, size if length is None else min(size, start + length))
 
-    async def views(self, selected: range) -> AsyncGenerator[memoryview, None]:
+    async def unlock(self, customer_key: CustomerKey | None = None) -> None:
+        """Gets the data key of an encrypted version. Only a customer's key makes this necessary."""
+        if self._frames and not self._decryptor:
+            key = self._data_key or await unwrap_data_key(self._session, self.manifest)
+            self._decryptor = Decryptor(self.manifest, self._frames, secret_of(key, customer_key))
+
+    def views(self, selected: range) -> AsyncGenerator[memoryview, None]:
         """Yields the verified bytes in order. A view is valid only until the next is asked for."""
+        return self._decrypted(selected) if self._frames else self.stored_views(selected)
+
+    async def _decrypted(self, selected: range) -> AsyncGenerator[memoryview, None]:
+        await self.unlock()
+        # An empty object has a frame too, which shows that it has not been cut.
+        if self._decryptor and (selected or not self.info.size):
+            async with aclosing(self._decryptor.views(selected, self.stored_views)) as views:
+                async for view in views:
+                    yield view
+
+    async def stored_views(self, selected: range) -> AsyncGenerator[memoryview, None]:
+        """As `views`, of the bytes as they are stored."""
         while selected:
             extents = self._extents
             try:
@@ -87,7 +111,10 @@ class ObjectReader:
                     raise
 
     def stripe_stop(self, offset: int) -> int:
-        return self._extents.stripe_stop(offset)
+        if self._frames is None:
+            return self._extents.stripe_stop(offset)
+        frame_stop = self._frames.holding(offset).stored.stop
+        return self._frames.plaintext_before(self._extents.stripe_stop(frame_stop - 1))
 
     async def pieces(
         self, selected: range, piece_bytes: int = PIECE_BYTES

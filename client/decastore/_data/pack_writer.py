@@ -1,11 +1,13 @@
 """Puts many small objects as one pack: one lease, one shard for each node, and one commit."""
 
 import asyncio
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
 
 from decastore._data.part_writer import PartWriter, abort, aborted_on_failure
 from decastore._data.small_objects import SmallObject
 from decastore._data.sources import Source
+from decastore._encryption.data_keys import NewKey
+from decastore._encryption.frames import PartCipher
 from decastore._results import PutResult
 from decastore._session import Session
 from decastore_protocol.api import packs as api
@@ -13,7 +15,6 @@ from decastore_protocol.api.batches import Refusal
 from decastore_protocol.api.coordinator import BeginUpload, Layout, Upload
 from decastore_protocol.errors import DecastoreError, UnknownRoute
 from decastore_protocol.formats.records import extent_checksum
-from decastore_protocol.net.transport import Nothing
 from decastore_protocol.phrases import counted
 
 MAX_RECODINGS = 2
@@ -53,20 +54,27 @@ async def put_pack(
 
     An object that is no longer wanted when the pack has been stored is left out of the commit.
     """
-    data, slots = lay_out(each.data for each in objects)
     layout: Layout | None = None
     for recodings_left in reversed(range(MAX_RECODINGS + 1)):
-        if (upload := await _begin(session)) is None:
+        begun = await _begin(session, objects)
+        if (upload := begun.upload) is None:
             return None
+        keys = {
+            each: NewKey.make(each.encrypt)
+            for each in objects
+            if each.encrypt or each.bucket in begun.encrypted_buckets
+        }
+        data, slots = lay_out(_as_stored(each, keys.get(each)) for each in objects)
         writer = PartWriter(session, pack_name(len(objects)), upload, require_full=require_full)
         async with aborted_on_failure(session, upload.version):
             part, last = await writer.write(0, Source(data), layout or _layout(upload, len(data)))
             wanted = [(o, slot) for o, slot in zip(objects, slots, strict=True) if is_wanted(o)]
-            pack, new = api.WrittenPack(upload.version, part, last), (o.at(s) for o, s in wanted)
+            pack = api.WrittenPack(upload.version, part, last)
+            new = (each.at(slot, keys.get(each)) for each, slot in wanted)
             request = api.CommitPack(pack, tuple(new), require_full, can_recode=recodings_left > 0)
             done = await session.coordinators.call(api.COMMIT_PACK, request) if wanted else None
         if done and not done.recode:
-            return _outcomes([each for each, _ in wanted], done, writer, len(data))
+            return _outcomes([each for each, _ in wanted], keys.keys(), done, writer, len(data))
         await abort(session, upload.version)
         if done is None:
             break
@@ -74,14 +82,20 @@ async def put_pack(
     return []
 
 
-async def _begin(session: Session) -> Upload | None:
+def _as_stored(small: SmallObject, key: NewKey | None) -> bytes:
+    return PartCipher(key.secret, key.salt).encrypt_whole(small.data) if key else small.data
+
+
+async def _begin(session: Session, objects: Sequence[SmallObject]) -> api.PackBegun:
+    buckets = tuple(dict.fromkeys(each.bucket for each in objects))
+    request = api.BeginPack(buckets, encrypt=any(each.encrypt for each in objects))
     try:
-        upload = (await session.coordinators.call(api.BEGIN_PACK, Nothing())).upload
+        begun = await session.coordinators.call(api.BEGIN_PACK, request)
     except UnknownRoute:  # A coordinator of the first release.
-        upload = None
-    if upload is None:
+        begun = api.PackBegun(None)
+    if begun.upload is None:
         session.no_packs_until = asyncio.get_running_loop().time() + ASK_AGAIN_AFTER_S
-    return upload
+    return begun
 
 
 def _layout(upload: Upload, size_bytes: int) -> Layout:
@@ -91,7 +105,11 @@ def _layout(upload: Upload, size_bytes: int) -> Layout:
 
 
 def _outcomes(
-    objects: list[SmallObject], done: api.PackCommitted, writer: PartWriter, pack_bytes: int
+    objects: list[SmallObject],
+    encrypted: Container[SmallObject],
+    done: api.PackCommitted,
+    writer: PartWriter,
+    pack_bytes: int,
 ) -> list[Outcome]:
     missing_nodes = tuple(sorted(writer.missing_nodes.union(done.lacking_nodes)))
 
@@ -105,6 +123,7 @@ def _outcomes(
             degraded=bool(missing_nodes),
             missing_nodes=missing_nodes,
             survives=done.survives,
+            encrypted=each in encrypted,
             version_id=done.version_ids.get(version),
         )
 

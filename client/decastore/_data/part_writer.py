@@ -20,6 +20,7 @@ from decastore._results import Progress
 from decastore._session import Session
 from decastore_protocol.api import coordinator as api
 from decastore_protocol.errors import DecastoreError, LeaseExpired
+from decastore_protocol.formats.encryption import HIDDEN_BUCKET
 from decastore_protocol.formats.records import Part, Profile, Segment, SegmentName
 from decastore_protocol.formats.shard import StripeHeader, StripeName, table_digest
 from decastore_protocol.limits import GRANT_LIFETIME_S, SEGMENT_STRIPES
@@ -64,8 +65,13 @@ class PartWriter:
         require_full: bool = False,
         progress: Progress | None = None,
         verify: bool = False,
+        hide_name: bool = False,
     ) -> None:
-        """With `verify`, the nodes read each segment back from disk before it is recorded."""
+        """With `verify`, the nodes read each segment back from disk before it is recorded.
+
+        With `hide_name`, the shards do not say whose they are.
+        """
+        self._shown = api.BeginUpload(HIDDEN_BUCKET, "") if hide_name else name
         self._read_back = ReadBack(session, lambda: self._upload.grant) if verify else None
         self._session = session
         self._name = name
@@ -112,7 +118,9 @@ class PartWriter:
         self, name: SegmentName, layout: api.Layout, source: Source
     ) -> Segment | None:
         route = Route(self._session, name.version, layout)
-        writer = SegmentWriter(self._session, name, route, require_full=self._require_full)
+        writer = SegmentWriter(
+            self._session, self._name.key, name, route, require_full=self._require_full
+        )
         filled = self._fill(name, layout.profile, source)
         write = partial(self._write_stripe, writer, route)
         async with aclosing(in_order(filled, write, STRIPES_IN_FLIGHT)) as writes:
@@ -152,8 +160,8 @@ class PartWriter:
         )
         header = StripeHeader(
             store=self._upload.store,
-            bucket=self._name.bucket,
-            key=self._name.key,
+            bucket=self._shown.bucket,
+            key=self._shown.key,
             name=stripe.name,
             profile=profile,
             data_bytes=stripe.data_bytes,

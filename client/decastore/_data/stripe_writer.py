@@ -72,8 +72,10 @@ class SegmentWriter:
     """Call `store` for each stripe, several at once if need be, and then `finish`."""
 
     def __init__(
-        self, session: Session, name: SegmentName, route: Route, *, require_full: bool
+        self, session: Session, key: str, name: SegmentName, route: Route, *, require_full: bool
     ) -> None:
+        """`key` is for error messages."""
+        self._key = key
         self._session = session
         self._name = name
         self._route = route
@@ -156,11 +158,11 @@ class SegmentWriter:
         chunks = chunks_in(buffer, layout.profile, header.data_bytes)
         stored = self._as_stored(stripe, grant)
         try:
-            await StripeFetch(self._session, header.key, stored, chunks).run(wanted)
+            await StripeFetch(self._session, self._key, stored, chunks).run(wanted)
         except DataUnavailable as error:
             lacking = _nodes_of(layout, wanted) | down_nodes(layout)
             raise WriteRefused(
-                f"Cannot store {quoted(header.key)}: too many of the nodes that took stripe "
+                f"Cannot store {quoted(self._key)}: too many of the nodes that took stripe "
                 f"{header.name.stripe} have been lost or replaced since, and the rest would not "
                 f"decode.\n{who_is(layout, lacking, 'without that stripe')}\n"
                 "Nothing was committed, and any earlier version stays. See what is wrong with "
@@ -247,7 +249,7 @@ class SegmentWriter:
         cause = min((failures[node] for node in absent if node in failures), default="no answer")
         verdict = "a full put was required" if self._require_full else "the rest would not decode"
         raise WriteRefused(
-            f"Cannot store {quoted(stripe.header.key)}: {len(missing)} of {layout.profile.length} "
+            f"Cannot store {quoted(self._key)}: {len(missing)} of {layout.profile.length} "
             f"chunks found no place, and {verdict}.\n{who_is(layout, absent, 'not taking data')} "
             f"({cause})\nNothing was committed. See what is wrong with: decastore status"
         )

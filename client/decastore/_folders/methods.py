@@ -31,6 +31,7 @@ class FolderMethods:
     Their `prefix` is a folder, so `a` means `a/`. `exclude` has glob patterns for the names below
     it. `jobs` is the most objects that move at once outside packs, and `rate` the most of their
     bytes a second. `on_event` is called for each object that is changed, is skipped or fails.
+    `encrypt` is as in `put`.
     """
 
     _session: Session
@@ -42,6 +43,7 @@ class FolderMethods:
         bucket: str = DEFAULT_BUCKET,
         metadata: Mapping[str, str] | None = None,
         require_full: bool = False,
+        encrypt: bool = False,
         jobs: int | None = None,
         rate: int | None = None,
         progress: Progress | None = None,
@@ -54,7 +56,9 @@ class FolderMethods:
         """
         check_metadata(metadata := dict(metadata or {}))
         scope, tally, throttle = Scope(bucket, ""), Tally(on_event, progress), Throttle(jobs, rate)
-        uploader = Uploader(self._session, scope, tally, throttle, metadata, require_full)
+        uploader = Uploader(
+            self._session, scope, tally, throttle, metadata, require_full, encrypt=encrypt
+        )
         await uploader.put_pairs(objects)
         return tally.report()
 
@@ -66,6 +70,7 @@ class FolderMethods:
         bucket: str = DEFAULT_BUCKET,
         metadata: Mapping[str, str] | None = None,
         require_full: bool = False,
+        encrypt: bool = False,
         exclude: Iterable[str] = (),
         dry_run: bool = False,
         jobs: int | None = None,
@@ -77,7 +82,14 @@ class FolderMethods:
         check_metadata(metadata := dict(metadata or {}))
         scope, tally = Scope(bucket, prefix, exclude), Tally(on_event, progress)
         uploader = Uploader(
-            self._session, scope, tally, Throttle(jobs, rate), metadata, require_full, dry_run
+            self._session,
+            scope,
+            tally,
+            Throttle(jobs, rate),
+            metadata,
+            require_full,
+            dry_run,
+            encrypt=encrypt,
         )
         await uploader.put_folder(checked_root(os.fspath(folder), required=True))
         return tally.report()
@@ -113,6 +125,7 @@ class FolderMethods:
         bucket: str = DEFAULT_BUCKET,
         delete: bool = False,
         require_full: bool = False,
+        encrypt: bool = False,
         exclude: Iterable[str] = (),
         dry_run: bool = False,
         jobs: int | None = None,
@@ -127,7 +140,15 @@ class FolderMethods:
         scope, tally = Scope(bucket, prefix, exclude), Tally(on_event, progress)
         root, throttle = checked_root(os.fspath(folder), required=True), Throttle(jobs, rate)
         uploader = Uploader(
-            self._session, scope, tally, throttle, {}, require_full, dry_run, keep_attributes=True
+            self._session,
+            scope,
+            tally,
+            throttle,
+            {},
+            require_full,
+            dry_run,
+            keep_attributes=True,
+            encrypt=encrypt,
         )
         await SyncFromFolder(uploader, root, delete=delete).run()
         return tally.report()

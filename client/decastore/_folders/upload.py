@@ -39,6 +39,7 @@ class Uploader:
     require_full: bool
     dry_run: bool = False
     keep_attributes: bool = False
+    encrypt: bool = False
 
     async def put_folder(self, root: str) -> None:
         async def files() -> AsyncGenerator[LocalFile, None]:
@@ -87,7 +88,9 @@ class Uploader:
             async for key, data in remaining:
                 if len(data) < PACK_BELOW_BYTES:
                     under_way[key] += 1
-                    yield SmallObject(self.scope.bucket, key, data, self.metadata)
+                    yield SmallObject(
+                        self.scope.bucket, key, data, self.metadata, encrypt=self.encrypt
+                    )
                 elif key in under_way:
                     overtaking.append((key, data))
                     return
@@ -134,7 +137,13 @@ class Uploader:
                     else:
                         data, status = content
                         paths[key] = file.path
-                        yield SmallObject(self.scope.bucket, key, data, self._metadata_for(status))
+                        yield SmallObject(
+                            self.scope.bucket,
+                            key,
+                            data,
+                            self._metadata_for(status),
+                            encrypt=self.encrypt,
+                        )
 
         async with aclosing(read()) as objects, aclosing(self._pack(objects)) as results:
             async for each, result in results:
@@ -158,6 +167,7 @@ class Uploader:
                 metadata,
                 require_full=self.require_full,
                 progress=progress,
+                encrypt=self.encrypt,
             )
 
     def _pack(

@@ -12,6 +12,7 @@ from msgspec.structs import asdict
 from decastore._data.files import replacing
 from decastore._session import Session
 from decastore_protocol.api import catalog as api
+from decastore_protocol.api.encryption import CHECK_BACKUP_KEYS, BackupKeys
 from decastore_protocol.api.recovery import (
     GET_RECOVERY,
     RebuildResult,
@@ -21,7 +22,8 @@ from decastore_protocol.api.recovery import (
 from decastore_protocol.api.reports import BackupInfo, RebuildReport
 from decastore_protocol.errors import CorruptData, InvalidRequest, UnknownRoute
 from decastore_protocol.formats.bucket_settings import SETTINGS_BUCKET
-from decastore_protocol.formats.encoding import R
+from decastore_protocol.formats.descriptor import Descriptor
+from decastore_protocol.formats.encoding import R, decode
 from decastore_protocol.formats.envelope import PREFIX_BYTES
 from decastore_protocol.net.transport import Nothing
 
@@ -31,6 +33,7 @@ LOOK_EVERY_S = 0.25
 OnProgress = Callable[[RecoveryProgress], None]
 
 _ENVELOPE = api.BACKUP_ENVELOPE
+_DESCRIPTOR = b"descriptor/"
 
 
 async def backup(session: Session, path: Path) -> BackupInfo:
@@ -53,6 +56,9 @@ async def restore(
 ) -> RestoreResult:
     _require_regular(path)
     info, call = _verified(path), session.coordinators.call
+    if descriptor := _descriptor_in(path):
+        with suppress(UnknownRoute):  # A coordinator of the first release refuses the format.
+            await call(CHECK_BACKUP_KEYS, BackupKeys(descriptor))
     with path.open("rb") as file:
         begun = await call(
             api.BEGIN_RESTORE, api.BeginRestore(_read(file, api.BackupHeader), replace)
@@ -125,6 +131,16 @@ def _verified(path: Path) -> BackupInfo:
             f"That is not a whole backup of a catalog, so nothing was changed. {error}"
         ) from None
     return BackupInfo(header.charter.id, header.made_at, objects, entries)
+
+
+def _descriptor_in(path: Path) -> Descriptor | None:
+    """It has the backup's keyring. A backup of format 1 has neither."""
+    with path.open("rb") as file:
+        _read(file, api.BackupHeader)
+        for key, value in (entry for page in _pages(file) for entry in page.entries):
+            if key >= _DESCRIPTOR:  # The entries are in the order of their keys.
+                return decode(value, Descriptor) if key == _DESCRIPTOR else None
+    return None
 
 
 def _is_object(key: bytes) -> bool:

@@ -108,7 +108,7 @@ def _order_for(task: RepairTask, stripe: StoredStripe, plan: CrossingPlan) -> ap
         chunks=chunks,
         matrix=matrix,
         sums=tuple(sums),
-        destination=api.Destination(task.bucket, task.key, _shares(task.target, plan.wanted)),
+        destination=api.Destination(*task.shard_name, _shares(task.target, plan.wanted)),
     )
 
 

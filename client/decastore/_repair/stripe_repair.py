@@ -115,10 +115,11 @@ class StripeRepairer:
         fetch = StripeFetch(self.session, task.key, stripe, chunks, self.meter)
         plan = await fetch.run(wanted)
         self.damage_found += len(fetch.damaged - wanted - stripe.known_lost)
+        bucket, key = task.shard_name
         header = StripeHeader(
             store=self.store,
-            bucket=task.bucket,
-            key=task.key,
+            bucket=bucket,
+            key=key,
             name=stripe.name,
             profile=stripe.profile,
             data_bytes=stripe.data_bytes,

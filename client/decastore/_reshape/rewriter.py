@@ -136,10 +136,17 @@ class Rewriter:
         """Returns whether the version was switched to the new blob."""
         manifest, blob = task.source.manifest, task.upload.version
         name = BeginUpload(manifest.bucket, manifest.key)
-        writer = PartWriter(self._session, name, task.upload, require_full=True, verify=True)
+        writer = PartWriter(
+            self._session,
+            name,
+            task.upload,
+            require_full=True,
+            verify=True,
+            hide_name=bool(manifest.encryption),
+        )
         try:
             async with aborted_on_failure(self._session, blob), aclosing(self._read(task)) as data:
-                part, last = await writer.write(0, Source(data, manifest.size_bytes))
+                part, last = await writer.write(0, Source(data, manifest.content_bytes))
                 request = api.SwitchRewrite(manifest.version, blob, part, last)
                 outcome = await self._call(api.SWITCH_REWRITE, request)
         except DataUnavailable as error:
@@ -153,7 +160,7 @@ class Rewriter:
             met.rewritten, met.refusals = met.rewritten + 1, 0
             self.totals.objects += 1
         self._to_free += outcome.to_free
-        self._unfreed_bytes += manifest.size_bytes
+        self._unfreed_bytes += manifest.content_bytes
         if len(self._to_free) >= FREE_AT_BLOBS or self._unfreed_bytes >= FREE_AT_BYTES:
             await self._free()
         self._on_progress()
@@ -163,12 +170,12 @@ class Rewriter:
         """Yields the version's bytes, no faster than the rate allows reading and writing them."""
         source, upload = task.source, task.upload
         manifest = source.manifest
-        small = manifest.size_bytes < upload.small_below_bytes
+        small = manifest.content_bytes < upload.small_below_bytes
         target = (upload.small if small else upload.coded).profile
         reader = ExtentReader(
             self._session, manifest.key, manifest.content, source.profiles, source.location
         )
-        async with aclosing(reader.views(range(manifest.size_bytes))) as views:
+        async with aclosing(reader.views(range(manifest.content_bytes))) as views:
             async for view in views:
                 await self._limiter.admit(len(view) + target.stored_bytes(len(view)))
                 self.totals.bytes_read += len(view)

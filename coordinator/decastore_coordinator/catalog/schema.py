@@ -22,11 +22,13 @@ follow a blob from then on, and `packs.queues` those by which packing finds its 
 from typing import Any, Literal
 
 from decastore_coordinator.catalog.tables import Table
-from decastore_protocol.api.buckets import Multipart, StoredPart
+from decastore_protocol.api.buckets import Multipart
+from decastore_protocol.api.encryption import SaltedPart
 from decastore_protocol.api.reports import Minimize, RebuildReport, RepairReportV1, Role
 from decastore_protocol.formats.bucket_rules import BucketRules
 from decastore_protocol.formats.descriptor import Descriptor
 from decastore_protocol.formats.encoding import Record
+from decastore_protocol.formats.encryption import Encryption
 from decastore_protocol.formats.records import (
     Charter,
     Manifest,
@@ -162,6 +164,12 @@ class OpenUpload(Record, frozen=True):
     """
     generation: int = 0
     """The generation of that version's manifest when the rewrite began."""
+
+
+class OpenMultipart(Multipart, frozen=True):
+    """A multipart upload in progress. One that is not encrypted is stored as a plain Multipart."""
+
+    encryption: Encryption | None = None
 
 
 class Rewriting(Record, frozen=True):
@@ -486,9 +494,9 @@ REWRITTEN = Table("rewritten", Mark)
 """Only during a rebuild: each version with a seal of a later generation, and its blobs."""
 SUCCESSORS = Table("successor", Mark)
 """Only during a rebuild: each version in UNSEALED's chains whose predecessor is still unburied."""
-MULTIPARTS = Table("multipart", Multipart)
+MULTIPARTS = Table("multipart", OpenMultipart)
 """The open multipart uploads, by `bucket/key`, a zero byte and the version, for listing."""
-PARTS = Table("part", StoredPart)
+PARTS = Table("part", SaltedPart)
 """The finished parts of open multipart uploads, by `version/number`."""
 ACCESS_KEYS = Table("access-key", AccessKey)
 """The S3 access keys, by id."""

@@ -32,6 +32,7 @@ from collections.abc import Awaitable, Callable, Collection, Iterable, Sequence
 from contextlib import suppress
 
 from decastore_coordinator.catalog.schema import SEGMENTS, Member
+from decastore_coordinator.encryption import hidden_seals
 from decastore_coordinator.nodes.calls import STALL_S
 from decastore_coordinator.nodes.node_map import NodeMap
 from decastore_coordinator.objects.blobs import users_of
@@ -121,14 +122,15 @@ async def announce_deletes(state: State, manifests: Iterable[Manifest]) -> None:
 async def reseal(state: State, manifests: Sequence[Manifest]) -> list[Manifest]:
     """Sends seals to their keepers again, and returns the manifests that all of those took."""
     taken: list[Manifest] = []
+    by_version = {manifest.version: manifest for manifest in manifests}
 
     async def send(segment: Segment, orders: Orders) -> bool:
         keepers, node_map = await keepers_of(state, segment), await state.membership.node_map()
         if not await _send_to_keepers(state, node_map, keepers, orders):
-            taken.extend(order.seal.manifest for order in orders)
+            taken.extend(by_version[order.seal.manifest.version] for order in orders)
         return True
 
-    await _send_runs(state, manifests, send)
+    await _send_runs(state, sealable(state, manifests), send)
     return taken
 
 
@@ -142,7 +144,8 @@ async def _send_runs(
     """Calls `send` for each run of records with the same keepers. Returns those that failed."""
     by_segment: dict[SegmentName, list[PutSeal]] = defaultdict(list)
     for manifest in manifests:
-        by_segment[manifest.first_segment].append(PutSeal(await seal_of(state, manifest), deleted))
+        seal = await seal_of(state, manifest, deleted=deleted)
+        by_segment[manifest.first_segment].append(PutSeal(seal, deleted))
     failed: set[str] = set()
 
     async def send_all(name: SegmentName) -> None:
@@ -206,15 +209,21 @@ async def follow_chunks(state: State, name: SegmentName, positions: Collection[i
         return True
 
     async for users in users_of(state.catalog, name.version):
-        await _send_runs(state, (user for user in users if user.first_segment == name), send)
+        first_here = (user for user in users if user.first_segment == name)
+        await _send_runs(state, sealable(state, first_here), send)
 
 
-async def seal_of(state: State, manifest: Manifest) -> Seal:
+def sealable(state: State, manifests: Iterable[Manifest]) -> list[Manifest]:
+    """Leaves out those that need a store key which is missing. A later scrub sends their seals."""
+    return [each for each in manifests if not hidden_seals.lacks_key_for(state, each)]
+
+
+async def seal_of(state: State, manifest: Manifest, *, deleted: bool = False) -> Seal:
     """A seal carries the profiles that a rebuild cannot find in the charter."""
     charter = state.store.charter
     profiles = [await state.layouts.profile(each) for each in manifest.profiles]
     others = tuple(each for each in profiles if each not in (charter.coded, charter.small))
-    return Seal(charter.id, manifest, others)
+    return await hidden_seals.hide(state, Seal(charter.id, manifest, others), deleted=deleted)
 
 
 async def _send_to_keepers(

@@ -2,6 +2,7 @@
 
 from decastore_coordinator.catalog import schema
 from decastore_coordinator.catalog.tables import Transaction
+from decastore_coordinator.encryption import policy
 from decastore_coordinator.endpoints import Endpoint, Endpoints
 from decastore_coordinator.objects import commit_check, publishing, uploads
 from decastore_coordinator.objects.committed import (
@@ -16,6 +17,7 @@ from decastore_protocol.errors import (
     LeaseExpired,
     Unreachable,
 )
+from decastore_protocol.formats.encryption import Encryption
 from decastore_protocol.formats.records import Manifest
 from decastore_protocol.limits import check_metadata
 
@@ -31,6 +33,7 @@ async def commit(state: State, offer: api.OfferUpload, *, by_v1: bool = False) -
     parts, last = request.parts, request.last_segment
     verdict: commit_check.Verdict | None = None
     judged_for = state.shape
+    given = await policy.wrapped(state, offer.data_key, offer.salts)
 
     async def attempt(transaction: Transaction) -> Published | api.CommitOutcome:
         nonlocal verdict, judged_for
@@ -39,6 +42,7 @@ async def commit(state: State, offer: api.OfferUpload, *, by_v1: bool = False) -
             return earlier
         if (upload := uploads.leased(state, upload)).rewrites or upload.bucket == PACKS_BUCKET:
             raise InvalidRequest("The upload is a rewrite or a pack, and cannot become an object.")
+        encryption = await policy.of_upload(state, transaction, upload, offer, given)
         await uploads.record_segment(state, transaction, version, last)
         await uploads.require_whole(state, version, parts, last)
         # Otherwise the commit could slip past the end of a reshape, onto clusters that have left.
@@ -52,7 +56,7 @@ async def commit(state: State, offer: api.OfferUpload, *, by_v1: bool = False) -
             return await _ask_to_recode(state, request, verdict)
         verdict.require_safe(upload.key, state.write_margin, require_full=offer.require_full)
         spared = by_v1 and state.descriptor.spares_v1_objects
-        return await _publish_upload(state, transaction, upload, request, spared)
+        return await _publish_upload(state, transaction, upload, request, encryption, spared)
 
     outcome = await state.catalog.transact(attempt)
     if not isinstance(outcome, Published):
@@ -104,6 +108,7 @@ async def _publish_upload(
     transaction: Transaction,
     upload: schema.OpenUpload,
     request: api.CommitUpload,
+    encryption: Encryption | None,
     by_v1: bool,
 ) -> Published:
     bucket, key = upload.bucket, upload.key
@@ -121,6 +126,7 @@ async def _publish_upload(
         metadata=request.metadata,
         attributes=request.attributes,
         put_by_v1=by_v1,
+        encryption=encryption,
     )
     return await publishing.publish_new(state, transaction, draft)
 

@@ -7,6 +7,7 @@ from msgspec.structs import replace
 
 from decastore_coordinator.catalog import schema
 from decastore_coordinator.catalog.tables import MAX_TRANSACTION_ATTEMPTS, Reader, Transaction
+from decastore_coordinator.encryption import keyring
 from decastore_coordinator.endpoints import Endpoint, Endpoints
 from decastore_coordinator.objects import blobs
 from decastore_coordinator.objects.listing import list_keys
@@ -15,8 +16,9 @@ from decastore_coordinator.state import State
 from decastore_protocol.api import coordinator as api
 from decastore_protocol.api.batches import LIST_MANIFESTS, ManifestPage
 from decastore_protocol.api.reports import ObjectSummary
-from decastore_protocol.errors import CorruptData, NoSpace, NotFound, Unreachable
+from decastore_protocol.errors import CorruptData, NoSpace, NotFound, Unreachable, WrongKey
 from decastore_protocol.formats.bucket_settings import owning_bucket
+from decastore_protocol.formats.encryption import DataKey
 from decastore_protocol.formats.records import Manifest, Profile, SegmentName, entity_tag
 from decastore_protocol.grants import Operation
 from decastore_protocol.limits import MAX_PARTS, check_bucket, check_key
@@ -38,6 +40,16 @@ async def open_object(state: State, request: api.OpenObject) -> api.OpenedObject
 
 
 async def opened(state: State, manifest: Manifest, offset: int | None) -> api.OpenedObject:
+    """Like `located`. A caller that gives an `offset` is about to read, and gets the data key."""
+    found = await located(state, manifest, offset)
+    if offset is not None and (encryption := manifest.encryption):
+        with suppress(WrongKey, Unreachable):  # The reader asks for it then, and hears why.
+            secret = await keyring.unwrap_data_key(state, encryption.data_key)
+            return replace(found, data_key=DataKey(secret, encryption.customer))
+    return found
+
+
+async def located(state: State, manifest: Manifest, offset: int | None) -> api.OpenedObject:
     """Adds the profiles to a manifest, and the location of the byte at `offset` if there is one."""
     profiles = await profiles_of(state, [manifest])
     if offset is not None:

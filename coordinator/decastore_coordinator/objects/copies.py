@@ -16,6 +16,7 @@ from msgspec.structs import replace
 from decastore_coordinator.catalog import schema
 from decastore_coordinator.catalog.steps import Step, run_steps
 from decastore_coordinator.catalog.tables import Transaction
+from decastore_coordinator.encryption import policy
 from decastore_coordinator.endpoints import Endpoint, Endpoints
 from decastore_coordinator.objects import commit_check, publishing, unsealed
 from decastore_coordinator.objects.committed import object_key, profiles_of
@@ -94,6 +95,7 @@ class _Copier:
             order.condition,
             bucket_exists=order.existing_bucket,
         )
+        await policy.require_shareable(self._state, transaction, source, order.bucket, order.key)
         verdict = await self._judge(source)
         # A move to a free key risks nothing, so it works however much of the source is down.
         if not move or await transaction.get(schema.OBJECTS, name):

@@ -10,10 +10,11 @@ an upload is never both committed and freed.
 from collections.abc import Sequence
 from contextlib import suppress
 
-from msgspec.structs import replace
+from msgspec.structs import asdict, replace
 
 from decastore_coordinator.catalog import schema
 from decastore_coordinator.catalog.tables import Transaction
+from decastore_coordinator.encryption import policy
 from decastore_coordinator.endpoints import Endpoint, Endpoints
 from decastore_coordinator.objects.buckets import existing_bucket
 from decastore_coordinator.objects.committed import (
@@ -26,6 +27,7 @@ from decastore_coordinator.placement.new_data import profiles_for_put
 from decastore_coordinator.repair.holdings import save_segment, segment_key
 from decastore_coordinator.state import State
 from decastore_protocol.api import coordinator as api
+from decastore_protocol.api.encryption import BEGIN_PUT, BeginPut, PutBegun
 from decastore_protocol.errors import InvalidRequest, LeaseExpired, NeedsUpgrade, WriteRefused
 from decastore_protocol.formats.bucket_settings import SETTINGS_BUCKET, owning_bucket
 from decastore_protocol.formats.profiles import code_of
@@ -38,8 +40,20 @@ _REWRITING = Operation.WRITE | Operation.CHECK
 """A rewrite has its chunks read back, since it is about to replace a copy that is known to work."""
 
 
-async def begin(state: State, request: api.BeginUpload) -> api.Upload:
+async def begin(state: State, request: BeginPut) -> PutBegun:
     object_key(request.bucket, request.key)
+    encrypt = await policy.must_encrypt(state, request.bucket, asked=request.encrypt)
+    return PutBegun(**asdict(await _open(state, request)), encrypt=encrypt)
+
+
+async def begin_v1(state: State, request: api.BeginUpload) -> api.Upload:
+    object_key(request.bucket, request.key)
+    if await policy.is_required(state, state.catalog, request.bucket):
+        raise policy.too_old(request.bucket)
+    return await _open(state, request)
+
+
+async def _open(state: State, request: api.BeginUpload) -> api.Upload:
     if request.existing_bucket:
         await existing_bucket(state.catalog, owning_bucket(request.bucket, request.key))
     if request.bucket == SETTINGS_BUCKET and state.descriptor.format == 1:
@@ -199,7 +213,8 @@ async def require_whole(
 
 
 ENDPOINTS: Endpoints = (
-    Endpoint(api.BEGIN_UPLOAD, begin),
+    Endpoint(api.BEGIN_UPLOAD, begin_v1),
+    Endpoint(BEGIN_PUT, begin),
     Endpoint(api.EXTEND_UPLOAD, extend),
     Endpoint(api.FIND_DETOUR, find_detour),
     Endpoint(api.ABORT_UPLOAD, abort),

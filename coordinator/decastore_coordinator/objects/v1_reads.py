@@ -7,8 +7,9 @@ and a request for a segment of such a part is answered with the blob's segment.
 The alias is made from the blob's id. If the version moves on to yet another blob during the read,
 the alias no longer matches, and the client gets an error and not a stripe of another size.
 
-It cannot read a packed object, which begins in the middle of a stripe. It can still describe or
-delete one, and is told to upgrade only when it asks for a segment.
+It cannot read a packed object, which begins in the middle of a stripe, or an encrypted one. It can
+still describe or delete one, and is told to upgrade only when it asks for a segment. An encrypted
+object's parts always have aliases, so no such request can lead to its ciphertext.
 """
 
 from msgspec.structs import replace
@@ -30,15 +31,23 @@ async def open_object(state: State, request: api.OpenObject) -> api.OpenedObject
     opened = await committed.open_object(state, request)
     manifest = opened.manifest
     parts = manifest.parts
-    if not manifest.in_own_blob:
+    if manifest.encryption:
+        parts = (Part(_ALIAS_BIT, manifest.size_bytes, manifest.profiles[0]),)
+    elif not manifest.in_own_blob:
         parts = tuple(Part(_alias(e), e.size_bytes, e.part.profile) for e in manifest.content)
     fields = {name: getattr(manifest, name) for name in ManifestV1.__struct_fields__}
     shown = replace(ManifestV1(**fields), parts=parts)
-    return api.OpenedObjectV1(shown, opened.profiles, None if manifest.packed else opened.location)
+    unreadable = manifest.packed or manifest.encryption
+    return api.OpenedObjectV1(shown, opened.profiles, None if unreadable else opened.location)
 
 
 async def locate(state: State, name: SegmentName) -> api.Location:
     if name.part & _ALIAS_BIT and (manifest := await state.catalog.get(MANIFESTS, name.version)):
+        if manifest.encryption:
+            raise UnknownFormat(
+                f"{quoted(manifest.key)} is encrypted, and this client cannot decrypt. "
+                "Upgrade decastore."
+            )
         if manifest.packed:
             raise UnknownFormat(
                 f"{quoted(manifest.key)} is packed with other small objects, which this client "

@@ -5,6 +5,7 @@ from functools import partial
 from decastore_coordinator.catalog import schema
 from decastore_coordinator.catalog.steps import Step
 from decastore_coordinator.catalog.tables import Transaction
+from decastore_coordinator.encryption import keyring, policy
 from decastore_coordinator.endpoints import Endpoint, Endpoints
 from decastore_coordinator.objects import blobs, publishing, uploads
 from decastore_coordinator.objects.committed import object_key, tidy_after
@@ -16,16 +17,19 @@ from decastore_coordinator.state import State
 from decastore_protocol.api import packs as api
 from decastore_protocol.api.batches import Refusal
 from decastore_protocol.errors import DecastoreError
+from decastore_protocol.formats.encryption import Encryption
 from decastore_protocol.formats.records import Manifest, Part
 from decastore_protocol.limits import check_bucket, check_metadata
-from decastore_protocol.net.transport import Nothing
 
 
-async def begin(state: State, _: Nothing) -> api.PackBegun:
+async def begin(state: State, request: api.BeginPack) -> api.PackBegun:
     old_nodes = state.registry.first_release(await state.membership.node_map())
     if state.descriptor.format == 1 or old_nodes or not state.settings.packing:
         return api.PackBegun(None)
-    return api.PackBegun(await pack_uploads.open_pack(state))
+    encrypted = [b for b in request.buckets if await policy.is_required(state, state.catalog, b)]
+    if encrypted or request.encrypt:
+        await keyring.ready(state)
+    return api.PackBegun(await pack_uploads.open_pack(state), tuple(encrypted))
 
 
 async def commit(state: State, request: api.CommitPack) -> api.PackCommitted:
@@ -42,10 +46,11 @@ async def commit(state: State, request: api.CommitPack) -> api.PackCommitted:
         ):
             return api.PackCommitted((), recode=recode[pack.part.number])
     versions = [publishing.version_in_batch(pack.blob, n) for n in range(len(request.objects))]
-    steps: list[Step[Published | None]] = [
-        Step(partial(committer.commit, new, v), publishing.likely_reads(new.bucket, new.key, v))
-        for new, v in zip(request.objects, versions, strict=True)
-    ]
+    steps: list[Step[Published | None]] = []
+    for new, version in zip(request.objects, versions, strict=True):
+        encryption = await policy.wrapped(state, new.data_key, new.salt)
+        reads = publishing.likely_reads(new.bucket, new.key, version)
+        steps.append(Step(partial(committer.commit, new, version, encryption), reads))
     outcomes = await pack_uploads.commit_objects(state, pack, steps)
     published = [each for each in outcomes if isinstance(each, Published)]
     if not published:
@@ -73,7 +78,11 @@ class _Committer:
         self.admission = Admission(state, request.pack, require_full=request.require_full)
 
     async def commit(
-        self, new: api.NewObject, version: str, transaction: Transaction
+        self,
+        new: api.NewObject,
+        version: str,
+        encryption: Encryption | None,
+        transaction: Transaction,
     ) -> Published | None:
         """Returns None if an earlier attempt has committed the version, and it has ended since."""
         check_bucket(new.bucket)
@@ -87,6 +96,9 @@ class _Committer:
         await publishing.require_conditions(
             transaction, new.bucket, new.key, new.condition, bucket_exists=new.existing_bucket
         )
+        await policy.require_fit(
+            self._state, transaction, new.bucket, new.key, encryption, [new.slot.size_bytes]
+        )
         await self.admission.admit(new.key, transaction)
         extent = pack_uploads.extent_of(self._pack, new.slot)
         draft = Manifest(
@@ -99,6 +111,7 @@ class _Committer:
             metadata=new.metadata,
             attributes=new.attributes,
             extents=(extent,),
+            encryption=encryption,
         )
         published = await publishing.publish_new(self._state, transaction, draft, self._pack.blob)
         if self._undersized:

@@ -50,7 +50,7 @@ async def begin(state: State, request: api.BeginRepack) -> api.RepackBegun:
         return api.RepackBegun(None)
     await state.catalog.engine.require_room()
     terms = await uploads.terms(state, request.blob, rewriting=True)
-    small = sum(manifest.size_bytes for manifest in manifests) < terms.small_below_bytes
+    small = sum(manifest.content_bytes for manifest in manifests) < terms.small_below_bytes
     planned = Redundancy.if_written(terms.small if small else terms.coded, node_map)
     await protection.require_no_weaker(state, manifests, [planned])
     # Clients that have found the same work have the same first version, so one lease will do.
@@ -119,7 +119,7 @@ class _Switcher:
         await self._admit(transaction)
         extent = pack_uploads.extent_of(self._pack, moved.slot)
         checksum = old.extents[0].checksum if old.packed else extent.checksum
-        if (extent.size_bytes, extent.checksum) != (old.size_bytes, checksum):
+        if (extent.size_bytes, extent.checksum) != (old.content_bytes, checksum):
             raise InvalidRequest("The pack does not have the bytes of the version.")
         new = replace(old, extents=(extent,), generation=await next_generation(transaction, old))
         blobs.save_manifest(transaction, old, new)

@@ -20,6 +20,7 @@ from decastore_coordinator.state import State
 from decastore_protocol.api.coordinator import Upload
 from decastore_protocol.api.packs import PACKS_BUCKET, Slot, WrittenPack
 from decastore_protocol.errors import DecastoreError, InvalidRequest
+from decastore_protocol.formats.encryption import ciphertext_bytes
 from decastore_protocol.formats.records import Extent
 from decastore_protocol.limits import PACK_BELOW_BYTES
 from decastore_protocol.runtime import ids, wall_clock
@@ -73,7 +74,8 @@ async def close_pack(pack: WrittenPack, transaction: Transaction) -> None:
 
 
 def extent_of(pack: WrittenPack, slot: Slot) -> Extent:
-    if slot.size_bytes >= PACK_BELOW_BYTES or slot.offset + slot.size_bytes > pack.part.size_bytes:
+    too_large = slot.size_bytes >= ciphertext_bytes(PACK_BELOW_BYTES)
+    if too_large or slot.offset + slot.size_bytes > pack.part.size_bytes:
         raise InvalidRequest("The object lies outside its pack, or is too large for one.")
     return Extent(pack.blob, pack.part, slot.offset, slot.size_bytes, slot.checksum)
 

@@ -14,9 +14,10 @@ from dataclasses import dataclass, field
 from itertools import chain
 
 from decastore_coordinator.catalog.schema import MANIFESTS, Member
+from decastore_coordinator.encryption.hidden_seals import reveal
 from decastore_coordinator.state import State
 from decastore_protocol.api import node as node_api
-from decastore_protocol.errors import DecastoreError, UnknownRoute
+from decastore_protocol.errors import DecastoreError, UnknownRoute, WrongKey
 from decastore_protocol.formats.records import Seal
 from decastore_protocol.grants import ANY_VERSION, Operation
 from decastore_protocol.net.transport import A, Call, Q
@@ -91,8 +92,11 @@ class Witnesses:
 
         async def read(node: Member) -> None:
             answer = await self._ask(node, node_api.READ_SEAL, name, evidence.version)
-            if answer and answer.seal:
-                found[node.id] = answer.seal
+            try:
+                if answer and answer.seal and (seal := await reveal(self._state, answer.seal)):
+                    found[node.id] = seal
+            except WrongKey as error:  # Its wrapping key may be on a node that is yet to return.
+                self._distrust(node, str(error))
 
         if every:
             await together(map(read, evidence.seals))

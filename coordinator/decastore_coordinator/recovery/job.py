@@ -16,6 +16,7 @@ from msgspec.structs import replace
 from decastore_coordinator.bootstrap import install
 from decastore_coordinator.catalog import schema
 from decastore_coordinator.catalog.tables import Transaction
+from decastore_coordinator.encryption.keyring import require_store_key
 from decastore_coordinator.nodes.node_map import NodeMap
 from decastore_coordinator.recovery.evidence import Evidence, Witnesses
 from decastore_coordinator.recovery.fence import transact_unless_replaced
@@ -55,6 +56,8 @@ class RecoveryJob:
         """Do whatever is due, which can take long. Called about once a second."""
         recovery = await state.catalog.get(schema.RECOVERY, "")
         if recovery is None or state.store.phase in ("restoring", "replacing"):
+            return
+        if state.keys.obstacle(state.descriptor.keyring):  # It goes on once the key is in place.
             return
         if recovery.scan:
             if self._may_run(state, recovery.scan):
@@ -128,6 +131,7 @@ class _ScanRun:
                 await self._choose_witnesses()
             else:
                 await self._state.registry.exchange()
+            await require_store_key(self._state)  # The nodes may have just told of the keyring.
             if self.scan.stage == "seals":
                 await self._merge_all()
                 await self._save(stage="versions", after="")

@@ -5,6 +5,7 @@ import asyncio
 from msgspec.structs import replace
 
 from decastore_coordinator.catalog import schema
+from decastore_coordinator.encryption.keyring import require_store_key
 from decastore_coordinator.endpoints import Endpoint, Endpoints
 from decastore_coordinator.recovery.job import request_scan
 from decastore_coordinator.recovery.progress import recovery_progress, refusal
@@ -23,6 +24,9 @@ POLLS_PER_CALL = 10
 async def rebuild(state: State, request: RebuildStep) -> RebuildProgress:
     """The first call starts the job, or joins it. Each later one waits a moment for its end."""
     _require_no_restore(state)
+    if request.stage == "seals":
+        await state.registry.exchange()  # The nodes say whether the store is encrypted.
+    await require_store_key(state)
     discard = request.discard_unsealed
     ask_again = RebuildProgress(schema.NOTHING_FOUND, RebuildStep("finish", "", discard))
     if request.stage == "seals":

@@ -21,6 +21,9 @@ async def recovery_progress(state: State) -> RecoveryProgress | None:
             if state.obstacle
             else None
         )
+    if lacking := state.keys.obstacle(state.descriptor.keyring):
+        note = f"The catalog cannot catch up with the nodes. {lacking}"
+        return RecoveryProgress("not started", 0.0, (), serving, note)
     read = {*recovery.read, *(scan.witnesses if scan else ())}
     missing = awaited(await state.membership.node_map(), read) if recovery.catching_up else []
     if scan:

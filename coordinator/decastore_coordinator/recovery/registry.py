@@ -142,6 +142,10 @@ class RegistrySync:
             if node.up and node.in_service and contact and contact.is_first_release
         ]
 
+    def stored_copies(self) -> dict[str, Registry]:
+        """The least that each node is known to have on its disk, by its id."""
+        return {node_id: each.sent for node_id, each in self._contacts.items() if each.stored}
+
     def has_heard(self, node_id: str) -> bool:
         return node_id in self._contacts and self._contacts[node_id].heard
 

@@ -19,6 +19,7 @@ from msgspec.structs import replace
 
 from decastore_coordinator.catalog.schema import CLAIMS, MOVED, SEGMENTS, Claim, Moved
 from decastore_coordinator.catalog.tables import Transaction
+from decastore_coordinator.encryption import policy
 from decastore_coordinator.endpoints import Endpoint, Endpoints
 from decastore_coordinator.nodes.node_map import NodeMap
 from decastore_coordinator.objects import commit_records
@@ -35,6 +36,7 @@ from decastore_coordinator.state import State
 from decastore_protocol.api import repair as api
 from decastore_protocol.api.coordinator import Location
 from decastore_protocol.errors import InvalidRequest, LeaseExpired
+from decastore_protocol.formats.encryption import HIDDEN_BUCKET
 from decastore_protocol.formats.records import Segment, SegmentName
 from decastore_protocol.grants import Operation
 from decastore_protocol.limits import MIB
@@ -76,6 +78,18 @@ async def claim(state: State, request: api.ClaimWork) -> api.Work:
         return api.Work(lease, lease_s, tuple(tasks), busy, last)
 
     return await state.catalog.transact(attempt)
+
+
+async def claim_v1(state: State, request: api.ClaimWork) -> api.WorkV1:
+    """A repairer of the first release writes into its shards whatever name it is given."""
+    work = await claim(state, request)
+    tasks = (
+        replace(task, bucket=HIDDEN_BUCKET, key=task.source.segment.name.version, hide_name=False)
+        if task.hide_name
+        else task
+        for task in work.tasks
+    )
+    return api.WorkV1(work.lease, work.lease_s, tuple(tasks), work.busy, work.next)
 
 
 async def renew(state: State, request: api.RenewWork) -> api.Renewed:
@@ -180,6 +194,7 @@ async def _task(
     return api.RepairTask(
         bucket=owner.bucket,
         key=owner.key,
+        hide_name=policy.hides_names(state, owner),
         source=Location(segment, await state.layouts.describe(source, node_map), grant),
         target=await state.layouts.describe(target, node_map),
         wanted=tuple(
@@ -191,6 +206,7 @@ async def _task(
 
 ENDPOINTS: Endpoints = (
     Endpoint(api.CLAIM, claim),
+    Endpoint(api.CLAIM_V1, claim_v1),
     Endpoint(api.RENEW, renew),
     Endpoint(api.FINISH, finish),
 )

@@ -28,8 +28,8 @@ async def learn(transaction: Transaction, found: Descriptor) -> None:
     store = await transaction.get(schema.STORE, "")
     if store and store.charter.id == found.store:
         known = await load(transaction, store.charter)
-        if later(known, found) != known:
-            save(transaction, store, found)
+        if (merged := later(known, found)) and merged != known:
+            save(transaction, store, merged)
 
 
 class CachedDescriptor:

@@ -50,12 +50,12 @@ async def begin(state: State, request: api.BeginRewrite) -> api.RewriteBegun:
         return api.RewriteBegun(None)
     await state.catalog.engine.require_room()
     terms = await uploads.terms(state, blob, rewriting=True)
-    layout = terms.small if manifest.size_bytes < terms.small_below_bytes else terms.coded
+    layout = terms.small if manifest.content_bytes < terms.small_below_bytes else terms.coded
     await protection.require_no_weaker(state, [manifest], [Redundancy.if_written(layout, node_map)])
     upload = schema.OpenUpload(manifest.bucket, manifest.key, 0.0)
     if not await take_lease(state, blob, upload, manifest):
         return api.RewriteBegun(None, busy=True)
-    return api.RewriteBegun(api.RewriteTask(await committed.opened(state, manifest, 0), terms))
+    return api.RewriteBegun(api.RewriteTask(await committed.located(state, manifest, 0), terms))
 
 
 async def take_lease(state: State, blob: str, upload: schema.OpenUpload, old: Manifest) -> bool:
@@ -164,7 +164,7 @@ async def _segments_to_free(state: State, blob: str, limit: int) -> list[Segment
 
 async def _require_fit_to_replace(state: State, old: Manifest, request: api.SwitchRewrite) -> None:
     blob, parts, last = request.blob, [request.part], request.last_segment
-    if request.part.size_bytes != old.size_bytes:
+    if request.part.size_bytes != old.content_bytes:
         raise InvalidRequest("The new blob does not have the size of the version.")
     await uploads.require_whole(state, blob, parts, last)
     # The last segment is fresh however long it took, since it has just been read back.

@@ -11,6 +11,7 @@ from collections.abc import Iterable
 from msgspec.structs import replace
 
 from decastore_coordinator.catalog.schema import STORE
+from decastore_coordinator.encryption import keyring
 from decastore_coordinator.endpoints import Endpoint, Endpoints
 from decastore_coordinator.nodes.node_map import Node, NodeMap
 from decastore_coordinator.placement import placing
@@ -80,6 +81,7 @@ async def examine(
         last_scrub=await last_runs.last_run(state, "scrub"),
         last_gc=await last_runs.last_run(state, "gc"),
     )
+    found = replace(found, notes=(*found.notes, *keyring.notes(state, recovery)))
     serving = recovery is None or recovery.serving
     if serving and (counted := await state.monitor.counter(state.store).count(state.catalog)):
         used, age_s = counted

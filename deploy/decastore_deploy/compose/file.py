@@ -23,6 +23,7 @@ _PORT = 7400
 """The port that every decastore server listens on inside its container."""
 _NODE_SECRET = "/secrets/node/node.secret"
 _ADMIN_TOKEN = "/secrets/client/admin.token"
+_STORE_KEY = "/secrets/store/store.key"
 _ETCD_PASSWORD = "/secrets/client/etcd.password"
 _REPLACE_MEMBER = "replace-etcd-member"
 _COMPLETED = "service_completed_successfully"
@@ -47,6 +48,7 @@ class ComposeFile:
     context: str = "."
     """The path from the file to the root of the repository."""
     coordinator_flags: tuple[str, ...] = ()
+    encrypt: bool = False
     kept_ports: Mapping[str, int] = field(default_factory=dict)
     """The ports that servers had in an earlier file."""
 
@@ -178,11 +180,13 @@ class ComposeFile:
 
     def _coordinator(self, name: str, cluster: str | None, port: int) -> Service:
         flags = [f"--secret-file={_NODE_SECRET}", f"--admin-token-file={_ADMIN_TOKEN}"]
+        flags += [f"--store-key-file={_STORE_KEY}", *(["--encrypt"] if self.encrypt else [])]
         flags += [*self.shape.coordinator_flags(), *self.coordinator_flags]
         if self.shape.ha:
             flags.append(f"--etcd={self._etcd_urls(cluster)}")
             flags += [f"--etcd-password-file={_ETCD_PASSWORD}", "--etcd-enable-auth"]
         volumes = [f"{name}:/data", "node-secret:/secrets/node", "admin-token:/secrets/client"]
+        volumes.append("store-key:/secrets/store")
         service = _server("coordinator", cluster, port, flags, volumes=volumes)
         first = next(iter(self.shape.coordinators()))
         if self.shape.survive != "cluster" and name != first:  # One search for a layout is enough.
@@ -270,6 +274,8 @@ class ComposeFile:
             yield " --spread"
         if shape.ha:
             yield " --ha"
+        if self.encrypt:
+            yield " --encrypt"
         if self.port != DEFAULT_PORT:
             yield f" --port {self.port}"
 

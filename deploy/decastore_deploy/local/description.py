@@ -23,6 +23,7 @@ class Description(_Versioned):
     shape: Shape
     """The shape that the store had when `up` last asked it."""
     worker: bool = False
+    encrypt: bool = False
     ports: dict[str, int] = {}
     formatted: set[str] = set()
     """The nodes that have started once. They get no --init again unless they are wiped."""

@@ -15,6 +15,7 @@ from decastore_protocol.grants import s3_environment
 
 NODE_SECRET = "secrets/node.secret"
 ADMIN_TOKEN = "secrets/admin.token"
+STORE_KEY = "secrets/store.key"
 ETCD_PASSWORD = "secrets/etcd.password"
 CLIENT_SETTINGS = "client.yaml"
 S3_ENVIRONMENT = "s3.env"
@@ -108,6 +109,8 @@ def _coordinator_arguments(
         f"--port={description.ports[name]}",
         f"--secret-file={NODE_SECRET}",
         f"--admin-token-file={ADMIN_TOKEN}",
+        f"--store-key-file={STORE_KEY}",
+        *(("--encrypt",) if description.encrypt else ()),
         *description.shape.coordinator_flags(),
         *(
             (f"--etcd={etcd}", f"--etcd-password-file={ETCD_PASSWORD}", "--etcd-enable-auth")

@@ -21,6 +21,7 @@ from decastore_deploy.local.programs import LocalProcess
 from decastore_deploy.local.supervisor import Supervisor
 from decastore_deploy.shape import Shape
 from decastore_protocol.config.secret_files import ensure_secret, read_secret, write_private
+from decastore_protocol.config.store_key_files import LOSS_WARNING
 from decastore_protocol.errors import DecastoreError, NotFound, SettingsError
 from decastore_protocol.phrases import listed
 
@@ -76,7 +77,7 @@ class LocalStore(Supervisor):
                 raise NotFound(f"There is no {noun} {unknown[0]!r}, only {listed(valid)}.")
         return [p for p in known.values() if p.cluster in clusters or p.name in names]
 
-    async def up(self, *, worker: bool | None = None) -> list[str]:
+    async def up(self, *, worker: bool | None = None, encrypt: bool = False) -> list[str]:
         """Starts whatever is not running, and returns when the nodes have registered.
 
         A store can do without some of its nodes, so a node that ran before and now fails to start
@@ -89,6 +90,10 @@ class LocalStore(Supervisor):
         with self._exclusive():
             if worker is not None:
                 self.description.worker = worker
+            if encrypt and not self.description.encrypt:  # Coordinators read it as they start.
+                self.description.encrypt = True
+                await self._end(list(self.description.shape.coordinators()), signal.SIGTERM)
+            had_key = (key_file := self.root / programs.STORE_KEY).exists()
             if not self.description.worker:
                 await self._end(["worker"], signal.SIGTERM)
             await self._assign_ports()
@@ -106,7 +111,9 @@ class LocalStore(Supervisor):
             except BaseException:
                 await self._end([n for n in self.running() if n not in before], signal.SIGTERM)
                 raise
-            advice = reshaping.advice(self.description, self._requested)
+            advice = list(reshaping.advice(self.description, self._requested))
+            if key_file.exists() and not had_key:
+                advice.append(f"A store key was made in {key_file}. {LOSS_WARNING}")
             return [*etcd_warnings(self.description.shape), *warnings, *advice]
 
     async def down(self) -> list[str]:

@@ -10,6 +10,7 @@ from msgspec import Meta, field
 
 from decastore_protocol.api.reports import ObjectSummary, StatusV1, Survival
 from decastore_protocol.formats.encoding import Record
+from decastore_protocol.formats.encryption import DataKey, Salts
 from decastore_protocol.formats.records import (
     Charter,
     Id,
@@ -166,6 +167,10 @@ class OfferUpload(Record, frozen=True):
     """Refuse it unless every chunk is on a node that is up."""
     can_recode: bool
     """The writer is willing to read parts back and store them again, if it is asked to."""
+    data_key: DataKey | None = None
+    """For an encrypted put. A multipart upload has had its key since it began."""
+    salts: Salts = b""
+    """Those of the parts, in order, if they are encrypted."""
 
 
 class CommitOutcome(Record, frozen=True):
@@ -197,6 +202,8 @@ class OpenedObject(Record, frozen=True):
     manifest: Manifest
     profiles: dict[str, Profile]
     location: Location | None
+    data_key: DataKey | None = None
+    """May come with the location of an encrypted version, which saves another round trip."""
 
 
 class OpenedObjectV1(Record, frozen=True):

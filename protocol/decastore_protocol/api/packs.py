@@ -14,8 +14,10 @@ from decastore_protocol.api.coordinator import Condition, Layout, Permission, Up
 from decastore_protocol.api.maintenance import Seconds
 from decastore_protocol.api.reports import Survival
 from decastore_protocol.formats.encoding import Record
+from decastore_protocol.formats.encryption import DataKey, Salts
 from decastore_protocol.formats.records import Checksum, Id, Manifest, Part, Profile, Segment, Size
-from decastore_protocol.net.transport import Call, Nothing
+from decastore_protocol.limits import MAX_BATCH_OBJECTS
+from decastore_protocol.net.transport import Call
 
 PACKS_BUCKET = "_packs"
 """Stands for the bucket in a pack's lease and shard headers. It holds no object."""
@@ -35,9 +37,18 @@ class WrittenPack(Record, frozen=True):
     last_segment: Segment | None
 
 
+class BeginPack(Record, frozen=True):
+    buckets: Annotated[tuple[str, ...], Meta(max_length=MAX_BATCH_OBJECTS)] = ()
+    """Those of the pack's objects."""
+    encrypt: bool = False
+    """The writer means to encrypt some of them, whatever their buckets' defaults."""
+
+
 class PackBegun(Record, frozen=True):
     upload: Upload | None
     """None if the store is of format 1 or has packing turned off."""
+    encrypted_buckets: tuple[str, ...] = ()
+    """The writer must encrypt the objects of these buckets."""
 
 
 class NewObject(Record, frozen=True):
@@ -48,6 +59,8 @@ class NewObject(Record, frozen=True):
     attributes: dict[str, str] = {}
     condition: Condition = Condition()
     existing_bucket: bool = False
+    data_key: DataKey | None = None
+    salt: Salts = b""
 
 
 class CommitPack(Record, frozen=True):
@@ -127,7 +140,7 @@ class PackSwitched(Record, frozen=True):
     """The old blobs that may be freed at once. gc frees any others."""
 
 
-BEGIN_PACK = Call("/v2/packs/begin", Nothing, PackBegun, Permission.WRITE)
+BEGIN_PACK = Call("/v2/packs/begin", BeginPack, PackBegun, Permission.WRITE)
 """Opens an upload for a pack of new objects."""
 COMMIT_PACK = Call("/v2/packs/commit", CommitPack, PackCommitted, Permission.WRITE)
 """Makes each object in a pack the current version of its key, and sends their seals together.

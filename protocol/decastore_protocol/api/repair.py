@@ -18,6 +18,7 @@ from decastore_protocol.api.coordinator import (
 )
 from decastore_protocol.api.reports import RepairReport, RepairReportV1
 from decastore_protocol.formats.encoding import Record
+from decastore_protocol.formats.encryption import HIDDEN_BUCKET
 from decastore_protocol.formats.records import Id, Positions, Profile, SegmentName
 from decastore_protocol.limits import MAX_PAGE_ITEMS
 from decastore_protocol.net.transport import Call, Nothing
@@ -99,7 +100,7 @@ class ClaimWork(Record, frozen=True):
     shift: Shift | None = None
 
 
-class RepairTask(Record, frozen=True):
+class RepairTaskV1(Record, frozen=True):
     """An order to store the positions `wanted` at `target`, while the segment is leased to the
     caller.
     """
@@ -109,6 +110,24 @@ class RepairTask(Record, frozen=True):
     source: Location
     target: Layout
     wanted: PerStripe
+
+
+class RepairTask(RepairTaskV1, frozen=True):
+    hide_name: bool = False
+    """The bucket and the key are only for reports, and must not reach a node."""
+
+    @property
+    def shard_name(self) -> tuple[str, str]:
+        """The bucket and the key for the headers of its shards."""
+        return (HIDDEN_BUCKET, "") if self.hide_name else (self.bucket, self.key)
+
+
+class WorkV1(Record, frozen=True):
+    lease: Id
+    lease_s: float
+    tasks: tuple[RepairTaskV1, ...]
+    busy: int
+    next: SegmentName | None
 
 
 class Work(Record, frozen=True):
@@ -166,7 +185,9 @@ FULL_SURVEY = Call("/v2/work/survey", Scope, FullSurvey, Permission.ADMIN, SURVE
 """Does what SURVEY does, with the store's own profile and each holding's clusters."""
 LIST_NODES = Call("/v2/work/nodes", GetStatus, NodeList, Permission.ADMIN)
 """Lists the nodes in service and whether each is up. It costs far less than a status."""
-CLAIM = Call("/v1/work/claim", ClaimWork, Work, Permission.ADMIN)
+CLAIM_V1 = Call("/v1/work/claim", ClaimWork, WorkV1, Permission.ADMIN)
+"""Does what CLAIM does. An encrypted object is called by its blob's id, and not by its name."""
+CLAIM = Call("/v2/work/claim", ClaimWork, Work, Permission.ADMIN, CLAIM_V1)
 """Leases a batch of segments to the caller, and says which chunks to store where.
 
 Segments that another repairer holds are skipped, and a dry run leases nothing.

@@ -7,8 +7,10 @@ outlives the catalog, and an old backup cannot set a store back to an earlier sh
 from typing import Annotated, Literal
 
 from msgspec import Meta
+from msgspec.structs import replace
 
 from decastore_protocol.formats.encoding import Record, encode
+from decastore_protocol.formats.encryption import Keyring, merged_keyrings
 from decastore_protocol.formats.records import Charter, Id, Profile, Size
 
 MAX_FORMER_SHAPES = 8
@@ -58,6 +60,8 @@ class Descriptor(Record, frozen=True):
     """The bytes a second that this reshape may read and write, all its workers together."""
     spares_v1_objects: bool = False
     """What is put through `/v1` is not packed. A new store has this until `upgrade` is run."""
+    keyring: Keyring | None = None
+    """Present once anything has been encrypted. It changes by itself, without a new epoch."""
 
     @classmethod
     def implied_by(cls, charter: Charter) -> "Descriptor":
@@ -79,6 +83,12 @@ class Descriptor(Record, frozen=True):
 
 
 def later(first: Descriptor | None, second: Descriptor | None) -> Descriptor | None:
-    """The one with the higher epoch. The encoded bytes break a tie, so all copies agree."""
-    given = filter(None, (first, second))
-    return max(given, key=lambda each: (each.epoch, encode(each)), default=None)
+    """The one with the higher epoch. The encoded bytes break a tie, so all copies agree.
+
+    It gets the keys of both keyrings.
+    """
+    if first is None or second is None:
+        return first or second
+    shapes = (replace(each, keyring=None) for each in (first, second))
+    latest = max(shapes, key=lambda each: (each.epoch, encode(each)))
+    return replace(latest, keyring=merged_keyrings(first.keyring, second.keyring))

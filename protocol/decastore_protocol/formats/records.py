@@ -19,6 +19,12 @@ import xxhash
 from msgspec import Meta
 
 from decastore_protocol.formats.encoding import Bytes, Record, encode
+from decastore_protocol.formats.encryption import (
+    HIDDEN_BUCKET,
+    Encryption,
+    Wrapped,
+    plaintext_bytes,
+)
 from decastore_protocol.formats.locks import Retention
 from decastore_protocol.limits import (
     MAX_CHUNK_BYTES,
@@ -256,6 +262,8 @@ class Manifest(ManifestV1, frozen=True):
     retention: Retention | None = None
     legal_hold: bool | None = None
     """None if it has never been set either way."""
+    encryption: Encryption | None = None
+    """If it is set, the sizes of the parts and the extents are those of the ciphertext."""
 
     @property
     def version_id(self) -> str:
@@ -264,6 +272,18 @@ class Manifest(ManifestV1, frozen=True):
 
     @property
     def size_bytes(self) -> int:
+        """The length that a user sees."""
+        return sum(self.part_sizes)
+
+    @property
+    def part_sizes(self) -> list[int]:
+        """The length of each part as a user sees it."""
+        sizes = [part.size_bytes for part in self.parts]
+        return list(map(plaintext_bytes, sizes)) if self.encryption else sizes
+
+    @property
+    def content_bytes(self) -> int:
+        """The length of `content`, which for an encrypted version is a little more."""
         return sum(part.size_bytes for part in self.parts)
 
     @property
@@ -311,11 +331,14 @@ class Seal(Record, frozen=True):
     manifest: Manifest
     profiles: tuple[Profile, ...] = ()
     """Those of the manifest's profiles that are not in the charter."""
+    hidden: Wrapped | None = None
+    """The manifest, encrypted. `manifest` is then a stub, which only says where the bytes are."""
 
     @property
     def format(self) -> int:
         """1 if the first release can read it, and 2 otherwise."""
-        manifest = self.manifest
+        if (manifest := self.manifest).bucket == HIDDEN_BUCKET:
+            return 2
         plain = manifest.in_own_blob and not (manifest.generation or manifest.put_by_v1)
         locked = manifest.retention or manifest.legal_hold is not None
         return 1 if plain and not (self.profiles or manifest.versioned or locked) else 2

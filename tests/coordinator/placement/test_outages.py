@@ -10,7 +10,8 @@ from decastore._reshape import run
 from decastore.backend import Backend
 from decastore_coordinator.placement import placing
 from decastore_coordinator.placement.new_data import prepare_placements
-from decastore_protocol.api.buckets import ADD_PART, LIST_PARTS, ListParts
+from decastore_protocol.api.buckets import LIST_PARTS, ListParts
+from decastore_protocol.api.encryption import ADD_SALTED_PART
 from decastore_protocol.api.node import WRITE_PATH
 from decastore_protocol.limits import SEGMENT_STRIPES
 from decastore_protocol.runtime.tasks import cancel_all
@@ -103,7 +104,7 @@ async def test_the_parts_from_before_an_outage_are_recoded_at_the_commit(grid):
     name, *upload = await store_parts(grid, "k", pieces)
     await lose(grid, "red")
     backend = Backend(grid.client)
-    assert await backend.complete(name, *upload) == "cluster"
+    assert (await backend.complete(name, *upload)).survives == "cluster"
     manifest = (await backend.open("default", "k")).manifest
     assert manifest.version == name.version
     assert [part.size_bytes for part in manifest.parts] == list(map(len, pieces))
@@ -121,7 +122,7 @@ async def test_a_completion_that_is_cut_off_keeps_the_parts_that_it_has_recoded(
         added.set()
         return await real(request)
 
-    intercept(grid.routes, ADD_PART.path, once)
+    intercept(grid.routes, ADD_SALTED_PART.path, once)
     with pytest.raises(NoSpace):
         await backend.complete(name, *upload)
     first, second = (await backend.call(LIST_PARTS, ListParts(name))).parts

@@ -11,6 +11,7 @@ from decastore_cli.shapes import given_options, shape_options
 from decastore_deploy.compose.earlier import EarlierFile
 from decastore_deploy.compose.file import DEFAULT_PORT, ComposeFile
 from decastore_deploy.shape import Shape
+from decastore_protocol.config.store_key_files import LOSS_WARNING
 from decastore_protocol.config.text_files import read_text
 from decastore_protocol.errors import SettingsError
 from decastore_protocol.phrases import listed
@@ -18,16 +19,19 @@ from decastore_protocol.phrases import listed
 
 @click.command()
 @shape_options
+@click.option("--encrypt", is_flag=True, help="Encrypt every new object.")
 @click.option("--port", default=DEFAULT_PORT, show_default=True, help="The first port on the host.")
 @click.option("-o", "--output", "path", type=click.Path(path_type=Path), help="Default: stdout.")
 @output.json_option
-def command(port: int, path: Path | None, **shape: Any) -> None:
+def command(encrypt: bool, port: int, path: Path | None, **shape: Any) -> None:
     """Write a Compose file. Run this in the root of the repository, from which it builds.
 
     Written over an earlier file, it keeps that file's ports and members of etcd.
     """
     context = os.path.relpath(Path.cwd(), path.parent) if path else "."
-    file = ComposeFile(Shape.requested(given_options(shape)), port, context)
+    file = ComposeFile(Shape.requested(given_options(shape)), port, context, encrypt=encrypt)
+    if encrypt:
+        output.warn(f"The first start makes a store key in the volume store-key. {LOSS_WARNING}")
     if not path:
         text = file.text()
         output.result({"text": text}, text.rstrip("\n"))

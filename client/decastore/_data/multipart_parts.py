@@ -1,0 +1,51 @@
+"""Begins a multipart upload, and stores its parts, encrypted if the upload is."""
+
+from msgspec.structs import asdict, replace
+
+from decastore._data.part_writer import PartWriter
+from decastore._data.sources import Source
+from decastore._encryption.data_keys import CustomerKey, Encrypt, NewKey, secret_of
+from decastore._encryption.encrypted_source import EncryptedSource
+from decastore._encryption.frames import PartCipher
+from decastore._session import Session
+from decastore_protocol.api import encryption as api
+from decastore_protocol.api.buckets import Multipart, MultipartName
+from decastore_protocol.api.coordinator import BeginUpload
+from decastore_protocol.errors import InvalidRequest, NeedsUpgrade, UnknownRoute
+from decastore_protocol.formats.encryption import SALT_BYTES, DataKey
+from decastore_protocol.formats.records import Part, Segment
+from decastore_protocol.key_wrapping import random_bytes
+
+
+async def begin(session: Session, upload: Multipart, encrypt: Encrypt) -> bool:
+    data_key = NewKey.make(encrypt).sent if encrypt else None
+    request = api.NewMultipart(**asdict(upload), data_key=data_key)
+    try:
+        return (await session.coordinators.call(api.START_MULTIPART, request)).encrypted
+    except UnknownRoute:  # A coordinator of the first release, and an upload that is encrypted.
+        raise NeedsUpgrade.to("encrypt objects") from None
+
+
+async def begin_part(
+    session: Session, name: MultipartName, customer_key: CustomerKey | None
+) -> api.PartTerms:
+    """The terms that it returns have the data key itself."""
+    begun = await session.coordinators.call(api.START_PART, name)
+    if customer_key and not (begun.data_key and begun.data_key.customer):
+        raise InvalidRequest("The upload was begun without a customer's key. Send none.")
+    if begun.data_key is None:
+        return begun
+    return replace(begun, data_key=DataKey(secret_of(begun.data_key, customer_key)))
+
+
+async def write(
+    session: Session, begun: api.PartTerms, source: Source
+) -> tuple[Part, Segment | None, bytes]:
+    """Each attempt has a new salt, so a part that is sent again never repeats a key and a nonce."""
+    salt = b""
+    if begun.data_key:
+        salt = random_bytes(SALT_BYTES)
+        source = EncryptedSource(source, PartCipher(begun.data_key.secret, salt))
+    name = BeginUpload(begun.multipart.bucket, begun.multipart.key)
+    writer = PartWriter(session, name, begun.upload, hide_name=bool(salt))
+    return *await writer.write(begun.attempt, source), salt

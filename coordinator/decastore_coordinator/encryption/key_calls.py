@@ -1,0 +1,133 @@
+"""The calls that give out data keys, and that describe, export and rotate the store key.
+
+A rotation encrypts the wrapping keys with the new store key, and adds a wrapping key for new data.
+That is one transaction, and touches no object, seal or backup: they name wrapping keys, which stay.
+
+Its order keeps a key that opens the keyring in every coordinator's file throughout. The operator
+has the new key first. Each coordinator then adds it to its file. The keyring changes, and goes to
+the nodes. Only when every working cluster has it does a coordinator drop the former key.
+"""
+
+from msgspec.structs import replace
+
+from decastore_coordinator.encryption import keyring, policy
+from decastore_coordinator.encryption.key_file import locked
+from decastore_coordinator.endpoints import Endpoint, Endpoints
+from decastore_coordinator.recovery.progress import recovery_progress
+from decastore_coordinator.state import State
+from decastore_protocol.api import encryption as api
+from decastore_protocol.errors import Conflict, NotFound, WrongKey
+from decastore_protocol.formats.encryption import MAX_WRAPPING_KEYS, Keyring, merged_keyrings
+from decastore_protocol.key_wrapping import fingerprint, random_bytes
+from decastore_protocol.net.transport import Nothing
+from decastore_protocol.runtime import ids
+
+
+async def unwrap_keys(state: State, request: api.WrappedKeys) -> api.UnwrappedKeys:
+    return api.UnwrappedKeys(tuple([await keyring.unwrap_data_key(state, k) for k in request.keys]))
+
+
+async def describe(state: State, _: Nothing) -> api.StoreKeyInfo:
+    await state.registry.exchange()
+    if (ring := (await state.descriptors.refresh()).keyring) is None:
+        return api.StoreKeyInfo(None, policy.covers_all(state), False, 0, ())
+    if obstacle := state.keys.obstacle(ring):
+        raise WrongKey(obstacle)
+    holders, node_map = keyring.holders_of(state, ring), await state.membership.node_map()
+    behind = (n.member.name for n in node_map if n.in_service and n.member.id not in holders)
+    rotations = ring.keys[ring.newest].number - 1
+    return api.StoreKeyInfo(
+        ring.store_key, ring.covers_all, ring.is_exported, rotations, tuple(sorted(behind))
+    )
+
+
+async def export(state: State, _: Nothing) -> api.StoreKey:
+    ring = (await state.descriptors.refresh()).keyring or await keyring.ready(state)
+    return api.StoreKey(state.keys.store_key(ring.store_key))
+
+
+async def note_export(state: State, saved: api.StoreKeyName) -> api.StoreKeyInfo:
+    def edit(ring: Keyring | None) -> Keyring:
+        if ring is None or ring.store_key != saved.fingerprint:
+            raise Conflict("The store key has just been rotated. Export it again.")
+        return replace(ring, exported=ring.keys[ring.newest].number)
+
+    await keyring.change(state, edit)
+    return await describe(state, Nothing())
+
+
+async def add(state: State, new: api.StoreKey) -> Nothing:
+    ring = _existing(await _settled_keyring(state))
+    try:
+        present = state.keys.store_key(ring.store_key)
+    except WrongKey:
+        if fingerprint(new.secret) != ring.store_key:
+            raise
+        present = new.secret  # This coordinator has missed the rotation, which is being repeated.
+    state.keys.add(new.secret, present)
+    return Nothing()
+
+
+async def rotate(state: State, new: api.StoreKeyName) -> api.StoreKeyInfo:
+    await _settled_keyring(state)
+    store_key = state.keys.store_key(new.fingerprint)
+
+    def edit(found: Keyring | None) -> Keyring:
+        ring = _existing(found)
+        if all(entry.store_key == new.fingerprint for entry in ring.keys.values()):
+            return ring
+        if len(ring.keys) >= MAX_WRAPPING_KEYS:
+            raise Conflict(f"A store key can be rotated {MAX_WRAPPING_KEYS - 1} times at most.")
+        number = ring.keys[ring.newest].number + 1
+        keys = {
+            name: locked(store_key, name, state.keys.wrapping_key(ring, name), entry.number, number)
+            for name, entry in ring.keys.items()
+        }
+        name = ids.random_hex(8)
+        keys[name] = locked(store_key, name, random_bytes(), number, number)
+        return replace(ring, keys=dict(sorted(keys.items())), exported=number)
+
+    ring = await keyring.change(state, edit)
+    await keyring.publish(state, ring)
+    if _existing((await state.descriptors.refresh()).keyring).store_key == new.fingerprint:
+        state.keys.drop_before(store_key)
+    return await describe(state, Nothing())
+
+
+async def check_backup(state: State, backup: api.BackupKeys) -> Nothing:
+    """The nodes' keyring counts too. After a rotation it is what opens an earlier backup."""
+    await state.registry.exchange()
+    ours = await state.descriptors.refresh()
+    known = ours.keyring if ours.store == backup.descriptor.store else None
+    if obstacle := state.keys.obstacle(merged_keyrings(known, backup.descriptor.keyring)):
+        hint = "" if known else " If the key was rotated after the backup, start the nodes first."
+        raise WrongKey(f"{obstacle}{hint} Nothing was changed.")
+    return Nothing()
+
+
+async def _settled_keyring(state: State) -> Keyring | None:
+    """During a recovery, a node that is yet to be read may know of a later rotation."""
+    await state.registry.require_vouched_for()
+    if progress := await recovery_progress(state):
+        raise Conflict(f"The store key cannot be rotated during a recovery. {progress.note}")
+    return (await state.descriptors.refresh()).keyring
+
+
+def _existing(ring: Keyring | None) -> Keyring:
+    if ring is None:
+        raise NotFound(
+            "The store has no key yet, since nothing was encrypted. To make one, run: "
+            "decastore store-key export FILE"
+        )
+    return ring
+
+
+ENDPOINTS: Endpoints = (
+    Endpoint(api.UNWRAP_KEYS, unwrap_keys),
+    Endpoint(api.DESCRIBE_STORE_KEY, describe, any_phase=True),
+    Endpoint(api.EXPORT_STORE_KEY, export),
+    Endpoint(api.NOTE_EXPORT, note_export),
+    Endpoint(api.ADD_STORE_KEY, add),
+    Endpoint(api.ROTATE_STORE_KEY, rotate),
+    Endpoint(api.CHECK_BACKUP_KEYS, check_backup, any_phase=True),
+)
