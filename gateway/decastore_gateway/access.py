@@ -2,6 +2,9 @@
 
 A key may do what its limits allow. Anyone else, signed or not, may only read what a bucket's policy
 or an object's ACL has made public.
+
+The gateway calls the store with an admin's token, so the store cannot tell one key from another.
+What is reserved to admins is therefore guarded here, and needs a key that has no limits.
 """
 
 from typing import Literal
@@ -60,25 +63,49 @@ async def authorize(request: S3Request, open_to: OpenTo) -> None:
 
 
 async def open_readable(
-    request: S3Request, bucket: str, key: str, first_byte: int | None
+    request: S3Request, bucket: str, key: str, version: str | None, first_byte: int | None
 ) -> ObjectHandle:
-    """Opens an object that the caller may read, by its key or because it is public.
+    """Opens a version that the caller may read, by its key or because it is public.
 
     The ACL that counts is that of the version which is returned, so a race cannot reveal another.
+    As in S3, a policy that allows s3:GetObject does not allow a read by version id.
     """
     if (denied := denial(request.signer.key, bucket, writing=False)) is None:
-        return await request.open(bucket, key, first_byte)
+        return await request.open(bucket, key, version, first_byte)
     rules = await _policy(request, bucket, denied)
-    try:
-        found = await request.backend.open(bucket, key, first_byte)
-    except NotFound:
-        await request.require_bucket(bucket)
-        if rules.allows("s3:ListBucket", key):  # Otherwise this would tell which keys exist.
-            raise S3Error("NoSuchKey", "There is no such key.") from None
-        raise denied from None
-    if rules.allows("s3:GetObject", key) or found.manifest.attributes.get(ACL) == PUBLIC_READ:
+    may_get = rules.allows("s3:GetObjectVersion" if version else "s3:GetObject", key)
+    # Only someone who may list is told what is missing, or the errors would show what exists.
+    if rules.allows("s3:ListBucketVersions" if version else "s3:ListBucket", key):
+        found = await request.open(bucket, key, version, first_byte)
+    else:
+        try:
+            found = await request.backend.open(bucket, key, first_byte, version)
+        except NotFound:
+            await request.require_bucket(bucket)
+            raise denied from None
+    if may_get or found.manifest.attributes.get(ACL) == PUBLIC_READ:
         return found
     raise denied
+
+
+def has_unlimited_key(request: S3Request) -> bool:
+    """A key that is confined to a bucket is an application's, and not the owner's."""
+    key = request.signer.key
+    return key is not None and not key.read_only and key.bucket is None
+
+
+def require_unlimited_key(request: S3Request, purpose: str) -> None:
+    if not has_unlimited_key(request):
+        raise S3Error(
+            "AccessDenied",
+            f"A key that is confined to a bucket cannot {purpose}. Use one that has no limits.",
+        )
+
+
+def bypasses_governance(request: S3Request) -> bool:
+    """From a limited key the header has no effect, so it is refused only what is locked."""
+    asked = request.headers.get("x-amz-bypass-governance-retention", "").lower() == "true"
+    return asked and has_unlimited_key(request)
 
 
 def require_public_allowed(gateway: Gateway) -> None:

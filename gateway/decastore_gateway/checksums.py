@@ -15,6 +15,11 @@ TYPE_HEADER = "x-amz-checksum-type"
 ALGORITHM_HEADER = "x-amz-checksum-algorithm"
 FULL_OBJECT, COMPOSITE = "FULL_OBJECT", "COMPOSITE"
 
+PARTS_ATTRIBUTE = "part-checksums"
+"""The digests of a multipart object's parts, one after another, in base64."""
+MAX_PARTS_CHARACTERS = 3072
+"""A manifest's attributes have 8 KiB in all, and the tags and content headers need the rest."""
+
 
 class Sum(Protocol):
     def update(self, data: bytes, /) -> None: ...
@@ -88,6 +93,22 @@ def of_parts(algorithm: str, kind: str, parts: Sequence[tuple[str, int]]) -> str
         return text_of(total.digest())
     total.update(b"".join(b64decode(text) for text, _ in parts))
     return f"{text_of(total.digest())}-{len(parts)}"
+
+
+def parts_as_attributes(texts: Iterable[str]) -> dict[str, str]:
+    """Keeps the checksums of an object's parts, unless there are too many."""
+    joined = text_of(b"".join(map(b64decode, texts)))
+    return {PARTS_ATTRIBUTE: joined} if len(joined) <= MAX_PARTS_CHARACTERS else {}
+
+
+def of_part(attributes: Mapping[str, str], number: int) -> dict[str, str]:
+    """The checksum of an object's part by algorithm, if it was kept. Parts count from 1."""
+    digests, found = b64decode(attributes.get(PARTS_ATTRIBUTE, "")), {}
+    for name in among(attributes):
+        size_bytes = len(ALGORITHMS[name]().digest())
+        if digest := digests[(number - 1) * size_bytes : number * size_bytes]:
+            found[name] = text_of(digest)
+    return found
 
 
 def multipart_etag(etags: Iterable[str]) -> str:

@@ -2,13 +2,16 @@
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
+from typing import TypeVar
 from xml.etree.ElementTree import Element, ParseError
 
 from aiohttp import web
 from defusedxml.ElementTree import fromstring
 
-from decastore_gateway.errors import S3Error
+from decastore_gateway.errors import S3Error, unsupported
+
+T = TypeVar("T")
 
 Field = tuple[str, "str | int | bool | Sequence[Field] | None"]
 """An element's name and its content. An element whose content is None is left out.
@@ -39,6 +42,22 @@ def timestamp(seconds_since_epoch: float) -> str:
     return datetime.fromtimestamp(int(seconds_since_epoch), UTC).strftime("%Y-%m-%dT%H:%M:%S.000Z")
 
 
+def precise_timestamp(seconds_since_epoch: float) -> str:
+    """Rounds up to a millisecond, so that a deadline which is read and sent back is no earlier."""
+    time = datetime.fromtimestamp(seconds_since_epoch, UTC)
+    time += timedelta(microseconds=-time.microsecond % 1000)
+    return time.isoformat(timespec="milliseconds").replace("+00:00", "Z")
+
+
+def parse_time(text: str) -> float | None:
+    """Parses ISO 8601, in UTC unless it says otherwise. Returns None for anything else."""
+    try:
+        time = datetime.fromisoformat(text.strip())
+        return time.replace(tzinfo=time.tzinfo or UTC).astimezone(UTC).timestamp()
+    except (ValueError, OverflowError):
+        return None
+
+
 def parse(data: bytes, root: str) -> Element:
     """Parses a request's XML document, and strips the namespaces from all element names."""
     try:
@@ -50,6 +69,46 @@ def parse(data: bytes, root: str) -> Element:
     if parsed.tag != root:
         raise malformed(f"its root must be {root}")
     return parsed
+
+
+def children(parent: Element, *names: str, repeated: str = "") -> dict[str, Element]:
+    """Returns the children that have these names. Raises if one comes twice, or any other comes.
+
+    Any number of children called `repeated` are allowed too, and are left out.
+    """
+    if (parent.text or "").strip():
+        raise malformed(f"{parent.tag} takes elements, and no text")
+    found: dict[str, Element] = {}
+    for child in (each for each in parent if each.tag != repeated):
+        if child.tag in found:
+            raise malformed(f"{parent.tag} has {child.tag} twice")
+        if child.tag not in names:
+            raise malformed(f"{parent.tag} cannot have {child.tag[:80]}")
+        found[child.tag] = child
+    return found
+
+
+def refuse(parent: Element, *names: str) -> None:
+    """Raises NotImplemented for children that S3 defines, and that would have no effect here."""
+    for name in names:
+        if parent.find(name) is not None:
+            raise unsupported(f"{name} in a {parent.tag}, so nothing was changed")
+
+
+def choice(found: Mapping[str, Element], name: str, meanings: Mapping[str, T]) -> T:
+    """What the text of a required child means."""
+    if name not in found or (text := (found[name].text or "").strip()) not in meanings:
+        raise malformed(f"{name} must be {' or '.join(meanings)}")
+    return meanings[text]
+
+
+def integer(found: Mapping[str, Element], name: str) -> int | None:
+    """The number in an optional child."""
+    if name not in found:
+        return None
+    if not re.fullmatch("-?[0-9]{1,19}", text := (found[name].text or "").strip()):
+        raise malformed(f"{name} must be a whole number")
+    return int(text)
 
 
 def malformed(why: str) -> S3Error:

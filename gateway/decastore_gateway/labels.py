@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from urllib.parse import parse_qsl
+from xml.etree.ElementTree import Element
 
 from decastore_gateway.access import PUBLIC_READ, require_public_allowed
 from decastore_gateway.addressing import Headers
@@ -54,12 +55,19 @@ def as_attributes(tags: Mapping[str, str]) -> dict[str, str]:
 def parse_tags(body: bytes, most: int) -> dict[str, str]:
     if (tag_set := parse(body, "Tagging").find("TagSet")) is None:
         raise malformed("it needs a TagSet")
-    return _checked([(tag.findtext("Key", ""), tag.findtext("Value", "")) for tag in tag_set], most)
+    return tags_in(tag_set, most)
+
+
+def tags_in(tags: Iterable[Element], most: int) -> dict[str, str]:
+    return _checked([(tag.findtext("Key", ""), tag.findtext("Value", "")) for tag in tags], most)
 
 
 def tag_set(tags: Mapping[str, str]) -> list[Field]:
-    listed: list[Field] = [("Tag", [("Key", key), ("Value", tags[key])]) for key in sorted(tags)]
-    return [("TagSet", listed)]
+    return [("TagSet", tag_fields(tags))]
+
+
+def tag_fields(tags: Mapping[str, str]) -> list[Field]:
+    return [("Tag", [("Key", key), ("Value", tags[key])]) for key in sorted(tags)]
 
 
 def _checked(pairs: Iterable[tuple[str, str]], most: int) -> dict[str, str]:

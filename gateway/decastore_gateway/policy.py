@@ -15,16 +15,24 @@ from decastore_gateway.errors import S3Error, unsupported
 MAX_POLICY_BYTES = 20 * 1024
 CACHED_POLICIES = 256
 
-Action = Literal["s3:GetObject", "s3:ListBucket", "s3:GetBucketLocation"]
+Action = Literal[
+    "s3:GetObject",
+    "s3:GetObjectVersion",
+    "s3:ListBucket",
+    "s3:ListBucketVersions",
+    "s3:GetBucketLocation",
+]
 
 _ACTIONS = {action.lower(): action for action in get_args(Action)}
+_GETS = ("s3:GetObject", "s3:GetObjectVersion")
+_LISTINGS = ("s3:ListBucket", "s3:ListBucketVersions")
 _VERSIONS = ("2012-10-17", "2008-10-17")
 
 
 @dataclass(frozen=True)
 class Policy:
     grants: tuple[tuple[Action, str], ...] = ()
-    """Each has a pattern for fnmatch: of the key for s3:GetObject, else of a listing's prefix."""
+    """Each has a pattern for fnmatch: of the key for a get, else of a listing's prefix."""
 
     def allows(self, action: str, subject: str) -> bool:
         return any(
@@ -67,11 +75,11 @@ def _grants(statement: Any, bucket: str) -> list[tuple[Action, str]]:
     for name in _texts(statement["Action"], "Action"):
         if (action := _ACTIONS.get(name.lower())) is None:
             raise _unenforced(f"the Action {name}")
-        if "Condition" in statement and action != "s3:ListBucket":
+        if "Condition" in statement and action not in _LISTINGS:
             raise _unenforced(f"a Condition on {action}")
-        if not (keys if action == "s3:GetObject" else arn in resources):
+        if not (keys if action in _GETS else arn in resources):
             raise _malformed(f"the Action {name} applies to no Resource of its statement")
-        patterns = keys if action == "s3:GetObject" else _prefixes(statement.get("Condition"))
+        patterns = keys if action in _GETS else _prefixes(statement.get("Condition"))
         grants += [(action, pattern) for pattern in patterns]
     return grants
 

@@ -1,11 +1,13 @@
 """A request whose signature has been checked, with all that an operation needs."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 
 from aiohttp import web
 
 from decastore.backend import Backend, ObjectHandle, SettingsCache
+from decastore_gateway import versions
 from decastore_gateway.addressing import Headers
 from decastore_gateway.documents import Field
 from decastore_gateway.errors import S3Error
@@ -18,6 +20,8 @@ from decastore_protocol.api.buckets import GET_BUCKET, BucketName
 from decastore_protocol.api.coordinator import Permission
 from decastore_protocol.api.reports import AccessKeyInfo
 from decastore_protocol.errors import NotFound
+from decastore_protocol.formats.bucket_settings import BucketSettings
+from decastore_protocol.formats.records import Manifest
 from decastore_protocol.net.transport import A, Call, Q
 
 
@@ -63,6 +67,11 @@ class S3Request:
         return self.gateway.backend
 
     @property
+    def version(self) -> str | None:
+        """The id of the version that the query names."""
+        return versions.checked_id(self.query.get("versionId"))
+
+    @property
     def owner(self) -> list[Field]:
         return [(name, self.gateway.settings.owner) for name in ("ID", "DisplayName")]
 
@@ -89,13 +98,31 @@ class S3Request:
     async def require_bucket(self, bucket: str | None = None) -> None:
         await self.call(GET_BUCKET, BucketName(bucket or self.bucket))
 
-    async def open(self, bucket: str, key: str, first_byte: int | None = None) -> ObjectHandle:
-        """Opens an object, or raises S3's error for a missing bucket or a missing key."""
+    async def bucket_settings(self) -> BucketSettings:
+        await self.require_bucket()
+        return await self.gateway.buckets.get(self.bucket)
+
+    async def manifest(self) -> Manifest:
+        """That of the version which the request is about. Raises as `open` does."""
+        return (await self.open(self.bucket, self.key, self.version)).manifest
+
+    async def open(
+        self, bucket: str, key: str, version: str | None, first_byte: int | None = None
+    ) -> ObjectHandle:
+        """Opens a version, or raises S3's error for a marker or for what is missing."""
         try:
-            return await self.backend.open(bucket, key, first_byte)
+            return await self.backend.open(bucket, key, first_byte, version)
         except NotFound:
-            await self.require_bucket(bucket)
-            raise S3Error("NoSuchKey", "There is no such key.") from None
+            if (marker := await self.marker(bucket, key, version)) is None:
+                await self.require_bucket(bucket)
+            raise versions.unreadable(version, marker) from None
+
+    async def marker(self, bucket: str, key: str, version: str | None) -> Manifest | None:
+        """That version, or with None the newest, if it is a delete marker."""
+        with suppress(NotFound):
+            if (found := await self.backend.find(bucket, key, version)).marker:
+                return found
+        return None
 
     def number(self, name: str, default: int, least: int = 0, most: int = 2**31 - 1) -> int:
         """Returns a query parameter as an integer, after checking its range."""
@@ -105,8 +132,3 @@ class S3Request:
                 "InvalidArgument", f"{name} must be a whole number from {least} to {most}."
             )
         return int(text)
-
-
-def require_null_version(version: str | None) -> None:
-    if version not in (None, "null"):
-        raise S3Error("InvalidArgument", "Buckets are not versioned, so the only version is null.")

@@ -16,18 +16,20 @@ from decastore_gateway.headers import CONTENT_HEADERS
 from decastore_gateway.operations import (
     attributes,
     bucket_config,
+    bucket_rules,
     buckets,
     completing,
     deleting,
     labelling,
     listing,
+    locking,
     multipart,
     posting,
     reading,
     writing,
 )
 from decastore_gateway.request import S3Request
-from decastore_gateway.understood import require_understood
+from decastore_gateway.understood import LABELS, NEW_OBJECT, require_understood
 
 
 @dataclass(frozen=True)
@@ -39,8 +41,8 @@ class S3Operation:
     """The other query parameters that it accepts, separated by spaces."""
     copies: bool = False
     """Whether it is the operation for requests with an x-amz-copy-source header."""
-    labelled: bool = False
-    """Whether it takes an ACL and tags in its headers."""
+    headers: tuple[str, ...] = ()
+    """The x-amz- headers that it takes, beyond those that any operation may get."""
     open_to: OpenTo = "keys"
 
 
@@ -52,11 +54,14 @@ _OPERATIONS = {
         S3Operation(buckets.list_buckets, "", "prefix max-buckets continuation-token")
     ],
     ("PUT", "bucket"): [
-        S3Operation(buckets.create),
-        S3Operation(labelling.put_bucket_acl, "acl", labelled=True),
+        S3Operation(buckets.create, headers=(buckets.LOCK_HEADER,)),
+        S3Operation(labelling.put_bucket_acl, "acl", headers=LABELS),
         S3Operation(bucket_config.put_cors, "cors"),
         S3Operation(bucket_config.put_policy, "policy"),
         S3Operation(bucket_config.put_tags, "tagging"),
+        S3Operation(bucket_config.put_lifecycle, "lifecycle"),
+        S3Operation(bucket_rules.put_versioning, "versioning"),
+        S3Operation(bucket_rules.put_lock, "object-lock"),
     ],
     ("HEAD", "bucket"): [S3Operation(buckets.head, open_to="s3:ListBucket")],
     ("DELETE", "bucket"): [
@@ -64,6 +69,7 @@ _OPERATIONS = {
         S3Operation(bucket_config.delete_cors, "cors"),
         S3Operation(bucket_config.delete_policy, "policy"),
         S3Operation(bucket_config.delete_tags, "tagging"),
+        S3Operation(bucket_config.delete_lifecycle, "lifecycle"),
     ],
     ("POST", "bucket"): [
         S3Operation(deleting.delete_many, "delete"),
@@ -78,7 +84,10 @@ _OPERATIONS = {
             open_to="s3:ListBucket",
         ),
         S3Operation(
-            listing.list_versions, "versions", f"{_KEYS} max-keys key-marker version-id-marker"
+            listing.list_versions,
+            "versions",
+            f"{_KEYS} max-keys key-marker version-id-marker",
+            open_to="s3:ListBucketVersions",
         ),
         S3Operation(
             multipart.list_uploads, "uploads", f"{_KEYS} max-uploads key-marker upload-id-marker"
@@ -89,7 +98,9 @@ _OPERATIONS = {
         S3Operation(bucket_config.get_policy, "policy"),
         S3Operation(bucket_config.policy_status, "policyStatus"),
         S3Operation(bucket_config.get_tags, "tagging"),
-        S3Operation(buckets.versioning, "versioning"),
+        S3Operation(bucket_config.get_lifecycle, "lifecycle"),
+        S3Operation(bucket_rules.get_versioning, "versioning"),
+        S3Operation(bucket_rules.get_lock, "object-lock"),
     ],
     ("HEAD", "object"): [S3Operation(reading.get, "", _GET, open_to="itself")],
     ("GET", "object"): [
@@ -97,18 +108,22 @@ _OPERATIONS = {
         S3Operation(attributes.get, "attributes", "versionId"),
         S3Operation(labelling.get_object_acl, "acl", "versionId"),
         S3Operation(labelling.get_tags, "tagging", "versionId"),
+        S3Operation(locking.get_retention, "retention", "versionId"),
+        S3Operation(locking.get_legal_hold, "legal-hold", "versionId"),
         S3Operation(multipart.list_parts, "uploadId", "max-parts part-number-marker"),
     ],
     ("PUT", "object"): [
-        S3Operation(writing.put, labelled=True),
-        S3Operation(labelling.put_object_acl, "acl", "versionId", labelled=True),
+        S3Operation(writing.put, headers=NEW_OBJECT),
+        S3Operation(labelling.put_object_acl, "acl", "versionId", headers=LABELS),
         S3Operation(labelling.put_tags, "tagging", "versionId"),
-        S3Operation(writing.copy, copies=True, labelled=True),
+        S3Operation(locking.put_retention, "retention", "versionId"),
+        S3Operation(locking.put_legal_hold, "legal-hold", "versionId"),
+        S3Operation(writing.copy, copies=True, headers=NEW_OBJECT),
         S3Operation(multipart.upload_part, "uploadId partNumber"),
         S3Operation(multipart.copy_part, "uploadId partNumber", copies=True),
     ],
     ("POST", "object"): [
-        S3Operation(multipart.create, "uploads", labelled=True),
+        S3Operation(multipart.create, "uploads", headers=NEW_OBJECT),
         S3Operation(completing.complete, "uploadId"),
     ],
     ("DELETE", "object"): [
@@ -128,7 +143,7 @@ def operation_for(method: str, address: Address, headers: Mapping[str, str]) -> 
         required = set(operation.required.split())
         fits = required <= given <= required.union(operation.optional.split())
         if fits and operation.copies == (writing.COPY_SOURCE in headers):
-            require_understood(headers, labelled=operation.labelled)
+            require_understood(headers, operation.headers)
             return operation
     raise unsupported(
         f"{method} on a {level} with {', '.join(sorted(given))[:200] or 'these headers'}"

@@ -12,7 +12,7 @@ from decastore_gateway.addressing import Address
 from decastore_gateway.errors import FAILURES, S3Error, slow_down
 from decastore_gateway.keys import Keys
 from decastore_gateway.replies import error_reply
-from decastore_gateway.request import Gateway, S3Request, require_null_version
+from decastore_gateway.request import Gateway, S3Request
 from decastore_gateway.routing import operation_for
 from decastore_gateway.settings import GatewaySettings
 from decastore_gateway.transfers.memory import Memory
@@ -95,7 +95,6 @@ async def _serve(
         reply_headers=reply_headers,
     )
     await access.authorize(request, operation.open_to)
-    require_null_version(request.query.get("versionId"))
     return await operation.run(request)
 
 

@@ -122,7 +122,12 @@ def test_a_multipart_object_has_its_labels_and_its_attributes(s3, bucket):
     assert (found["ETag"], found["ObjectSize"]) == (done["ETag"].strip('"'), 5 * 2**20 + 3)
     assert f"{found['Checksum']['ChecksumSHA256']}-2" == done["ChecksumSHA256"]
     assert found["ObjectParts"]["TotalPartsCount"] == 2
-    assert found["ObjectParts"]["Parts"] == [{"PartNumber": 2, "Size": 3}]
+    last_sum = {"ChecksumSHA256": parts[1]["ChecksumSHA256"]}
+    assert found["ObjectParts"]["Parts"] == [{"PartNumber": 2, "Size": 3} | last_sum]
+    s3.copy_object(Bucket=bucket, Key="copy", CopySource=name)
+    for key in ("k", "copy"):
+        part = s3.get_object(Bucket=bucket, Key=key, PartNumber=2, ChecksumMode="ENABLED")
+        assert part["Body"].read() == b"end" and last_sum.items() <= part.items()
     assert "StorageClass" not in found
     s3.put_object(**name)
     assert "ObjectParts" not in s3.get_object_attributes(**name, ObjectAttributes=asked)
@@ -210,6 +215,10 @@ def test_format_1_asks_for_an_upgrade_for_what_it_cannot_store(tmp_path):
             (s3.put_object_tagging, {"Key": "k", "Tagging": tag_set({"c": "d"})}),
             (s3.put_object_acl, {"Key": "k", "ACL": "private"}),
         )
+        locked = error_of(s3.create_bucket, Bucket="locked", ObjectLockEnabledForBucket=True)
+        assert "decastore upgrade" in locked["Message"]
+        assert refusal(s3.head_bucket, Bucket="locked") == "404"
+        assert s3.list_object_versions(Bucket=bucket)["Versions"][0]["VersionId"] == "null"
         for act, arguments in changes:
             assert "decastore upgrade" in error_of(act, Bucket=bucket, **arguments)["Message"]
         assert_unconfigured(s3, bucket)

@@ -289,16 +289,15 @@ def test_what_is_not_supported_is_refused_and_changes_nothing(s3, bucket):
     name = {"Bucket": bucket, "Key": "k"}
     s3.put_object(**name, Body=b"kept")
     for act, arguments in (
-        (s3.put_object_legal_hold, {"LegalHold": {"Status": "ON"}}),
         (s3.put_object_acl, {"ACL": "authenticated-read"}),
         (s3.restore_object, {}),
         (s3.put_object, {"ServerSideEncryption": "AES256"}),
         (s3.put_object, {"ACL": "public-read-write"}),
         (s3.put_object, {"GrantRead": "id=another"}),
-        (s3.put_object, {"ObjectLockLegalHoldStatus": "ON"}),
+        (s3.put_object, {"StorageClass": "GLACIER"}),
     ):
         assert refusal(act, **name, **arguments) == "NotImplemented"
-    assert refusal(s3.delete_bucket_lifecycle, Bucket=bucket) == "NotImplemented"
+    assert refusal(s3.delete_bucket_replication, Bucket=bucket) == "NotImplemented"
     assert read(s3, bucket, "k") == b"kept"
 
 

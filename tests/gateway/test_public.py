@@ -37,10 +37,21 @@ def is_denied(act, **arguments):
 
 
 def changes_of_settings(client, bucket):
+    expiry = {"Status": "Enabled", "Filter": {}, "Expiration": {"Days": 1}}
     return (
         (client.put_bucket_policy, {"Policy": public_policy(bucket)}),
         (client.put_bucket_cors, {"CORSConfiguration": CORS}),
         (client.put_bucket_tagging, {"Tagging": tag_set({"a": "b"})}),
+        (client.put_bucket_versioning, {"VersioningConfiguration": {"Status": "Suspended"}}),
+        (
+            client.put_object_lock_configuration,
+            {"ObjectLockConfiguration": {"ObjectLockEnabled": "Enabled"}},
+        ),
+        (
+            client.put_bucket_lifecycle_configuration,
+            {"LifecycleConfiguration": {"Rules": [expiry]}},
+        ),
+        (client.delete_bucket_lifecycle, {}),
         (client.delete_bucket_policy, {}),
         (client.delete_bucket_cors, {}),
         (client.delete_bucket_tagging, {}),

@@ -3,14 +3,20 @@
 import shutil
 import subprocess
 import sys
+import time
+from contextlib import suppress
+from datetime import UTC, datetime
 from pathlib import Path
 
 import pytest
+from botocore.exceptions import ClientError
 
 from tests.support.grid import payload
-from tests.support.s3 import environment, fetch, read, variables
+from tests.support.processes import wait_until
+from tests.support.s3 import environment, fetch, read, refusal, s3_client, variables
 
 PROGRAMS = Path(__file__).parent / "programs"
+LOCK = {"ObjectLockEnabled": "Enabled"}
 FILES = {
     "empty": b"",
     "a b+c": b"odd",
@@ -105,6 +111,53 @@ def test_restic_backup_check_and_restore(store, tool, bucket, source, tmp_path, 
     assert "no errors were found" in restic("check", "--read-data")
     restic("restore", "latest", "--target", tmp_path / "copy")
     assert tree(tmp_path / "copy" / source.relative_to("/")) == tree(source)
+
+
+def destroy_what_can_be(thief, bucket):
+    """Overwrites and deletes every object, and then tries the settings, versions and bucket."""
+    name, bypass = {"Bucket": bucket}, {"BypassGovernanceRetention": True}
+    for each in thief.list_objects_v2(**name)["Contents"]:
+        thief.put_object(**name, Key=each["Key"], Body=b"ransom")
+        thief.delete_object(**name, Key=each["Key"], **bypass)
+    expiry = {"Status": "Enabled", "Filter": {}, "Expiration": {"Days": 1}}
+    for act, change in (
+        (thief.put_bucket_versioning, {"VersioningConfiguration": {"Status": "Suspended"}}),
+        (thief.put_object_lock_configuration, {"ObjectLockConfiguration": LOCK}),
+        (thief.put_bucket_lifecycle_configuration, {"LifecycleConfiguration": {"Rules": [expiry]}}),
+    ):
+        with suppress(ClientError):
+            act(**name, **change)
+    versions = thief.list_object_versions(**name)["Versions"]
+    versions = [{field: each[field] for field in ("Key", "VersionId")} for each in versions]
+    for version in versions:
+        with suppress(ClientError):
+            thief.put_object_retention(**name, **version, Retention={}, **bypass)
+        with suppress(ClientError):
+            thief.delete_object(**name, **version, **bypass)
+    thief.delete_objects(**name, Delete={"Objects": versions}, **bypass)
+    assert refusal(thief.delete_bucket, **name) in ("AccessDenied", "BucketNotEmpty")
+    assert thief.list_objects_v2(**name)["KeyCount"] == 0
+
+
+@pytest.mark.parametrize("mode", ["GOVERNANCE", "COMPLIANCE"])
+def test_a_locked_backup_outlives_a_stolen_key(store, s3, tool, source, tmp_path, mode):
+    """Governance mode withstands the backup's own key, and compliance mode any key."""
+    bucket, endpoint = mode.lower(), variables(store)["AWS_ENDPOINT_URL"]
+    s3.create_bucket(Bucket=bucket, ObjectLockEnabledForBucket=True)
+    default = {"Rule": {"DefaultRetention": {"Mode": mode, "Days": 30}}}
+    s3.put_object_lock_configuration(Bucket=bucket, ObjectLockConfiguration=LOCK | default)
+    key = store.json("key", "create", "--bucket", bucket)
+    as_backup = {"AWS_ACCESS_KEY_ID": key["id"], "AWS_SECRET_ACCESS_KEY": key["secret"]}
+    remote = f":s3,provider=Other,env_auth,endpoint='{endpoint}',upload_cutoff=10M:{bucket}"
+    tool("rclone", "sync", source, remote, **as_backup)
+    # A listing gives whole seconds, so the damage must begin in a later one.
+    before = int(time.time()) + 1
+    wait_until(lambda: time.time() > before + 1)
+    destroy_what_can_be(s3_client(store, key) if mode == "GOVERNANCE" else s3, bucket)
+    store.run("gc", "--grace", "0")
+    moment = datetime.fromtimestamp(before, UTC).isoformat()
+    tool("rclone", "copy", "--s3-version-at", moment, remote, tmp_path / "copy")
+    assert tree(tmp_path / "copy") == FILES
 
 
 def test_boto3_transfers(s3, bucket, source, tmp_path, kill_a_cluster):

@@ -120,6 +120,19 @@ async def test_a_put_without_a_length_is_not_ended_by_a_hang_up(caller):
         await caller.grid.client.stat("key", bucket="bucket")
 
 
+async def test_a_long_copy_holds_its_reply_back_to_name_the_new_version(caller):
+    enable = b"<VersioningConfiguration><Status>Enabled</Status></VersioningConfiguration>"
+    assert (await caller.send("PUT", "/bucket?versioning", enable))[0] == 200
+    signed = caller.sign("PUT", "/bucket/key", "UNSIGNED-PAYLOAD", COPY)
+    async with aiohttp.ClientSession() as http:
+        with held(caller.grid) as arrived:
+            sending = asyncio.ensure_future(http.put(f"{caller.url}/bucket/key", headers=signed))
+            await arrived.wait()
+            await asyncio.sleep(4 * keep_alive.FIRST_BYTE_AFTER_S)
+        version = (await sending).headers["x-amz-version-id"]
+    assert await caller.send("GET", f"/bucket/key?versionId={version}") == (200, OLD)
+
+
 async def test_a_long_copy_sends_blanks_and_then_its_result(caller):
     signed = caller.sign("PUT", "/bucket/key", "UNSIGNED-PAYLOAD", COPY)
     async with aiohttp.ClientSession() as http:

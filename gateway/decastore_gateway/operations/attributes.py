@@ -4,7 +4,7 @@ import re
 
 from aiohttp import web
 
-from decastore_gateway import checksums, headers
+from decastore_gateway import checksums, headers, versions
 from decastore_gateway.documents import Field, document
 from decastore_gateway.errors import S3Error
 from decastore_gateway.request import S3Request
@@ -13,7 +13,7 @@ from decastore_protocol.limits import MAX_PAGE_ITEMS
 
 
 async def get(request: S3Request) -> web.Response:
-    manifest = (await request.open(request.bucket, request.key)).manifest
+    manifest = await request.manifest()
     headers.require_conditions(request.headers, manifest)
     fields: list[Field] = [
         ("ETag", headers.etag_of(manifest)),
@@ -26,9 +26,10 @@ async def get(request: S3Request) -> web.Response:
     asked, known = {name.strip() for name in listed.split(",")}, [name for name, _ in fields]
     if not asked.issubset(known):
         raise S3Error("InvalidArgument", f"x-amz-object-attributes takes {', '.join(known)}.")
-    modified = {"Last-Modified": headers.validators(manifest)["Last-Modified"]}
+    reply = {"Last-Modified": headers.validators(manifest)["Last-Modified"]}
+    reply |= versions.of_read(manifest, request.version)
     shown = [field for field in fields if field[0] in asked]
-    return document("GetObjectAttributesResponse", shown, headers=modified)
+    return document("GetObjectAttributesResponse", shown, headers=reply)
 
 
 def _checksum(manifest: Manifest) -> list[Field]:
@@ -53,10 +54,16 @@ def _parts(request: S3Request, manifest: Manifest) -> list[Field]:
         ("NextPartNumberMarker", after + len(shown)),
         ("MaxParts", limit),
         ("IsTruncated", after + len(shown) < len(manifest.parts)),
-        *(
-            ("Part", [("PartNumber", number), ("Size", part.size_bytes)])
-            for number, part in enumerate(shown, after + 1)
-        ),
+        *(("Part", _part(manifest, after + 1 + index)) for index in range(len(shown))),
+    ]
+
+
+def _part(manifest: Manifest, number: int) -> list[Field]:
+    sums = checksums.of_part(manifest.attributes, number)
+    return [
+        ("PartNumber", number),
+        ("Size", manifest.parts[number - 1].size_bytes),
+        *((checksums.element_name(name), value) for name, value in sums.items()),
     ]
 
 

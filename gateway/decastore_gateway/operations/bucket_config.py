@@ -1,13 +1,14 @@
-"""The operations on a bucket's CORS rules, policy and tags."""
+"""The operations on a bucket's CORS rules, policy, tags and lifecycle rules."""
 
 import re
+from collections.abc import Callable
 from xml.etree.ElementTree import Element
 
 from aiohttp import web
 from msgspec.structs import replace
 
-from decastore_gateway import labels, policy
-from decastore_gateway.access import require_public_allowed
+from decastore_gateway import labels, lifecycle, policy
+from decastore_gateway.access import require_public_allowed, require_unlimited_key
 from decastore_gateway.documents import Field, document, malformed, parse
 from decastore_gateway.errors import S3Error
 from decastore_gateway.request import S3Request
@@ -29,7 +30,7 @@ _RULE_ELEMENTS = {
 
 
 async def get_cors(request: S3Request) -> web.Response:
-    if not (rules := (await _settings(request)).cors):
+    if not (rules := (await request.bucket_settings()).cors):
         raise S3Error("NoSuchCORSConfiguration", "The bucket has no CORS rules.")
     return document("CORSConfiguration", [("CORSRule", _rule_fields(rule)) for rule in rules])
 
@@ -47,14 +48,16 @@ async def delete_cors(request: S3Request) -> web.Response:
 
 
 async def get_policy(request: S3Request) -> web.Response:
-    if not (text := (await _settings(request)).policy):
+    if not (text := (await request.bucket_settings()).policy):
         raise S3Error("NoSuchBucketPolicy", "The bucket has no policy.")
     return web.Response(text=text, content_type="application/json")
 
 
 async def policy_status(request: S3Request) -> web.Response:
     """Every policy that can be stored makes something public."""
-    is_public = bool((await _settings(request)).policy) and request.gateway.settings.public_access
+    is_public = (
+        bool((await request.bucket_settings()).policy) and request.gateway.settings.public_access
+    )
     return document("PolicyStatus", [("IsPublic", is_public)])
 
 
@@ -75,7 +78,7 @@ async def delete_policy(request: S3Request) -> web.Response:
 
 
 async def get_tags(request: S3Request) -> web.Response:
-    if not (tags := (await _settings(request)).tags):
+    if not (tags := (await request.bucket_settings()).tags):
         raise S3Error("NoSuchTagSet", "The bucket has no tags.")
     return document("Tagging", labels.tag_set(tags))
 
@@ -89,18 +92,30 @@ async def delete_tags(request: S3Request) -> web.Response:
     return await _change(request, tags={})
 
 
-async def _settings(request: S3Request) -> BucketSettings:
-    await request.require_bucket()
-    return await request.gateway.buckets.get(request.bucket)
+async def get_lifecycle(request: S3Request) -> web.Response:
+    if not (rules := (await request.bucket_settings()).lifecycle):
+        raise S3Error("NoSuchLifecycleConfiguration", "The bucket has no lifecycle rules.")
+    return document(lifecycle.ROOT, lifecycle.fields_of(rules))
+
+
+async def put_lifecycle(request: S3Request) -> web.Response:
+    await _change(request, lifecycle=lifecycle.parse_rules(await request.payload().whole()))
+    return web.Response()
+
+
+async def delete_lifecycle(request: S3Request) -> web.Response:
+    return await _change(request, lifecycle=())
+
+
+async def change_settings(
+    request: S3Request, change: Callable[[BucketSettings], BucketSettings]
+) -> None:
+    require_unlimited_key(request, "change its settings")
+    await request.gateway.buckets.change(request.bucket, change)
 
 
 async def _change(request: S3Request, **fields: object) -> web.Response:
-    """A key that is confined to a bucket is an application's, and not the owner's."""
-    if request.signer.key is None or request.signer.key.bucket is not None:
-        raise S3Error(
-            "AccessDenied", "A key that is confined to a bucket cannot change its settings."
-        )
-    await request.gateway.buckets.change(request.bucket, lambda old: replace(old, **fields))
+    await change_settings(request, lambda old: replace(old, **fields))
     return web.Response(status=204)
 
 

@@ -1,17 +1,23 @@
 """The operations that create, describe, list and delete buckets."""
 
 import re
+from contextlib import suppress
 
 from aiohttp import web
+from msgspec.structs import replace
 
+from decastore_gateway.access import has_unlimited_key, require_unlimited_key
 from decastore_gateway.documents import Field, document, parse, timestamp
 from decastore_gateway.errors import S3Error, unsupported
 from decastore_gateway.keys import denial
+from decastore_gateway.operations.bucket_rules import change_rules
 from decastore_gateway.request import S3Request
 from decastore_protocol.api import buckets as api
-from decastore_protocol.errors import Conflict
+from decastore_protocol.errors import Conflict, DecastoreError, NoSuchBucket
+from decastore_protocol.formats.bucket_settings import BucketSettings
 from decastore_protocol.limits import MAX_PAGE_ITEMS
 
+LOCK_HEADER = "x-amz-bucket-object-lock-enabled"
 DEFAULT_REGION = "us-east-1"
 MAX_LISTED_BUCKETS = 10_000
 
@@ -35,8 +41,35 @@ async def create(request: S3Request) -> web.Response:
             location = element.text or ""
     if not re.fullmatch(r"[\w:.-]{0,64}", location, re.ASCII):
         raise S3Error("InvalidLocationConstraint", "That cannot name a region.")
-    await request.call(api.CREATE_BUCKET, api.CreateBucket(request.bucket, location))
+    lock = request.headers.get(LOCK_HEADER, "false").lower()
+    if lock not in ("true", "false"):
+        raise S3Error("InvalidArgument", f"{LOCK_HEADER} is true or false.")
+    order = api.CreateBucket(request.bucket, location)
+    if lock == "true":
+        await _create_with_lock(request, order)
+    else:
+        await request.call(api.CREATE_BUCKET, order)
     return web.Response(headers={"Location": f"/{request.bucket}"})
+
+
+async def _create_with_lock(request: S3Request, order: api.CreateBucket) -> None:
+    """Object lock cannot be turned off, so a bucket that exists is never given it in passing."""
+    require_unlimited_key(request, "turn on object lock")
+    with suppress(NoSuchBucket):
+        if (await request.bucket_settings()).rules.lock:
+            return
+        raise S3Error(
+            "BucketAlreadyOwnedByYou",
+            "The bucket exists, without object lock. To turn that on, enable versioning and then "
+            "use PutObjectLockConfiguration.",
+        )
+    await request.call(api.CREATE_BUCKET, order)
+    try:
+        await change_rules(request, lambda old: replace(old, versioning="enabled", lock=True))
+    except DecastoreError:
+        with suppress(DecastoreError):  # So that the request can be repeated.
+            await request.call(api.DELETE_BUCKET, api.BucketName(order.name))
+        raise
 
 
 async def head(request: S3Request) -> web.Response:
@@ -51,12 +84,10 @@ async def location(request: S3Request) -> web.Response:
     )
 
 
-async def versioning(request: S3Request) -> web.Response:
-    await request.require_bucket()
-    return document("VersioningConfiguration", [])
-
-
 async def delete(request: S3Request) -> web.Response:
+    """A confined key could otherwise shed an empty bucket's lock, by creating the bucket anew."""
+    if not has_unlimited_key(request) and await request.bucket_settings() != BucketSettings():
+        require_unlimited_key(request, "delete it while it has settings")
     try:
         await request.call(api.DELETE_BUCKET, api.BucketName(request.bucket))
     except Conflict as error:

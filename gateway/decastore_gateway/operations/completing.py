@@ -8,7 +8,7 @@ from urllib.parse import quote
 
 from aiohttp import web
 
-from decastore_gateway import checksums, headers, labels
+from decastore_gateway import checksums, headers, labels, versions
 from decastore_gateway.documents import Field, document, malformed, parse
 from decastore_gateway.errors import S3Error
 from decastore_gateway.operations.multipart import algorithm_of, name_in
@@ -17,6 +17,7 @@ from decastore_gateway.transfers.keep_alive import kept_alive
 from decastore_protocol.api import buckets as api
 from decastore_protocol.api.coordinator import CommitUpload
 from decastore_protocol.errors import LeaseExpired, NotFound
+from decastore_protocol.formats.locks import LockRequest
 from decastore_protocol.formats.records import ETAG
 from decastore_protocol.limits import MIB
 
@@ -33,7 +34,7 @@ class _Wanted:
 async def complete(request: S3Request) -> web.StreamResponse:
     name = name_in(request)
     wanted = _parse(await request.payload(checksum_headers=False).whole())
-    return await kept_alive(request, _complete(request, name, wanted))
+    return await kept_alive(request, _complete(request, name, wanted), makes_version=True)
 
 
 async def _complete(
@@ -42,12 +43,12 @@ async def _complete(
     try:
         upload, stored = await _stored_parts(request, name)
         commit = _commit(request, upload, stored, wanted)
-        survives = await request.backend.complete(name, commit, [stored[w.number] for w in wanted])
+        outcome = await request.backend.complete(name, commit, [stored[w.number] for w in wanted])
     except LeaseExpired:
         if (commit_again := await _earlier_commit(request, name, wanted)) is None:
             raise
         commit = commit_again
-        survives = await request.backend.complete(name, commit, [])
+        outcome = await request.backend.complete(name, commit, [])
     attributes = commit.attributes
     fields: list[Field] = [
         ("Location", quote(f"/{name.bucket}/{name.key}")),
@@ -61,7 +62,9 @@ async def _complete(
         ("ChecksumType", attributes.get(checksums.TYPE_HEADER)),
     ]
     response = document("CompleteMultipartUploadResult", fields)
-    response.headers.update(headers.survival(survives.survives))
+    response.headers.update(
+        headers.survival(outcome.survives) | versions.of_write(outcome.version_id)
+    )
     return response
 
 
@@ -123,6 +126,7 @@ def _commit(
         name: value for name, value in upload.attributes.items() if name in headers.CONTENT_HEADERS
     }
     attributes |= labels.labels_among(upload.attributes)
+    attributes |= LockRequest.split_from(upload.attributes)[0].as_attributes()
     attributes |= {ETAG: checksums.multipart_etag(each.etag for each in chosen)}
     attributes |= _checksum(request, upload, chosen)
     condition = headers.write_condition(request.headers)
@@ -150,7 +154,8 @@ def _checksum(
         for name, text in given.items()
     ):
         raise S3Error("BadDigest", f"The parts do not add up to that {algorithm.upper()}.")
-    return {checksums.HEADER_PREFIX + algorithm: value, checksums.TYPE_HEADER: kind}
+    whole = {checksums.HEADER_PREFIX + algorithm: value, checksums.TYPE_HEADER: kind}
+    return whole | checksums.parts_as_attributes(each.checksums[algorithm] for each in parts)
 
 
 async def _earlier_commit(
@@ -161,9 +166,9 @@ async def _earlier_commit(
     A client that retries after a lost reply then gets the same answer again.
     """
     with suppress(NotFound):
-        found = (await request.backend.open(name.bucket, name.key)).manifest
+        found = await request.backend.find(name.bucket, name.key, name.version)
         etag = checksums.multipart_etag(want.etag for want in wanted)
-        if (found.version, found.attributes.get(ETAG)) == (name.version, etag):
+        if found.attributes.get(ETAG) == etag:
             return CommitUpload(found.version, found.parts, None, found.metadata, found.attributes)
     return None
 

@@ -4,7 +4,7 @@ from typing import Literal
 
 from aiohttp import web
 
-from decastore_gateway import labels
+from decastore_gateway import labels, versions
 from decastore_gateway.access import PUBLIC_READ
 from decastore_gateway.documents import Field, document, parse
 from decastore_gateway.errors import S3Error, unsupported
@@ -20,29 +20,30 @@ _GRANTEE = 'Grantee xmlns:xsi="http://www.w3.org/2001/XMLSchema-instance" xsi:ty
 
 
 async def get_tags(request: S3Request) -> web.Response:
-    manifest = (await request.open(request.bucket, request.key)).manifest
-    return document("Tagging", labels.tag_set(labels.tags_of(manifest.attributes)))
+    manifest = await request.manifest()
+    tags = labels.tag_set(labels.tags_of(manifest.attributes))
+    return document("Tagging", tags, headers=versions.of_read(manifest, request.version))
 
 
 async def put_tags(request: S3Request) -> web.Response:
     tags = labels.parse_tags(await request.payload().whole(), labels.MAX_OBJECT_TAGS)
-    await _amend(request, "tag:", labels.as_attributes(tags))
-    return web.Response()
+    return web.Response(headers=await _amend(request, "tag:", labels.as_attributes(tags)))
 
 
 async def delete_tags(request: S3Request) -> web.Response:
-    await _amend(request, "tag:", {})
-    return web.Response(status=204)
+    return web.Response(status=204, headers=await _amend(request, "tag:", {}))
 
 
 async def get_object_acl(request: S3Request) -> web.Response:
-    manifest = (await request.open(request.bucket, request.key)).manifest
-    return _acl_document(request, public=manifest.attributes.get(ACL) == PUBLIC_READ)
+    manifest = await request.manifest()
+    response = _acl_document(request, public=manifest.attributes.get(ACL) == PUBLIC_READ)
+    response.headers.update(versions.of_read(manifest, request.version))
+    return response
 
 
 async def put_object_acl(request: S3Request) -> web.Response:
-    await _amend(request, "acl", labels.canned_acl(request.gateway, await _asked_acl(request)))
-    return web.Response()
+    acl = labels.canned_acl(request.gateway, await _asked_acl(request))
+    return web.Response(headers=await _amend(request, "acl", acl))
 
 
 async def get_bucket_acl(request: S3Request) -> web.Response:
@@ -92,9 +93,12 @@ def _acl_document(request: S3Request, *, public: bool) -> web.Response:
 
 async def _amend(
     request: S3Request, prefix: Literal["tag:", "acl"], attributes: dict[str, str]
-) -> None:
-    for attempts_left in reversed(range(MAX_ATTEMPTS)):
-        manifest = (await request.open(request.bucket, request.key)).manifest
+) -> dict[str, str]:
+    """Returns the headers for the reply."""
+    attempts_left = MAX_ATTEMPTS
+    while True:
+        attempts_left -= 1
+        manifest = await request.manifest()
         try:
             await request.call(
                 AMEND_OBJECT, AmendObject(manifest.version, manifest.generation, prefix, attributes)
@@ -105,4 +109,4 @@ async def _amend(
             if isinstance(error, NeedsUpgrade) or not attempts_left:
                 raise
         else:
-            return
+            return versions.of_read(manifest, request.version)

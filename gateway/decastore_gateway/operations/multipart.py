@@ -5,12 +5,13 @@ from contextlib import aclosing
 
 from aiohttp import web
 
-from decastore_gateway import checksums, headers, labels
+from decastore_gateway import checksums, headers
 from decastore_gateway.documents import Field, document, timestamp
 from decastore_gateway.errors import S3Error
 from decastore_gateway.operations.listing import Terms
 from decastore_gateway.operations.writing import (
     COPY_SOURCE,
+    asked_attributes,
     copy_result,
     open_source,
     sized_payload,
@@ -43,9 +44,7 @@ async def create(request: S3Request) -> web.Response:
         headers.metadata_in(request.headers),
         headers.content_headers_in(request.headers),
     )
-    attributes = headers.within_limits(
-        content | labels.labels_in(request.gateway, request.headers) | sums
-    )
+    attributes = headers.within_limits(content | await asked_attributes(request) | sums)
     upload = api.Multipart(request.bucket, request.key, ids.random_hex(16), metadata, attributes)
     await request.call(api.BEGIN_MULTIPART, upload)
     return document("InitiateMultipartUploadResult", _naming(upload), headers=sums)
@@ -60,7 +59,7 @@ async def upload_part(request: S3Request) -> web.Response:
 
 
 async def copy_part(request: S3Request) -> web.StreamResponse:
-    reader = await open_source(request)
+    reader, _ = await open_source(request)
     selected = _source_range(request, reader.manifest.size_bytes)
     number, begun = await _begin_part(request)
     algorithms = list(filter(None, [algorithm_of(begun.multipart)]))

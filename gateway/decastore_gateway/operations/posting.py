@@ -14,10 +14,10 @@ from decastore_gateway.errors import S3Error
 from decastore_gateway.form_policy import SizeLimits, check_form
 from decastore_gateway.forms import Form
 from decastore_gateway.keys import denial
-from decastore_gateway.operations.writing import store
+from decastore_gateway.operations.writing import asked_attributes, store
 from decastore_gateway.payload import Summed
 from decastore_gateway.request import S3Request
-from decastore_gateway.understood import require_understood
+from decastore_gateway.understood import NEW_OBJECT, require_understood
 from decastore_protocol.api.reports import AccessKeyInfo
 from decastore_protocol.grants import same_secret
 from decastore_protocol.limits import MAX_KEY_BYTES
@@ -38,9 +38,7 @@ async def post(request: S3Request) -> web.Response:
     fields = form.fields | {"bucket": request.bucket, "key": key}
     limits = check_form(fields, wall_clock.now())
     request = dataclasses.replace(request, key=key, headers=_as_headers(fields))
-    attributes = headers.content_headers_in(request.headers) | labels.labels_in(
-        request.gateway, request.headers
-    )
+    attributes = headers.content_headers_in(request.headers) | await asked_attributes(request)
     if tagging := fields.get("tagging"):
         attributes |= labels.as_attributes(
             labels.parse_tags(tagging.encode(), labels.MAX_OBJECT_TAGS)
@@ -81,7 +79,7 @@ def _as_headers(fields: Mapping[str, str]) -> CIMultiDictProxy[str]:
     )
     if "acl" in fields:
         found["x-amz-acl"] = fields["acl"]
-    require_understood(found, labelled=True)
+    require_understood(found, NEW_OBJECT)
     return CIMultiDictProxy(found)
 
 

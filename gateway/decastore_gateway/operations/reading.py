@@ -7,7 +7,7 @@ from contextlib import aclosing, suppress
 
 from aiohttp import web
 
-from decastore_gateway import checksums, headers, labels
+from decastore_gateway import checksums, headers, labels, locks, versions
 from decastore_gateway.access import open_readable
 from decastore_gateway.errors import FAILURES, S3Error
 from decastore_gateway.keys import denial
@@ -28,16 +28,21 @@ _RANGE = re.compile(r"bytes=([0-9]{0,19})-([0-9]{0,19})")
 
 async def get(request: S3Request) -> web.StreamResponse:
     wants_body = request.http.method == "GET"
-    reader = await open_readable(request, request.bucket, request.key, 0 if wants_body else None)
+    reader = await open_readable(
+        request, request.bucket, request.key, request.version, 0 if wants_body else None
+    )
     # Otherwise a link could have any public object shown as a page.
     if request.signer.key is None and any(name.startswith("response-") for name in request.query):
         raise S3Error("InvalidRequest", "Only a signed request can override the reply's headers.")
     manifest = reader.manifest
     headers.require_conditions(request.headers, manifest)
-    reply = headers.describing(manifest, request.query)
-    is_entitled = not denial(request.signer.key, request.bucket, writing=False)
-    if is_entitled and (tags := labels.tags_of(manifest.attributes)):
-        reply["x-amz-tagging-count"] = str(len(tags))
+    reply = headers.describing(manifest, request.query) | versions.of_read(
+        manifest, request.version
+    )
+    if not denial(request.signer.key, request.bucket, writing=False):
+        reply |= locks.describing(manifest)
+        if tags := labels.tags_of(manifest.attributes):
+            reply["x-amz-tagging-count"] = str(len(tags))
     if "partNumber" in request.query:
         selected: range | None = _part(request, manifest)
         reply |= (
@@ -47,10 +52,8 @@ async def get(request: S3Request) -> web.StreamResponse:
         selected = _range(request, manifest)
     if selected:
         reply["Content-Range"] = f"bytes {selected[0]}-{selected[-1]}/{manifest.size_bytes}"
-    elif request.headers.get("x-amz-checksum-mode", "").upper() == "ENABLED":
-        reply |= {
-            n: v for n, v in manifest.attributes.items() if n.startswith(checksums.HEADER_PREFIX)
-        }
+    if request.headers.get("x-amz-checksum-mode", "").upper() == "ENABLED":
+        reply |= _checksum(request, manifest, ranged=bool(selected))
     status = 206 if selected else 200
     selected = range(manifest.size_bytes) if selected is None else selected
     if wants_body and len(selected) <= PIECE_BYTES:
@@ -94,6 +97,21 @@ async def _send(
                 log.warning("Request %s was cut short: %s", request.id, printable(str(error)))
             if request.http.transport:
                 request.http.transport.abort()
+
+
+def _checksum(request: S3Request, manifest: Manifest, *, ranged: bool) -> dict[str, str]:
+    """The headers with the checksum of the bytes that are sent, if one is stored."""
+    attributes = manifest.attributes
+    if "partNumber" not in request.query:
+        sums = {} if ranged else checksums.among(attributes)
+    elif manifest.parts[0].number:
+        sums = checksums.of_part(attributes, int(request.query["partNumber"]))
+    else:
+        sums = checksums.among(attributes)
+    found = {checksums.HEADER_PREFIX + name: value for name, value in sums.items()}
+    if found and (kind := attributes.get(checksums.TYPE_HEADER)):
+        found[checksums.TYPE_HEADER] = kind
+    return found
 
 
 def _range(request: S3Request, manifest: Manifest) -> range | None:

@@ -8,13 +8,13 @@ from urllib.parse import parse_qsl, unquote
 from aiohttp import web
 
 from decastore.backend import ObjectHandle
-from decastore_gateway import checksums, headers, labels
+from decastore_gateway import checksums, headers, labels, locks, versions
 from decastore_gateway.access import open_readable
 from decastore_gateway.documents import Field, document, timestamp
 from decastore_gateway.errors import S3Error
 from decastore_gateway.keys import denial
 from decastore_gateway.payload import Payload, Summed
-from decastore_gateway.request import S3Request, require_null_version
+from decastore_gateway.request import S3Request
 from decastore_gateway.transfers.download import Download
 from decastore_gateway.transfers.intake import Intake
 from decastore_gateway.transfers.keep_alive import kept_alive
@@ -35,9 +35,7 @@ COPY_SOURCE = "x-amz-copy-source"
 
 async def put(request: S3Request) -> web.Response:
     payload, metadata = sized_payload(request), headers.metadata_in(request.headers)
-    attributes = headers.content_headers_in(request.headers) | labels.labels_in(
-        request.gateway, request.headers
-    )
+    attributes = headers.content_headers_in(request.headers) | await asked_attributes(request)
     # A small body is read before the store is asked anything, and this client waits to be refused.
     if "Expect" in request.headers and (payload.declared_bytes or 0) < PACK_BELOW_BYTES:
         await request.require_bucket()
@@ -48,14 +46,18 @@ async def put(request: S3Request) -> web.Response:
 async def copy(request: S3Request) -> web.StreamResponse:
     """The copy shares its source's bytes. Where the store cannot do that, they are stored anew."""
     new_metadata, new_tags = _replaces(request, "metadata"), _replaces(request, "tagging")
-    reader = await open_source(request)
+    reader, version = await open_source(request)
     source, asked = reader.manifest, request.headers.get(checksums.ALGORITHM_HEADER)
-    attributes = labels.labels_in(request.gateway, request.headers)
+    attributes = await asked_attributes(request)
     if new_metadata:
         metadata = headers.metadata_in(request.headers)
         attributes |= headers.content_headers_in(request.headers)
-    elif (source.bucket, source.key) == (request.bucket, request.key) and not (asked or new_tags):
-        raise S3Error("InvalidRequest", "A copy onto itself must replace the metadata.")
+    elif (source.bucket, source.key) == (request.bucket, request.key) and not (
+        asked or new_tags or version
+    ):
+        raise S3Error(
+            "InvalidRequest", "A copy onto itself must replace the metadata, or name a version."
+        )
     else:
         metadata = source.metadata
         attributes |= {n: v for n, v in source.attributes.items() if n in headers.CONTENT_HEADERS}
@@ -69,15 +71,15 @@ async def copy(request: S3Request) -> web.StreamResponse:
     )
 
     async def work() -> web.Response:
-        if result := await _share(request, reader, algorithms, metadata, attributes):
-            return document("CopyObjectResult", result)
+        if (shared := await _share(request, reader, algorithms, metadata, attributes)) is not None:
+            return shared
         download = Download(reader, range(source.size_bytes), request.gateway.memory)
         async with aclosing(download.pieces()) as pieces:
             stream = Summed(pieces, algorithms)
-            await store(request, stream, algorithms, metadata, attributes)
-        return document("CopyObjectResult", copy_result(stream, algorithms))
+            stored = await store(request, stream, algorithms, metadata, attributes)
+        return document("CopyObjectResult", copy_result(stream, algorithms), headers=stored)
 
-    return await kept_alive(request, work())
+    return await kept_alive(request, work(), makes_version=True)
 
 
 async def _share(
@@ -86,7 +88,7 @@ async def _share(
     algorithms: list[str],
     metadata: Mapping[str, str],
     attributes: dict[str, str],
-) -> list[Field] | None:
+) -> web.Response | None:
     """Copies without moving a byte. None if the store is of format 1, or the source is unfit.
 
     The copy has the source's parts, and so its ETag and checksum. Only a checksum that the source
@@ -94,7 +96,11 @@ async def _share(
     """
     source = reader.manifest
     headers.within_limits(attributes)
-    sums = {n: v for n, v in source.attributes.items() if n.startswith(checksums.HEADER_PREFIX)}
+    sums = {
+        n: v
+        for n, v in source.attributes.items()
+        if n.startswith((checksums.HEADER_PREFIX, checksums.PARTS_ATTRIBUTE))
+    }
     if algorithms != list(checksums.among(sums)):
         download = Download(reader, range(source.size_bytes), request.gateway.memory)
         async with aclosing(download.pieces()) as pieces:
@@ -118,7 +124,8 @@ async def _share(
     if copied.refusal is None:
         named = ((checksums.element_name(n), v) for n, v in checksums.among(sums).items())
         etag = f'"{headers.etag_of(source)}"'
-        return [("LastModified", timestamp(copied.committed_at)), ("ETag", etag), *named]
+        result = [("LastModified", timestamp(copied.committed_at)), ("ETag", etag), *named]
+        return document("CopyObjectResult", result, headers=versions.of_write(copied.version_id))
     # The source has just been replaced, or lacks the write margin. It can still be read.
     if copied.refusal.error in (Conflict.code, WriteRefused.code):
         return None
@@ -143,15 +150,29 @@ def sized_payload(request: S3Request, also: str | None = None) -> Payload:
     return request.payload(also=also)
 
 
-async def open_source(request: S3Request) -> ObjectHandle:
+async def asked_attributes(request: S3Request) -> dict[str, str]:
+    """The attributes for the tags, the ACL and the lock that a new object is to have."""
+    return labels.labels_in(request.gateway, request.headers) | await locks.asked_for(request)
+
+
+async def open_source(request: S3Request) -> tuple[ObjectHandle, str | None]:
+    """Opens the source of a copy, and names it in the reply. Also returns the id asked for."""
     path, _, query = request.headers[COPY_SOURCE].partition("?")
     bucket, _, key = unquote(path, errors="surrogateescape").removeprefix("/").partition("/")
     if not (bucket and key):
         raise S3Error("InvalidArgument", f"{COPY_SOURCE} must be bucket/key.")
-    require_null_version(dict(parse_qsl(query)).get("versionId"))
-    reader = await open_readable(request, bucket, key, 0)
+    version = versions.checked_id(dict(parse_qsl(query, keep_blank_values=True)).get("versionId"))
+    try:
+        reader = await open_readable(request, bucket, key, version, 0)
+    except S3Error as error:
+        if error.code == "MethodNotAllowed":
+            raise S3Error("InvalidRequest", "A delete marker cannot be copied.") from None
+        raise
     headers.require_conditions(request.headers, reader.manifest, f"{COPY_SOURCE}-")
-    return reader
+    request.reply_headers.update(
+        versions.of_read(reader.manifest, version, f"{COPY_SOURCE}-version-id")
+    )
+    return reader, version
 
 
 def copy_result(stream: Summed, algorithms: list[str]) -> list[Field]:
@@ -183,4 +204,4 @@ async def store(
             )
     except LeaseExpired as error:
         raise S3Error("RequestTimeout", str(error)) from None
-    return sums() | headers.survival(stored.survives)
+    return sums() | headers.survival(stored.survives) | versions.of_write(stored.version_id)
