@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from decastore._data.buffers import STRIPES_IN_FLIGHT, chunks_in
 from decastore._data.slice_reader import read_slices
+from decastore._data.stagger import Stagger
 from decastore._data.stored_stripe import StoredStripe
 from decastore._data.stripe_reader import StripeFetch
 from decastore._session import Session
@@ -52,8 +53,14 @@ class ExtentReader:
         if (whole := await self._read_packed(selected)) is not None:
             yield memoryview(whole)[selected.start : selected.stop]
             return
+        stagger = Stagger()
+
+        async def load(span: _Span) -> memoryview:
+            async with stagger.turn(span.stop - span.start):
+                return await self._load(span)
+
         # The extra stripe is the one that the caller is using.
-        loads = in_order(self._spans(selected), self._load, STRIPES_IN_FLIGHT + 1)
+        loads = in_order(self._spans(selected), load, STRIPES_IN_FLIGHT + 1)
         async with aclosing(loads):
             async for view in loads:
                 yield view

@@ -16,6 +16,8 @@ from contextlib import asynccontextmanager, suppress
 from msgspec.structs import replace
 
 from decastore._data.buffers import STRIPES_IN_FLIGHT
+from decastore._data.stagger import Stagger
+from decastore._data.stored_stripe import StoredStripe
 from decastore._repair.backoff import Setbacks
 from decastore._repair.capacity_balancing import balancing_shifts
 from decastore._repair.settling import Settling
@@ -249,6 +251,7 @@ class _Run:
         tasks = {task.source.segment.name: task for task in work.tasks}
         stored = {name: [frozenset[int]()] * len(task.wanted) for name, task in tasks.items()}
         lapsed: set[SegmentName] = set()
+        stagger = Stagger(STRIPES_IN_FLIGHT)  # A stripe is on the link for only part of its turn.
 
         async def renew() -> None:
             with suppress(DecastoreError):
@@ -261,8 +264,9 @@ class _Run:
 
         async def repair_stripe(item: tuple[SegmentName, int]) -> None:
             name, index = item
-            if name not in lapsed:
-                stored[name][index] = await self._repairer.repair_stripe(tasks[name], index)
+            async with stagger.turn(StoredStripe(tasks[name].source, index).data_bytes):
+                if name not in lapsed:
+                    stored[name][index] = await self._repairer.repair_stripe(tasks[name], index)
 
         stripes = [(name, index) for name in tasks for index in range(len(stored[name]))]
         async with repeating(renew, work.lease_s / RENEWALS_PER_LEASE):
