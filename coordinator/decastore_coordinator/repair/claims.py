@@ -75,7 +75,8 @@ async def claim(state: State, request: api.ClaimWork) -> api.Work:
                     await state.layouts.keep(task.target.placement)
                     held = Claim(lease, wall_clock.now() + lease_s, task.target.placement.id)
                     transaction.put(CLAIMS, key, held)
-        return api.Work(lease, lease_s, tuple(tasks), busy, last)
+        more = len(names) >= api.MAX_CLAIMED_SEGMENTS or last not in names[-1:]
+        return api.Work(lease, lease_s, tuple(tasks), busy, last if more else None)
 
     return await state.catalog.transact(attempt)
 

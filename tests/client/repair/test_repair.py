@@ -6,8 +6,9 @@ import pytest
 
 from decastore import NotFound
 from decastore_coding.codes import ProductCode
+from decastore_protocol.api.repair import CLAIM
 from decastore_protocol.formats.shard import decode_head, head_size
-from tests.support.grid import CHUNK_BYTES, SMALL_BYTES, STRIPE_BYTES, running_grid
+from tests.support.grid import CHUNK_BYTES, SMALL_BYTES, STRIPE_BYTES, intercept, running_grid
 
 
 def chunks_on(nodes):
@@ -146,3 +147,16 @@ async def test_two_repairs_at_once_do_each_segment_once(grid):
     reports = await asyncio.gather(grid.client.repair(), grid.client.repair())
     assert sum(report.chunks_rebuilt for report in reports) == 40 * 36
     await grid.cluster_check(objects)
+
+
+async def test_a_holding_that_fits_one_claim_is_not_claimed_again(grid):
+    await grid.put_all([STRIPE_BYTES])
+    await grid.wipe("red-1")
+    claims = []
+
+    async def note(request, real):
+        claims.append(request)
+        return await real(request)
+
+    intercept(grid.routes, CLAIM.path, note)
+    assert (await grid.client.repair()).stripes == len(claims) == 1
