@@ -9,8 +9,9 @@ and the others have separate slots, or two nodes could wait for each other for e
 """
 
 import asyncio
+import mmap
 from collections.abc import AsyncGenerator, Callable
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, suppress
 from functools import cache, partial
 from typing import TypeVar
 
@@ -134,7 +135,7 @@ class _Job:
         order, columns = self._order, _columns(self._order)
         rows, size = len(order.matrix) // columns, self._chunk_bytes
         kernel = await _in_thread(_kernel)
-        buffer = memoryview(bytearray((columns + rows) * size))
+        buffer = _blank_memory((columns + rows) * size)
         slots = [buffer[start : start + size] for start in range(0, len(buffer), size)]
         unfilled = iter(slots)
         fetches = [
@@ -254,6 +255,14 @@ async def _in_thread(work: Callable[[], T]) -> T:
     """A hung disk can fill the pool of threads. The order must then fail, and not show life."""
     async with asyncio.timeout(STALL_S):
         return await asyncio.to_thread(work)
+
+
+def _blank_memory(size_bytes: int) -> memoryview:
+    """A bytearray would fault in every page at once, before anything has been asked for."""
+    memory = mmap.mmap(-1, size_bytes, access=mmap.ACCESS_COPY)
+    with suppress(AttributeError, OSError):  # Where there are huge pages, they fault less.
+        memory.madvise(mmap.MADV_HUGEPAGE)
+    return memoryview(memory)
 
 
 def _columns(order: api.Combine) -> int:

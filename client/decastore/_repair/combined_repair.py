@@ -96,8 +96,7 @@ def _order_for(task: RepairTask, stripe: StoredStripe, plan: CrossingPlan) -> ap
     source, sums = stripe.layout, list[api.AskedSums]()
     for helper in plan.helpers:
         chunks, matrix = _by_node(source, helper.reads, helper.matrix, len(helper.reads))
-        holders = _holders(source, helper.reads)
-        sums.append(api.AskedSums(holders[stripe.name.stripe % len(holders)], chunks, matrix))
+        sums.append(api.AskedSums(_adder(stripe, helper.reads), chunks, matrix))
     width = len(plan.local_reads) + plan.crossing
     chunks, matrix = _by_node(source, plan.local_reads, plan.matrix, width)
     return api.Combine(
@@ -129,8 +128,18 @@ def _shares(layout: Layout, positions: Iterable[int]) -> tuple[api.Share, ...]:
     return tuple(api.Share(node, tuple(share)) for node, share in by_node.items())
 
 
+def _adder(stripe: StoredStripe, reads: tuple[int, ...]) -> str:
+    """The node that makes a helper cluster's sums. It is the same for all stripes of a segment.
+
+    Each change of node takes new connections between the clusters, which are slow to open and to
+    gain speed on a full link.
+    """
+    holders, segment = _holders(stripe.layout, reads), stripe.location.segment.name
+    return holders[(int(segment.version, 16) + segment.part + segment.index) % len(holders)]
+
+
 def _holders(layout: Layout, positions: Iterable[int]) -> list[str]:
-    """The nodes of these positions. They take turns, stripe by stripe, at doing the arithmetic."""
+    """The nodes of these positions, which take turns at doing the arithmetic."""
     return list(dict.fromkeys(layout.placement.nodes[position] for position in positions))
 
 

@@ -79,6 +79,19 @@ async def test_losses_in_two_clusters_and_small_objects(filled):
     await filled.assert_reads(objects)
 
 
+async def test_one_node_of_each_helper_cluster_makes_the_sums_of_a_segment(filled):
+    async def note(request, real):
+        asked.add(request.headers["Decastore-Node"])
+        return await real(request)
+
+    asked = set()
+    await filled.wipe("red")
+    for node in filled.pick("green", "blue", "yellow"):
+        node.intercept(COMBINE_PATH, note)
+    await filled.client.repair(minimize="crossing")
+    assert len(asked) == 3
+
+
 async def hang(request, real):
     await asyncio.sleep(2)
     return await real(request)
