@@ -9,6 +9,7 @@ from decastore._blocking import BlockingClient
 from decastore._client import Client
 from decastore._folders.results import BucketSummary, BulkEvent, BulkReport, Usage
 from decastore._results import ObjectInfo, PutResult
+from decastore._versions.results import BucketConfig, ExpiryReport, VersionSummary
 from decastore_protocol.api.encryption import StoreKeyInfo
 from decastore_protocol.api.recovery import RebuildResult, RecoveryProgress, RestoreResult
 from decastore_protocol.api.reports import (
@@ -24,6 +25,7 @@ from decastore_protocol.api.reports import (
     TokenInfo,
 )
 from decastore_protocol.api.status import Status
+from decastore_protocol.api.versions import StoreTime
 from decastore_protocol.errors import (
     AccessDenied,
     Conflict,
@@ -34,17 +36,22 @@ from decastore_protocol.errors import (
     LeaseExpired,
     NoSpace,
     NotFound,
+    ObjectLocked,
     SettingsError,
     Unreachable,
     WriteRefused,
     WrongKey,
 )
+from decastore_protocol.formats.bucket_rules import DefaultRetention
+from decastore_protocol.formats.lifecycle import LifecycleRule
+from decastore_protocol.formats.locks import Retention
 
 __all__ = [
     "AccessDenied",
     "AccessKeyInfo",
     "BackupInfo",
     "BlockingClient",
+    "BucketConfig",
     "BucketSummary",
     "BulkEvent",
     "BulkReport",
@@ -52,13 +59,17 @@ __all__ = [
     "Conflict",
     "DataUnavailable",
     "DecastoreError",
+    "DefaultRetention",
+    "ExpiryReport",
     "GcReport",
     "InvalidRange",
     "InvalidRequest",
     "LeaseExpired",
+    "LifecycleRule",
     "NoSpace",
     "NotFound",
     "ObjectInfo",
+    "ObjectLocked",
     "ObjectSummary",
     "PackReport",
     "PutResult",
@@ -68,13 +79,16 @@ __all__ = [
     "RepairReport",
     "ReshapeReport",
     "RestoreResult",
+    "Retention",
     "ScrubReport",
     "SettingsError",
     "Status",
     "StoreKeyInfo",
+    "StoreTime",
     "TokenInfo",
     "Unreachable",
     "Usage",
+    "VersionSummary",
     "WriteRefused",
     "WrongKey",
 ]

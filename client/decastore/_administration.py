@@ -6,6 +6,7 @@ from typing import get_args
 
 from decastore._maintenance.chores import (
     keep_collecting,
+    keep_expiring,
     keep_packing,
     keep_scrubbing,
     report_finished,
@@ -52,6 +53,7 @@ DEFAULT_REPAIR_GRACE_S = 600.0
 DEFAULT_GC_GRACE_S = 3600.0
 DEFAULT_GC_EVERY_S = 3600.0
 DEFAULT_PACK_EVERY_S = 600.0
+DEFAULT_EXPIRE_EVERY_S = 3600.0
 DEFAULT_COMPACT_AFTER_S = 86400.0
 DEFAULT_SCRUB_EVERY_S = 7 * 86400.0
 DEFAULT_SCRUB_RATE = 100_000_000
@@ -112,6 +114,7 @@ class Administration:
         pack_every: float = DEFAULT_PACK_EVERY_S,
         compact_after: float = DEFAULT_COMPACT_AFTER_S,
         minimize: Minimize = "reads",
+        expire_every: float = DEFAULT_EXPIRE_EVERY_S,
     ) -> None:
         """Runs a repair worker until cancelled, logging to the `decastore` logger.
 
@@ -123,8 +126,11 @@ class Administration:
 
         Every `pack_every` seconds, unless that is 0, it packs the small objects that are at least
         that old. It also compacts each pack that is sparse, or lost an object `compact_after` ago.
+        It applies the buckets' lifecycle rules every `expire_every` seconds, unless that is 0.
         """
-        _require_durations(grace, scrub_every, gc_every, gc_grace, pack_every, compact_after)
+        _require_durations(
+            grace, scrub_every, gc_every, gc_grace, pack_every, compact_after, expire_every
+        )
         scope = repair_api.Scope(_names(nodes), _names(clusters), grace, skip_hopeless=True)
         rate, scrub_rate, minimize = _checked(rate), _checked(scrub_rate), _known(minimize)
         repairs = RepairWatch(self._session, scope, rate, minimize)
@@ -136,6 +142,7 @@ class Administration:
                     keep_scrubbing(self._session, scrub_every, scrub_rate),
                     keep_collecting(self._session, gc_every, gc_grace),
                     keep_packing(self._session, pack_every, compact_after, rate),
+                    keep_expiring(self._session, expire_every),
                 ]
             )
 

@@ -21,6 +21,7 @@ from decastore._recovery import CatalogMethods
 from decastore._results import ObjectInfo, Progress, PutResult
 from decastore._session import Session
 from decastore._settings import load_client_settings
+from decastore._versions.methods import VersionMethods
 from decastore_protocol.api import coordinator as api
 from decastore_protocol.api.reports import ObjectSummary
 from decastore_protocol.errors import SettingsError
@@ -29,7 +30,7 @@ from decastore_protocol.net.http_client import HttpTransport
 from decastore_protocol.net.transport import Transport
 
 
-class Client(Administration, CatalogMethods, StoreKeyMethods, FolderMethods):
+class Client(Administration, CatalogMethods, StoreKeyMethods, FolderMethods, VersionMethods):
     """A connection to one store, for use by any number of tasks on one event loop.
 
     Failures of the store raise a DecastoreError; failures of the caller's files raise OSError.
@@ -146,24 +147,36 @@ class Client(Administration, CatalogMethods, StoreKeyMethods, FolderMethods):
                 )
 
     async def get(
-        self, key: str, *, bucket: str = DEFAULT_BUCKET, offset: int = 0, length: int | None = None
+        self,
+        key: str,
+        *,
+        bucket: str = DEFAULT_BUCKET,
+        offset: int = 0,
+        length: int | None = None,
+        version: str | None = None,
     ) -> bytes:
         """Returns the object's bytes, or at most `length` of them from `offset`.
 
         A negative offset counts from the end. Raises NotFound if there is no such object,
         InvalidRange if the offset is past its end, and DataUnavailable if too many chunks are out
-        of reach.
+        of reach. `version` names one of the key's versions in place of the current one.
         """
-        pieces = self.stream(key, bucket=bucket, offset=offset, length=length)
+        pieces = self.stream(key, bucket=bucket, offset=offset, length=length, version=version)
         return b"".join([piece async for piece in pieces])
 
     async def stream(
-        self, key: str, *, bucket: str = DEFAULT_BUCKET, offset: int = 0, length: int | None = None
+        self,
+        key: str,
+        *,
+        bucket: str = DEFAULT_BUCKET,
+        offset: int = 0,
+        length: int | None = None,
+        version: str | None = None,
     ) -> AsyncGenerator[bytes, None]:
         """Yields what `get` returns, piece by piece in bounded memory, each after its checksum has
         passed.
         """
-        reader = await ObjectReader.open(self._session, bucket, key, offset)
+        reader = await ObjectReader.open(self._session, bucket, key, offset, version)
         async with aclosing(reader.pieces(reader.select(offset, length))) as pieces:
             async for piece in pieces:
                 yield piece
@@ -178,6 +191,7 @@ class Client(Administration, CatalogMethods, StoreKeyMethods, FolderMethods):
         length: int | None = None,
         rate: int | None = None,
         progress: Progress | None = None,
+        version: str | None = None,
     ) -> ObjectInfo:
         """Writes what `get` returns to a path or an open binary file, and describes the object.
 
@@ -185,7 +199,7 @@ class Client(Administration, CatalogMethods, StoreKeyMethods, FolderMethods):
         second.
         """
         limiter = limiter_for(rate)
-        reader = await ObjectReader.open(self._session, bucket, key, offset)
+        reader = await ObjectReader.open(self._session, bucket, key, offset, version)
         selected, done_bytes = reader.select(offset, length), 0
         async with AsyncExitStack() as stack:
             if isinstance(target, str | os.PathLike):
@@ -200,9 +214,11 @@ class Client(Administration, CatalogMethods, StoreKeyMethods, FolderMethods):
                         progress(done_bytes, len(selected))
         return reader.info
 
-    async def stat(self, key: str, *, bucket: str = DEFAULT_BUCKET) -> ObjectInfo:
+    async def stat(
+        self, key: str, *, bucket: str = DEFAULT_BUCKET, version: str | None = None
+    ) -> ObjectInfo:
         """Describes an object without reading its data. Raises NotFound if there is none."""
-        return (await ObjectReader.open(self._session, bucket, key)).info
+        return (await ObjectReader.open(self._session, bucket, key, version=version)).info
 
     async def list(
         self, prefix: str = "", *, bucket: str = DEFAULT_BUCKET, after: str = ""
@@ -213,6 +229,19 @@ class Client(Administration, CatalogMethods, StoreKeyMethods, FolderMethods):
         async for summary in list_objects(self._session, bucket, prefix, after):
             yield summary
 
-    async def delete(self, key: str, *, bucket: str = DEFAULT_BUCKET) -> None:
-        """Deletes an object, or raises NotFound. A later `gc` frees its space."""
-        await delete_object(self._session, bucket, key)
+    async def delete(
+        self,
+        key: str,
+        *,
+        bucket: str = DEFAULT_BUCKET,
+        version: str | None = None,
+        bypass_governance: bool = False,
+    ) -> None:
+        """Deletes an object, or raises NotFound. A later `gc` frees its space.
+
+        In a bucket with versioning it adds a delete marker instead. A `version` is removed for
+        good, or ObjectLocked is raised. An admin can set governance mode aside.
+        """
+        await delete_object(
+            self._session, bucket, key, version=version, bypass_governance=bypass_governance
+        )

@@ -62,10 +62,11 @@ class AccessDenied(DecastoreError):
     http_status = 403
 
 
-class ObjectLocked(AccessDenied):
+class ObjectLocked(DecastoreError):
     """The version has a retention or a legal hold that forbids the change."""
 
     code = "object-locked"
+    http_status = 403
 
 
 class Conflict(DecastoreError):

@@ -19,6 +19,7 @@ from decastore_cli.batches import (
 from decastore_cli.connected import bucket_option, with_client
 from decastore_cli.parameters import Parsed
 from decastore_cli.progress import progress_bar
+from decastore_cli.versions import version_option
 from decastore_protocol.config.units import format_size
 from decastore_protocol.phrases import counted, quoted
 
@@ -43,6 +44,7 @@ def _parse_range(text: str) -> tuple[int, int | None]:
 @click.option(
     "--range", "span", type=Parsed("a-b", _parse_range), help="Bytes A to B, both included, from 0."
 )
+@version_option
 @exclude_option
 @dry_run_option
 @jobs_option
@@ -55,6 +57,7 @@ async def command(
     file: str | None,
     recursive: bool,
     span: tuple[int, int | None] | None,
+    version: str | None,
     exclude: tuple[str, ...],
     dry_run: bool,
     jobs: int | None,
@@ -65,6 +68,10 @@ async def command(
     if recursive:
         if span or file == "-":
             raise click.UsageError("-r writes whole files into a folder: give no range, and no -.")
+        if version:
+            raise click.UsageError(
+                "--version names one object. For a folder, see: decastore revert"
+            )
         root = Path(file or _file_name(key.rstrip("/")))
         batch = Batch(dry_run)
         with progress_bar("get", shown=not dry_run) as advance:
@@ -84,7 +91,15 @@ async def command(
         return batch.finish(sentence, count=report.count, size=report.size)
     refuse_unless_recursive(exclude=exclude, dry_run=dry_run)
     offset, length = span or (0, None)
-    get_file = partial(client.get_file, key, bucket=bucket, offset=offset, length=length, rate=rate)
+    get_file = partial(
+        client.get_file,
+        key,
+        bucket=bucket,
+        offset=offset,
+        length=length,
+        rate=rate,
+        version=version,
+    )
     if file == "-":
         if output.mode.json:
             raise click.UsageError("The object and the JSON cannot share stdout. Give a FILE.")

@@ -33,6 +33,9 @@ from decastore_protocol.runtime.process import as_service
 @click.option("--gc-grace", type=DURATION, help="Worker: how long garbage is kept.  [default: 1h]")
 @click.option("--pack-every", type=DURATION, help="Worker: 0 is never.  [default: 10m]")
 @click.option(
+    "--expire-every", type=DURATION, help="Worker: lifecycle rules; 0 is never.  [default: 1h]"
+)
+@click.option(
     "--compact-after",
     type=DURATION,
     help="Worker: how long deleted bytes may stay in a pack.  [default: 1d]",

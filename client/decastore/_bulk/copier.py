@@ -49,6 +49,8 @@ class Copy:
     key: str
     metadata: Mapping[str, str] | None = None
     """None keeps the source's."""
+    restores: bool = False
+    """The source is an earlier version of the same key, which comes back with its ACL."""
 
     def order(self) -> api.CopyOrder:
         """Raises InvalidRequest for a bad bucket, key or metadata."""
@@ -56,7 +58,8 @@ class Copy:
         check_key(self.key)
         check_metadata(self.metadata or {})
         metadata = None if self.metadata is None else dict(self.metadata)
-        return api.CopyOrder(self.source.version, self.bucket, self.key, metadata)
+        attributes = self.source.attributes if self.restores else None
+        return api.CopyOrder(self.source.version, self.bucket, self.key, metadata, attributes)
 
 
 Outcome = tuple[Copy, ObjectInfo | DecastoreError]
@@ -65,7 +68,7 @@ Outcome = tuple[Copy, ObjectInfo | DecastoreError]
 def copy_objects(
     session: Session, copies: AsyncIterable[Copy], *, move: bool = False
 ) -> AsyncGenerator[Outcome, None]:
-    """Yields each with the new object, or with a Conflict if its source is no longer current."""
+    """Yields each with the new object, or with a Conflict if its source has ended."""
     runs = batches(copies, _weights, (BATCH_OBJECTS, MAX_BATCH_BYTES, MAX_PARTS))
     return outcomes_of(runs, partial(_copy_batch, session, move), ahead=1)
 
@@ -116,11 +119,13 @@ async def _read_and_put(session: Session, move: bool, copy: Copy) -> ObjectInfo:
     bucket, key = copy.source.bucket, copy.source.key
     if move and (bucket, key) == (copy.bucket, copy.key):
         raise InvalidRequest(f"{quoted(key)} cannot be moved onto itself.")
-    reader = await ObjectReader.open(session, bucket, key, 0)
+    named = copy.source.version if copy.restores else None
+    reader = await ObjectReader.open(session, bucket, key, 0, named)
     if (source := reader.manifest).version != copy.source.version:
         raise Conflict(f"{quoted(key)} has just been overwritten. Nothing was changed.")
     metadata = source.metadata if copy.metadata is None else copy.metadata
-    attributes = {name: value for name, value in source.attributes.items() if move or name != ACL}
+    keeps_acl = move or copy.restores
+    attributes = {n: value for n, value in source.attributes.items() if keeps_acl or n != ACL}
     async with aclosing(reader.views(range(source.size_bytes))) as data:
         stored = await put_object(
             session,

@@ -2,13 +2,16 @@
 
 from collections.abc import AsyncGenerator, AsyncIterable
 from functools import partial
+from typing import TypeVar
 
 from decastore._bulk.batching import DEFAULT_JOBS, batches, one_by_one, outcomes_of
 from decastore._session import Session
-from decastore_protocol.api.batches import DELETE_OBJECTS, DeleteObjects, Deletion
+from decastore_protocol.api.batches import DELETE_GOVERNED, DELETE_OBJECTS, DeleteObjects, Deletion
 from decastore_protocol.api.coordinator import DELETE_OBJECT, DeleteObject
 from decastore_protocol.errors import DecastoreError, UnknownRoute
 from decastore_protocol.runtime import ids
+
+T = TypeVar("T")
 
 BATCH_OBJECTS = 250
 """Loose objects each need tombstones of their own, and a batch must end well within its timeout."""
@@ -24,6 +27,21 @@ def delete_objects(
     """Yields each with None, or with a Conflict if its key no longer has that version."""
     runs = batches(objects, lambda _: [1], [BATCH_OBJECTS])
     return outcomes_of(runs, partial(_delete_batch, session), ahead=1)
+
+
+def send_deletions(
+    session: Session, deletions: AsyncIterable[tuple[T, Deletion]], *, bypass_governance: bool
+) -> AsyncGenerator[tuple[T, DecastoreError | None], None]:
+    """Makes the deletions in order, and yields the label of each with its refusal, if any."""
+    call = DELETE_GOVERNED if bypass_governance else DELETE_OBJECTS
+
+    async def send(batch: list[tuple[T, Deletion]]) -> list[tuple[T, DecastoreError | None]]:
+        request = DeleteObjects(tuple(deletion for _, deletion in batch))
+        refusals = (await session.coordinators.call(call, request)).refusals
+        errors = (refusal.as_error() if refusal else None for refusal in refusals)
+        return list(zip((label for label, _ in batch), errors, strict=True))
+
+    return outcomes_of(batches(deletions, lambda _: [1], [BATCH_OBJECTS]), send, ahead=1)
 
 
 async def delete_version(session: Session, version: Version) -> None:

@@ -6,7 +6,7 @@ from typing import Literal
 
 from decastore_protocol.api.reports import Survival
 
-Action = Literal["put", "get", "copy", "move", "update", "delete", "skip", "fail"]
+Action = Literal["put", "get", "copy", "move", "restore", "update", "delete", "skip", "fail"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -14,7 +14,7 @@ class BulkEvent:
     """What happened to one object or file, or in a dry run what would have."""
 
     action: Action
-    """`put`, `get`, `copy`, `move`, `delete`, `skip`, `fail`, or `update` for a mode alone.
+    """`put`, `get`, `copy`, `move`, `restore`, `delete`, `skip`, `fail`, or `update` for a mode.
 
     Later releases may add others.
     """
@@ -40,7 +40,7 @@ class BulkReport:
     """What a call on many objects did, or in a dry run would have done."""
 
     count: int
-    """The objects that were put, fetched, copied or moved."""
+    """The objects that were put, fetched, copied, moved or restored."""
     size: int
     """Their length together, in bytes."""
     unchanged: int

@@ -20,6 +20,8 @@ def folder_prefix(prefix: str) -> str:
 class Scope:
     def __init__(self, bucket: str, prefix: str, exclude: str | Iterable[str] = ()) -> None:
         self.bucket = bucket
+        self.named = prefix
+        """The prefix as it was given."""
         self.prefix = folder_prefix(prefix)
         self.exclusions = Exclusions(exclude)
         check_bucket(bucket)

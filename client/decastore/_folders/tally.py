@@ -13,7 +13,7 @@ from decastore_protocol.net.shortages import LocalShortage
 
 MAX_NAMED_FAILURES = 1000
 
-_TRANSFERS = ("put", "get", "copy", "move")
+_TRANSFERS = ("put", "get", "copy", "move", "restore")
 _WEAKEST_FIRST: tuple[Survival | None, ...] = (
     None,
     "nothing",

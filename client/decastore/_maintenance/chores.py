@@ -1,4 +1,4 @@
-"""The worker's scheduled jobs, or chores: scrub, gc and packing.
+"""The worker's scheduled jobs, or chores: scrub, gc, packing and expiry.
 
 Every worker asks the coordinator for each chore at intervals. When one is due, the coordinator
 leases it to one worker. That worker reports its position as it renews the lease, so that another
@@ -16,6 +16,7 @@ from decastore._maintenance.gc import collect_garbage
 from decastore._maintenance.packing import Packing
 from decastore._maintenance.scrub import Scrub
 from decastore._session import Session
+from decastore._versions.expiry import Expiring
 from decastore_protocol.api.maintenance import (
     CHORE_FINISHED,
     TAKE_CHORE,
@@ -27,6 +28,7 @@ from decastore_protocol.api.maintenance import (
     TakePacking,
 )
 from decastore_protocol.api.packs import FindPackable
+from decastore_protocol.api.versions import TAKE_EXPIRY
 from decastore_protocol.config.units import format_size
 from decastore_protocol.errors import Conflict, DecastoreError, NeedsUpgrade, UnknownRoute
 from decastore_protocol.formats.records import SegmentName
@@ -38,11 +40,13 @@ log = logging.getLogger(__name__)
 
 ASK_EVERY_S = 15.0
 
+_Name = ChoreName | Literal["pack", "expiry"]
+
 
 class _Chore:
-    def __init__(self, session: Session, name: ChoreName | Literal["pack"], every_s: float) -> None:
+    def __init__(self, session: Session, name: _Name, every_s: float) -> None:
         self._call = session.coordinators.call
-        self._name: ChoreName | Literal["pack"] = name
+        self._name: _Name = name
         self._every_s = every_s
         self._worker = ids.random_hex(16)
         self.reached: Callable[[], SegmentName | None] = lambda: None
@@ -71,13 +75,14 @@ class _Chore:
 
     async def _take(self, reached: SegmentName | None = None, *, done: bool = False) -> ChoreTurn:
         worker, every_s = self._worker, self._every_s
-        if self._name != "pack":
+        if self._name == "scrub" or self._name == "gc":
             return await self._call(
                 TAKE_CHORE, TakeChore(self._name, worker, every_s, reached, done)
             )
+        call = TAKE_PACKING if self._name == "pack" else TAKE_EXPIRY
         try:
-            return await self._call(TAKE_PACKING, TakePacking(worker, every_s, done))
-        except (NeedsUpgrade, UnknownRoute):  # There is nothing to pack until the upgrade.
+            return await self._call(call, TakePacking(worker, every_s, done))
+        except (NeedsUpgrade, UnknownRoute):  # There is nothing to do until the upgrade.
             return ChoreTurn(yours=False)
 
 
@@ -135,3 +140,19 @@ async def keep_packing(
         )
 
     await _Chore(session, "pack", every_s).keep_doing(work)
+
+
+async def keep_expiring(session: Session, every_s: float) -> None:
+    async def work(_: SegmentName | None) -> str:
+        done = await Expiring(session, dry_run=False).run()
+        for problem in done.left_undone[:1]:
+            log.warning("%s", printable(problem.replace("\n", " ")))
+        if not (done.objects_expired or done.versions_removed or done.uploads_aborted):
+            return ""
+        return (
+            f"Lifecycle rules expired {counted(done.objects_expired, 'object')}, removed "
+            f"{counted(done.versions_removed, 'version')} and aborted "
+            f"{counted(done.uploads_aborted, 'upload')}"
+        )
+
+    await _Chore(session, "expiry", every_s).keep_doing(work)

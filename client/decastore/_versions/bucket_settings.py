@@ -23,7 +23,7 @@ from decastore_protocol.formats.bucket_rules import BucketRules
 from decastore_protocol.formats.bucket_settings import SETTINGS_BUCKET, BucketSettings
 from decastore_protocol.formats.encoding import decode, encode
 from decastore_protocol.formats.lifecycle import check_rules
-from decastore_protocol.formats.records import entity_tag
+from decastore_protocol.formats.records import Manifest, entity_tag
 from decastore_protocol.limits import check_bucket
 
 MAX_CACHED = 256
@@ -42,6 +42,10 @@ class SettingsCache:
     async def get(self, bucket: str) -> BucketSettings:
         """A bucket that does not exist has the default settings."""
         return await self._content(await self._open(bucket))
+
+    async def get_with_manifest(self, bucket: str) -> tuple[BucketSettings, Manifest | None]:
+        stored = await self._open(bucket)
+        return await self._content(stored), stored.manifest if stored else None
 
     async def change(
         self, bucket: str, change: Callable[[BucketSettings], BucketSettings]
@@ -84,7 +88,6 @@ class SettingsCache:
     async def _put(self, bucket: str, settings: BucketSettings, condition: Condition) -> None:
         name = BeginUpload(SETTINGS_BUCKET, bucket, existing_bucket=True)
         attributes = settings.rules.as_attributes()
-        BucketRules.from_attributes(attributes)  # So that a bad value is named as such.
         try:
             await put_object(
                 self._session,

@@ -28,12 +28,12 @@ async def open_version(session: Session, request: api.OpenVersion) -> OpenedObje
 
 
 async def list_versions(
-    session: Session, bucket: str, prefix: str
+    session: Session, bucket: str, prefix: str, after: str = ""
 ) -> AsyncGenerator[api.ListedVersion, None]:
     """Yields versions and markers by key, the newest of each key first."""
     check_bucket(bucket)
     check_prefix(prefix)
-    request = api.ListVersions(ListObjects(bucket, prefix))
+    request = api.ListVersions(ListObjects(bucket, prefix, after))
     while True:
         try:
             page = await session.coordinators.call(api.LIST_VERSIONS, request)

@@ -127,6 +127,8 @@ class CurrentVersion(Record, frozen=True):
     etag: str | None = None
     rules: BucketRules | None = None
     """Only for a bucket's settings, so that a put finds them with one read."""
+    has_history: bool = False
+    """The version is in VERSIONS too."""
 
 
 class History(Record, frozen=True):

@@ -38,6 +38,7 @@ from decastore_coordinator.packs import queues
 from decastore_coordinator.recovery.evidence import Evidence, Witnesses
 from decastore_coordinator.recovery.fence import transact_unless_replaced
 from decastore_coordinator.recovery.generations import Found, best_generation
+from decastore_coordinator.recovery.locks import uphold_lock
 from decastore_coordinator.recovery.placed_segments import place_segments
 from decastore_coordinator.repair.holdings import drop_segments, reindex_blob
 from decastore_coordinator.state import State
@@ -103,6 +104,8 @@ class Merge:
         seals = await self._witnesses.seals(evidence, every=self._state.descriptor.format > 1)
         if not (manifests := [seal.manifest for seal in seals.values()]):
             return
+        if not (self._serving or evidence.deleted):
+            await uphold_lock(self._state, manifests)
         manifest, named = manifests[0], _named_blobs(seals.values())
         key = object_key(manifest.bucket, manifest.key)
         # A change of tags gives a new generation too, though it names no other blob.

@@ -34,7 +34,7 @@ async def take_packing(state: State, request: TakePacking) -> ChoreTurn:
 async def take_expiry(state: State, request: TakePacking) -> ChoreTurn:
     if state.descriptor.format == 1:
         raise NeedsUpgrade.to("apply lifecycle rules")
-    return await _take(state, "expire", request, None)
+    return await _take(state, "expiry", request, None)
 
 
 async def _take(

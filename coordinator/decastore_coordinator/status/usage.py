@@ -9,7 +9,7 @@ longer a count takes, the less often it is repeated.
 from collections import Counter, defaultdict
 from dataclasses import dataclass
 
-from decastore_coordinator.catalog.schema import OBJECTS
+from decastore_coordinator.catalog.schema import OBJECTS, VERSIONS, CurrentVersion, VersionEntry
 from decastore_coordinator.catalog.tables import Catalog
 from decastore_coordinator.nodes.node_map import MIN_FREE_BYTES, Node, NodeMap
 from decastore_coordinator.status.locations import remote_host
@@ -26,10 +26,22 @@ COUNT_WAIT_S = 0.5
 _SETTINGS = f"{SETTINGS_BUCKET}/"
 
 
-@dataclass(frozen=True)
+@dataclass
 class Usage:
-    objects: int
-    used_bytes: int
+    objects: int = 0
+    versions: int = 0
+    """Those of the keys that have a history."""
+    used_bytes: int = 0
+    """Of all versions, current or not."""
+
+    def add_object(self, name: str, current: CurrentVersion) -> None:
+        if not name.startswith(_SETTINGS):
+            self.objects += 1
+            self.used_bytes += 0 if current.has_history else current.size_bytes
+
+    def add_version(self, version: VersionEntry) -> None:
+        self.versions += 1
+        self.used_bytes += version.size_bytes
 
 
 class ObjectCounter:
@@ -39,25 +51,31 @@ class ObjectCounter:
     async def count(self, catalog: Catalog) -> tuple[Usage, float] | None:
         """The usage and its age in seconds. None while a large store is first being counted."""
         large = self._large
-        known_large = large.value and large.value.objects > MAX_OBJECTS_COUNTED_AT_ONCE
-        if not (known_large or large.busy):
+        known = large.value or Usage()
+        if max(known.objects, known.versions) <= MAX_OBJECTS_COUNTED_AT_ONCE and not large.busy:
             page = await catalog.page(OBJECTS, MAX_OBJECTS_COUNTED_AT_ONCE + 1)
-            if len(page) <= MAX_OBJECTS_COUNTED_AT_ONCE:
-                sizes = [each.size_bytes for name, each in page if not name.startswith(_SETTINGS)]
-                return Usage(len(sizes), sum(sizes)), 0.0
+            versions = await catalog.page(VERSIONS, MAX_OBJECTS_COUNTED_AT_ONCE + 1)
+            if max(len(page), len(versions)) <= MAX_OBJECTS_COUNTED_AT_ONCE:
+                usage = Usage()
+                for item in page:
+                    usage.add_object(*item)
+                for _, version in versions:
+                    usage.add_version(version)
+                return usage, 0.0
             large = self._large = Reading[Usage]() if large.value else large
         max_age_s = max(MIN_RECOUNT_AFTER_S, RECOUNT_AFTER_DURATIONS * large.took_s)
         wait_s = 0 if large.busy else COUNT_WAIT_S
-        usage = await large.refresh(lambda: _scan(catalog), max_age_s, wait_s)
-        return (usage, large.age_s) if usage else None
+        counted = await large.refresh(lambda: _scan(catalog), max_age_s, wait_s)
+        return (counted, large.age_s) if counted else None
 
 
 async def _scan(catalog: Catalog) -> Usage:
-    objects = used_bytes = 0
+    usage = Usage()
     async for name, current in catalog.walk(OBJECTS):
-        if not name.startswith(_SETTINGS):
-            objects, used_bytes = objects + 1, used_bytes + current.size_bytes
-    return Usage(objects, used_bytes)
+        usage.add_object(name, current)
+    async for _, version in catalog.walk(VERSIONS):
+        usage.add_version(version)
+    return usage
 
 
 def usable_bytes(profile: Profile, node_map: NodeMap) -> int | None:

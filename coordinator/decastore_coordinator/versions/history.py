@@ -73,10 +73,11 @@ async def add(transaction: Transaction, manifest: Manifest) -> None:
     name = f"{manifest.bucket}/{manifest.key}"
     history = await transaction.get(HISTORIES, name)
     if history is None and not (manifest.versioned or manifest.marker):
-        _show(transaction, name, manifest)
+        _show(transaction, name, manifest, has_history=False)
         return
     if history is None and (only := await current_manifest(transaction, name)):
         history = _enter(transaction, None, only)
+        _show(transaction, name, only)
     history = _enter(transaction, history, manifest)
     transaction.put(HISTORIES, name, history)
     if history.newest == manifest.version:
@@ -123,13 +124,20 @@ def _enter(transaction: Transaction, history: History | None, manifest: Manifest
     return history if manifest.versioned else replace(history, null=version)
 
 
-def _show(transaction: Transaction, name: str, newest: Manifest | None) -> None:
+def _show(
+    transaction: Transaction, name: str, newest: Manifest | None, *, has_history: bool = True
+) -> None:
     if newest is None or newest.marker:
         transaction.delete(OBJECTS, name)
         return
     attributes = newest.attributes
     rules = BucketRules.from_attributes(attributes) if newest.bucket == SETTINGS_BUCKET else None
     current = CurrentVersion(
-        newest.version, newest.size_bytes, newest.committed_at, attributes.get(ETAG), rules
+        newest.version,
+        newest.size_bytes,
+        newest.committed_at,
+        attributes.get(ETAG),
+        rules,
+        has_history,
     )
     transaction.put(OBJECTS, name, current)

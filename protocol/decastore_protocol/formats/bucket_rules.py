@@ -5,10 +5,9 @@ settings. They are therefore in its seals, and come back with it after a loss of
 """
 
 from collections.abc import Mapping
-from typing import Annotated, Literal
+from typing import Literal, get_args
 
 import msgspec
-from msgspec import Meta
 
 from decastore_protocol.errors import Conflict, InvalidRequest
 from decastore_protocol.formats.encoding import Record
@@ -27,12 +26,22 @@ class DefaultRetention(Record, frozen=True):
     """The retention that a bucket gives each new version. It has `days` or `years`, not both."""
 
     mode: RetentionMode
-    days: Annotated[int, Meta(ge=0, le=MAX_RETENTION_DAYS)] = 0
-    years: Annotated[int, Meta(ge=0, le=MAX_RETENTION_YEARS)] = 0
+    """An admin may set `governance` aside. Nobody may set `compliance` aside."""
+    days: int = 0
+    """From 1 to 36,500."""
+    years: int = 0
+    """From 1 to 100."""
 
     def __post_init__(self) -> None:
-        if bool(self.days) == bool(self.years):
-            raise ValueError("a default retention has either days or years")
+        in_range = 0 <= self.days <= MAX_RETENTION_DAYS and 0 <= self.years <= MAX_RETENTION_YEARS
+        if bool(self.days) == bool(self.years) or not in_range:
+            raise InvalidRequest(
+                f"Give a retention in days or in years, from 1 day to {MAX_RETENTION_YEARS} years."
+            )
+        if self.mode not in get_args(RetentionMode):
+            raise InvalidRequest(
+                f"A retention's mode is governance or compliance, not {self.mode!r}."
+            )
 
     def starting_at(self, time: float) -> Retention:
         """Years get the most leap days that they could have, so they never end early."""

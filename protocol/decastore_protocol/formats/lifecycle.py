@@ -28,12 +28,17 @@ class LifecycleRule(Record, frozen=True, kw_only=True):
     """What to expire in a bucket, and when. A version must pass all of the rule's filters."""
 
     id: Annotated[str, Meta(min_length=1, max_length=MAX_RULE_ID_CHARACTERS)]
+    """The rule's name within its bucket."""
     enabled: bool = True
+    """A rule that is not enabled is kept, and does nothing."""
     prefix: Annotated[str, Meta(max_length=MAX_KEY_BYTES)] = ""
+    """Selects the keys that begin with it."""
     tags: dict[str, str] = {}
+    """Selects the versions that have all these tags."""
     larger_than: Size | None = None
-    """In bytes, as `smaller_than` is."""
+    """Selects the versions of more bytes than this."""
     smaller_than: Size | None = None
+    """Selects the versions of fewer bytes than this."""
     expire_days: Days | None = None
     """Deletes the current version at this age. With versioning, that adds a delete marker."""
     expire_at: Annotated[float, Meta(ge=0, le=LATEST_TIME)] | None = None
