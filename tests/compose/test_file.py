@@ -7,6 +7,8 @@ from pathlib import Path
 import pytest
 import yaml
 
+from decastore_deploy.compose.file import ComposeFile
+from decastore_deploy.shape import Shape
 from tests.support.processes import decastore
 
 ROOT = Path(__file__).parents[2]
@@ -70,6 +72,16 @@ def test_a_file_written_over_another_keeps_its_ports_volumes_and_etcd(tmp_path):
     assert "--initial-cluster-state=existing" in rest["etcd-yellow"]["command"]
     assert write("green,blue,yellow,purple")[0] == rest
     assert "replace-etcd-member" not in write("a,b,c")[0]  # That can only be another store.
+
+
+def test_the_drills_file_differs_only_in_when_its_health_checks_run():
+    files = (ComposeFile(Shape(ha=True), paced_health_checks=paced) for paced in (False, True))
+    usual, drilled = (yaml.safe_load(file.text())["services"] for file in files)
+    for name, service in usual.items():
+        if check := service.pop("healthcheck", None):
+            command = check["test"][1:]
+            assert drilled[name].pop("healthcheck")["test"][-len(command) :] == command
+    assert drilled == usual
 
 
 def test_a_cluster_that_cannot_name_a_host_is_refused():

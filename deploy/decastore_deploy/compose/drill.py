@@ -59,4 +59,6 @@ async def drill(
 
 def _file_for(shape: Shape) -> ComposeFile:
     ports = free_ports(ComposeFile(shape).port_count)
-    return ComposeFile(shape, ports[0], str(Path.cwd()), (_SHORT_STRIPES,))
+    return ComposeFile(
+        shape, ports[0], str(Path.cwd()), (_SHORT_STRIPES,), paced_health_checks=True
+    )

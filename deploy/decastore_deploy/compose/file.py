@@ -10,6 +10,7 @@ from typing import Any, Self
 import yaml
 
 from decastore_deploy.compose.earlier import HEADER, EarlierFile
+from decastore_deploy.compose.health_checks import paced
 from decastore_deploy.ports import LOOPBACK
 from decastore_deploy.shape import JOIN_RUNNING_ETCD, Shape, etcd_flags
 from decastore_protocol.errors import InvalidRequest
@@ -51,6 +52,7 @@ class ComposeFile:
     encrypt: bool = False
     kept_ports: Mapping[str, int] = field(default_factory=dict)
     """The ports that servers had in an earlier file."""
+    paced_health_checks: bool = False
 
     def __post_init__(self) -> None:
         for name in self.shape.clusters:
@@ -97,6 +99,8 @@ class ComposeFile:
         services = dict(self._services())
         volumes: dict[str, Service] = {}
         for service in services.values():
+            if self.paced_health_checks and "healthcheck" in service:
+                service["healthcheck"] = paced(service["healthcheck"])
             for name, path, *_ in (mount.split(":") for mount in service["volumes"]):
                 if path != "/work":
                     volumes[name] = {"labels": service["labels"]} if path == "/data" else {}
