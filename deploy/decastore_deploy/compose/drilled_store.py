@@ -2,8 +2,9 @@
 
 import asyncio
 from collections.abc import AsyncIterator, Callable
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 
 from decastore import Client
@@ -21,6 +22,9 @@ FIRST_OBJECT_BYTES = 20_000_000
 MAX_PAUSE_S = 10.0
 HEALING_TIMEOUT_S = 300.0
 POLL_S = 0.5
+LOG_LINES = 8
+WORKER_LOGS_CHARACTERS = 1400
+"""For all workers together."""
 
 
 @asynccontextmanager
@@ -29,17 +33,36 @@ async def drilled_store(
 ) -> AsyncIterator["DrilledStore"]:
     """Starts the containers of a new store, and removes them and their volumes afterwards."""
     project.file.write_text(file.text())
-    async with AsyncExitStack() as stack:
-        stack.push_async_callback(project.remove)
-        try:
-            await project.compose("up", "--wait")
-            settings = Path(project.file.parent, "client.yaml")
-            settings.write_text(await project.compose("run", "--rm", "-T", "client", "settings"))
-            client = await stack.enter_async_context(Client.from_config(settings))
+    try:
+        await project.compose("up", "--wait")
+        settings = Path(project.file.parent, "client.yaml")
+        settings.write_text(await project.compose("run", "--rm", "-T", "client", "settings"))
+        async with Client.from_config(settings) as client:
             yield DrilledStore(file, project, client, Load(client), tell)
-        except DecastoreError:
-            tell(await project.compose("logs", "--tail=8"))
-            raise
+    except BaseException as failure:
+        # A second error must not take the place of the first, which is printed last.
+        try:
+            if isinstance(failure, Exception):
+                with suppress(DecastoreError):
+                    await _tell_logs(project, tell)
+        finally:
+            try:
+                await project.remove()
+            except DecastoreError:
+                tell(f"The containers or volumes of {project.name} could not all be removed.")
+        raise
+    await project.remove()
+
+
+async def _tell_logs(project: Project, tell: Callable[[str], None]) -> None:
+    """The workers' logs come last and are kept short, since a CI may keep only the very end."""
+    logs = partial(project.compose, "logs", f"--tail={LOG_LINES}")
+    tell(await logs())
+    services = (await project.compose("config", "--services")).split()
+    workers = sorted(name for name in services if name.startswith("worker-"))
+    for worker in workers:
+        log = (await logs("--no-log-prefix", worker)).strip()
+        tell(f"The log of {worker} ends:\n{log[-(WORKER_LOGS_CHARACTERS // len(workers)) :]}")
 
 
 @dataclass

@@ -16,6 +16,8 @@ from decastore_protocol.runtime.tasks import together
 
 COMMAND_TIMEOUT_S = 900.0
 PAUSE_ATTEMPTS = 5
+QUOTED_CHARACTERS = 1200
+"""From the end of what a failed command printed."""
 
 _ETCD_METRICS = (
     "is-alive 2379 /health && exec 3<>/dev/tcp/127.0.0.1/2379 && "
@@ -128,10 +130,14 @@ class Project:
         try:
             async with asyncio.timeout(COMMAND_TIMEOUT_S):
                 stdout, stderr = await process.communicate()
+        except TimeoutError:
+            raise DecastoreError(
+                f"{' '.join(arguments)} did not end within {COMMAND_TIMEOUT_S:g} s."
+            ) from None
         finally:
             if process.returncode is None:
                 process.kill()
         if process.returncode:
-            said = (stdout + stderr).decode(errors="replace")[-3000:]
+            said = (stdout + stderr).decode(errors="replace")[-QUOTED_CHARACTERS:]
             raise DecastoreError(f"{' '.join(arguments)} failed:\n{said}")
         return stdout.decode()
