@@ -12,7 +12,7 @@ quick: lint compiled
 	$(BIN)/pytest -n 2 -m "not slow" $(TESTS)
 
 test: .venv/tools compiled
-	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/pytest -n 3 --dist loadfile $(TESTS)
+	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder $(TESTS)
 
 lint: .venv/tools
 	$(BIN)/ruff check .

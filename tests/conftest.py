@@ -1,15 +1,21 @@
 """Fixtures that every folder of tests may use, and the rule for what `make quick` leaves out."""
 
 import ast
+import asyncio
+import gc
 import os
+import shutil
 import signal
+import tempfile
 from functools import cache
+from pathlib import Path
 
 import pytest
 from hypothesis import settings
 
 from tests.support.etcd import running_etcd
 from tests.support.grid import running_grid
+from tests.support.loops import StoreLoop
 from tests.support.postgres import running_postgres
 from tests.support.processes import running_store
 from tests.support.recovery import hurry_recovery
@@ -34,6 +40,26 @@ SLOW_IMPORTS = {
     "tests.support.releases",
 }
 
+# These are about a store's logic, and not about files or threads. They keep their stores in memory,
+# and run on a cheaper loop. The rest have a real disk, and asyncio's own pool of threads.
+STORE_LOGIC = (
+    "tests/client/data/test_degraded.py",
+    "tests/client/packs/",
+    "tests/client/repair/",
+    "tests/client/reshape/",
+    "tests/coordinator/garbage/",
+    "tests/coordinator/placement/",
+    "tests/coordinator/recovery/",
+    "tests/coordinator/repair/",
+    "tests/coordinator/status/",
+    "tests/gateway/",
+)
+MEMORY_FOLDER = Path("/dev/shm")
+MIN_FREE_MEMORY_BYTES = 4 * 2**30
+
+# A worker takes a file at a time, so these start first, or one would be left to run alone.
+LONGEST = ("tests/compatibility/", "tests/deploy/")
+
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "slow: left out of `make quick`")
@@ -42,6 +68,7 @@ def pytest_configure(config):
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Mark as slow every test that starts a process or a store, before `-m` selects by marker."""
+    items.sort(key=lambda item: not item.nodeid.startswith(LONGEST))
     for item in items:
         parameters = item.callspec.params.values() if hasattr(item, "callspec") else ()
         # A fixture can also be chosen by a parameter that names it.
@@ -52,6 +79,19 @@ def pytest_collection_modifyitems(items):
             or "subprocess" in _names_used(item.path, item.originalname)
         ):
             item.add_marker(pytest.mark.slow)
+
+
+def pytest_collection_finish():
+    """Spares Python's garbage collector from going through all that was imported."""
+    _syntax_tree.cache_clear()
+    gc.collect()
+    gc.freeze()
+    gc.set_threshold(20_000)  # As in the command.
+
+
+def pytest_asyncio_loop_factories(item):
+    is_logic = item.nodeid.startswith(STORE_LOGIC)
+    return {"asyncio": StoreLoop if is_logic else asyncio.new_event_loop}
 
 
 @cache
@@ -91,6 +131,20 @@ def pytest_runtest_makereport():
     if report.skipped and os.environ.get("CI") == "true":
         report.outcome, report.longrepr = "failed", f"Skipped in CI: {report.longrepr}"
     return report
+
+
+@pytest.fixture
+def tmp_path(request, tmp_path):
+    """pytest's own; or a folder in memory, where syncs cost nothing, and which is not kept."""
+    has_room = (
+        os.access(MEMORY_FOLDER, os.W_OK)
+        and shutil.disk_usage(MEMORY_FOLDER).free >= MIN_FREE_MEMORY_BYTES
+    )
+    if has_room and request.node.nodeid.startswith(STORE_LOGIC):
+        with tempfile.TemporaryDirectory(prefix="decastore-test-", dir=MEMORY_FOLDER) as folder:
+            yield Path(folder)
+    else:
+        yield tmp_path
 
 
 @pytest.fixture
