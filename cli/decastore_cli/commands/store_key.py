@@ -54,6 +54,20 @@ async def rotate(client: Client, file: Path) -> None:
     output.result(info, "\n".join([news, *_behind(info)]))
 
 
+@command.command()
+@click.argument("fingerprint")
+@with_client
+async def abandon(client: Client, fingerprint: str) -> None:
+    """Give up the lost key with this FINGERPRINT, and go on with a new one.
+
+    What the lost key has encrypted cannot be read, and a rebuild recovers only the other objects.
+    Nothing is deleted. If the key is found, add it to the coordinator's file as another line, and
+    run: decastore catalog rebuild
+    """
+    info = await client.abandon_store_key(fingerprint)
+    output.result(info, f"The store key is now {info.fingerprint}. {LOSS_WARNING}")
+
+
 def _behind(info: StoreKeyInfo) -> list[str]:
     if not (info.nodes_behind and info.rotations):
         return []

@@ -31,3 +31,10 @@ class StoreKeyMethods:
         is cut short, repeat it with the same file.
         """
         return await store_key.rotate(self._session, Path(path))
+
+    async def abandon_store_key(self, fingerprint: str) -> StoreKeyInfo:
+        """Gives up a store key that is lost, so that the store can go on with a new one.
+
+        What that key has encrypted cannot be read, and a rebuild leaves it out. Nothing is deleted.
+        """
+        return await store_key.abandon(self._session, fingerprint)

@@ -1,12 +1,13 @@
-"""Exports and rotates the store key. The coordinator's `encryption.key_calls` has the protocol."""
+"""Exports and changes the store key. The coordinator's `encryption.key_calls` has the protocol."""
 
+import re
 from pathlib import Path
 
 from decastore._session import Session
 from decastore_protocol.api import encryption as api
 from decastore_protocol.config.secret_files import ensure_secret, write_private
 from decastore_protocol.config.store_key_files import read_store_keys, store_key_text
-from decastore_protocol.errors import Conflict, InvalidRequest, Unreachable
+from decastore_protocol.errors import Conflict, InvalidRequest, NotFound, Unreachable
 from decastore_protocol.key_wrapping import fingerprint
 from decastore_protocol.net.transport import Nothing
 
@@ -25,9 +26,18 @@ async def export(session: Session, path: Path) -> api.StoreKeyInfo:
     return await session.coordinators.call(api.NOTE_EXPORT, api.StoreKeyName(fingerprint(key)))
 
 
+async def abandon(session: Session, name: str) -> api.StoreKeyInfo:
+    if not re.fullmatch("[0-9a-f]{16}", name):
+        raise InvalidRequest(
+            "Give the lost key's fingerprint, as the refusal of a rebuild names it."
+        )
+    return await session.coordinators.call(api.ABANDON_STORE_KEY, api.StoreKeyName(name))
+
+
 async def rotate(session: Session, path: Path) -> api.StoreKeyInfo:
     """The new key is on the caller's disk before any coordinator hears of it."""
-    await describe(session)
+    if (await describe(session)).fingerprint is None:
+        raise NotFound("The store has no key to rotate, since nothing has been encrypted yet.")
     ensure_secret(path)
     key, *others = read_store_keys(path)
     if others:

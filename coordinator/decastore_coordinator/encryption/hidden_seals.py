@@ -9,6 +9,7 @@ from msgspec.structs import replace
 
 from decastore_coordinator.encryption import keyring
 from decastore_coordinator.state import State
+from decastore_protocol.errors import WrongKey
 from decastore_protocol.formats.encoding import decode, encode
 from decastore_protocol.formats.encryption import HIDDEN_BUCKET
 from decastore_protocol.formats.records import Manifest, Seal
@@ -38,7 +39,14 @@ async def reveal(state: State, seal: Seal) -> Seal | None:
     """Returns None for a seal that is as good as damaged. Raises WrongKey if a key is missing."""
     if seal.hidden is None:
         return None if seal.manifest.bucket == HIDDEN_BUCKET else seal
-    if (record := await keyring.unwrap(state, seal.hidden, _purpose(seal))) is None:
+    try:
+        record = await keyring.unwrap(state, seal.hidden, _purpose(seal))
+    except WrongKey:
+        ring, name = state.descriptor.keyring, seal.hidden.key
+        if ring is None or name not in ring.keys or name in ring.needed:
+            raise
+        return None  # Its key has been abandoned. A rebuild keeps the shards of such a version.
+    if record is None:
         return None
     return replace(seal, manifest=decode(record, Manifest), hidden=None)
 

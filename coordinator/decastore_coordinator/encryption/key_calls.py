@@ -1,4 +1,4 @@
-"""The calls that give out data keys, and that describe, export and rotate the store key.
+"""The calls that give out data keys, and that describe, export and change the store key.
 
 A rotation encrypts the wrapping keys with the new store key, and adds a wrapping key for new data.
 That is one transaction, and touches no object, seal or backup: they name wrapping keys, which stay.
@@ -7,6 +7,8 @@ Its order keeps a key that opens the keyring in every coordinator's file through
 has the new key first. Each coordinator then adds it to its file. The keyring changes, and goes to
 the nodes. Only when every working cluster has it does a coordinator drop the former key.
 """
+
+from contextlib import nullcontext, suppress
 
 from msgspec.structs import replace
 
@@ -35,7 +37,7 @@ async def describe(state: State, _: Nothing) -> api.StoreKeyInfo:
         raise WrongKey(obstacle)
     holders, node_map = keyring.holders_of(state, ring), await state.membership.node_map()
     behind = (n.member.name for n in node_map if n.in_service and n.member.id not in holders)
-    rotations = ring.keys[ring.newest].number - 1
+    rotations = ring.number - 1
     return api.StoreKeyInfo(
         ring.store_key, ring.covers_all, ring.is_exported, rotations, tuple(sorted(behind))
     )
@@ -50,7 +52,7 @@ async def note_export(state: State, saved: api.StoreKeyName) -> api.StoreKeyInfo
     def edit(ring: Keyring | None) -> Keyring:
         if ring is None or ring.store_key != saved.fingerprint:
             raise Conflict("The store key has just been rotated. Export it again.")
-        return replace(ring, exported=ring.keys[ring.newest].number)
+        return replace(ring, exported=ring.number)
 
     await keyring.change(state, edit)
     return await describe(state, Nothing())
@@ -74,23 +76,42 @@ async def rotate(state: State, new: api.StoreKeyName) -> api.StoreKeyInfo:
 
     def edit(found: Keyring | None) -> Keyring:
         ring = _existing(found)
-        if all(entry.store_key == new.fingerprint for entry in ring.keys.values()):
+        if all(ring.keys[name].store_key == new.fingerprint for name in ring.needed):
             return ring
         if len(ring.keys) >= MAX_WRAPPING_KEYS:
             raise Conflict(f"A store key can be rotated {MAX_WRAPPING_KEYS - 1} times at most.")
-        number = ring.keys[ring.newest].number + 1
-        keys = {
-            name: locked(store_key, name, state.keys.wrapping_key(ring, name), entry.number, number)
-            for name, entry in ring.keys.items()
-        }
-        name = ids.random_hex(8)
-        keys[name] = locked(store_key, name, random_bytes(), number, number)
-        return replace(ring, keys=dict(sorted(keys.items())), exported=number)
+        number = ring.number + 1
+        keys = dict(ring.keys)
+        for name, entry in ring.keys.items():
+            with nullcontext() if name in ring.needed else suppress(WrongKey):
+                key = state.keys.wrapping_key(ring, name)
+                keys[name] = locked(store_key, name, key, entry.number, number)
+        return _with_new_key(replace(ring, keys=keys, exported=number), store_key)
 
     ring = await keyring.change(state, edit)
     await keyring.publish(state, ring)
     if _existing((await state.descriptors.refresh()).keyring).store_key == new.fingerprint:
         state.keys.drop_before(store_key)
+    return await describe(state, Nothing())
+
+
+async def abandon(state: State, lost: api.StoreKeyName) -> api.StoreKeyInfo:
+    """Nothing is deleted, so the key still opens what it did if it is ever found."""
+    await state.registry.exchange()
+
+    def edit(found: Keyring | None) -> Keyring:
+        ring = _existing(found)
+        numbers = [each.number for each in ring.keys.values() if each.store_key == lost.fingerprint]
+        if not numbers:
+            raise NotFound(f"The store key is {ring.store_key}, and not {lost.fingerprint}.")
+        if max(numbers) <= ring.abandoned:
+            return ring
+        with suppress(WrongKey):
+            state.keys.store_key(lost.fingerprint)
+            raise Conflict("The coordinator has that key. Save it: decastore store-key export FILE")
+        return _with_new_key(replace(ring, abandoned=max(numbers)), state.keys.first_key())
+
+    await keyring.change(state, edit)
     return await describe(state, Nothing())
 
 
@@ -101,7 +122,7 @@ async def check_backup(state: State, backup: api.BackupKeys) -> Nothing:
     known = ours.keyring if ours.store == backup.descriptor.store else None
     if obstacle := state.keys.obstacle(merged_keyrings(known, backup.descriptor.keyring)):
         hint = "" if known else " If the key was rotated after the backup, start the nodes first."
-        raise WrongKey(f"{obstacle}{hint} Nothing was changed.")
+        raise WrongKey(f"{obstacle}{hint} Nothing was changed. {keyring.IF_LOST}")
     return Nothing()
 
 
@@ -111,6 +132,12 @@ async def _settled_keyring(state: State) -> Keyring | None:
     if progress := await recovery_progress(state):
         raise Conflict(f"The store key cannot be rotated during a recovery. {progress.note}")
     return (await state.descriptors.refresh()).keyring
+
+
+def _with_new_key(ring: Keyring, store_key: bytes) -> Keyring:
+    name, number = ids.random_hex(8), ring.number + 1
+    keys = ring.keys | {name: locked(store_key, name, random_bytes(), number, number)}
+    return replace(ring, keys=dict(sorted(keys.items())))
 
 
 def _existing(ring: Keyring | None) -> Keyring:
@@ -129,5 +156,6 @@ ENDPOINTS: Endpoints = (
     Endpoint(api.NOTE_EXPORT, note_export),
     Endpoint(api.ADD_STORE_KEY, add),
     Endpoint(api.ROTATE_STORE_KEY, rotate),
+    Endpoint(api.ABANDON_STORE_KEY, abandon, any_phase=True),
     Endpoint(api.CHECK_BACKUP_KEYS, check_backup, any_phase=True),
 )

@@ -23,15 +23,13 @@ class KeyFile:
         self._settings = settings
         self._store_keys: dict[str, bytes] = {}
         self._opened: dict[str, bytes] = {}
-        self.published: set[str] = set()
-        """The ids of the wrapping keys that the nodes are known to have."""
 
     @property
     def path(self) -> Path:
         return self._settings.store_key_file or self._settings.data / STORE_KEY_FILE
 
     def first_key(self) -> bytes:
-        """The key for a store that has none yet. The file is made if it is absent."""
+        """The key for a store that has none, or has lost it. The file is made if it is absent."""
         if not self.path.exists():
             if self._settings.catalog_is_shared and not self._settings.store_key_file:
                 raise SettingsError(
@@ -76,7 +74,7 @@ class KeyFile:
         """Why this coordinator cannot open all of the keyring, or None if it can."""
         try:
             if keyring:
-                for name in (keyring.newest, *keyring.keys):
+                for name in keyring.needed:
                     self.wrapping_key(keyring, name)
         except WrongKey as error:
             return str(error)

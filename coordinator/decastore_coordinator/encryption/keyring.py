@@ -27,9 +27,17 @@ from decastore_protocol.errors import (
     WriteRefused,
     WrongKey,
 )
-from decastore_protocol.formats.encryption import DataKey, Encryption, Keyring, Wrapped
+from decastore_protocol.formats.encryption import (
+    DataKey,
+    Encryption,
+    Keyring,
+    Wrapped,
+    merged_keyrings,
+)
 from decastore_protocol.phrases import listed
 from decastore_protocol.runtime import ids
+
+IF_LOST = "If that key is lost for good, see: decastore store-key abandon --help"
 
 _DATA_KEY = "data key"
 
@@ -43,7 +51,7 @@ async def ready(state: State) -> Keyring:
         state.keys.wrapping_key(keyring, keyring.newest)
     except WrongKey as error:
         raise state.keys.refusal(error) from None
-    if keyring.newest not in state.keys.published:
+    if keyring.published < keyring.number:
         await publish(state, keyring)
     return keyring
 
@@ -61,7 +69,8 @@ async def publish(state: State, keyring: Keyring) -> None:
             f"No node of {listed(sorted(untold or state.shape.clusters))} has stored the keyring, "
             "so nothing can be encrypted yet. See what is wrong with: decastore status"
         )
-    state.keys.published.add(keyring.newest)
+    noted = replace(keyring, published=keyring.number)
+    await change(state, lambda stored: merged_keyrings(stored, noted) or noted)
 
 
 def holders_of(state: State, keyring: Keyring) -> set[str]:
@@ -113,7 +122,7 @@ def notes(state: State, recovery: RecoveryProgress | None) -> list[str]:
 async def require_store_key(state: State) -> None:
     """For a recovery, which must not begin unless it can read every seal."""
     if obstacle := state.keys.obstacle((await state.descriptors.refresh()).keyring):
-        raise WrongKey(f"{obstacle} Nothing was changed.")
+        raise WrongKey(f"{obstacle} Nothing was changed. {IF_LOST}")
 
 
 async def wrap(state: State, plaintext: bytes, purpose: str) -> Wrapped:

@@ -8,6 +8,7 @@ from functools import partial
 from decastore_coordinator.bootstrap import begin_catching_up, install, require_known_format
 from decastore_coordinator.catalog import schema
 from decastore_coordinator.catalog.tables import Transaction
+from decastore_coordinator.encryption.keyring import require_store_key
 from decastore_coordinator.shapes import descriptors
 from decastore_coordinator.state import STORE_CACHE_S, State
 from decastore_protocol.api import catalog as api
@@ -71,6 +72,8 @@ async def begin(state: State, request: api.BeginRestore) -> api.Restore:
         )
 
     await state.registry.exchange()  # The members are about to be cleared.
+    if charter.id == state.store_id:
+        await require_store_key(state)
 
     async def attempt(transaction: Transaction) -> None:
         await install(

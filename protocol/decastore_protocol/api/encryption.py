@@ -101,7 +101,7 @@ class StoreKeyInfo(Record, frozen=True):
     exported: bool
     """Whether the present key has been exported."""
     rotations: int
-    """How often the key has been rotated."""
+    """How often the key has been replaced."""
     nodes_behind: tuple[str, ...]
     """The nodes that are not known to have the latest keyring. Each gets it when it is up."""
 
@@ -144,5 +144,7 @@ ROTATE_STORE_KEY = Call("/v2/store-key/rotate", StoreKeyName, StoreKeyInfo, _ADM
 
 This coordinator then drops the former keys from its file. So call each coordinator in turn.
 """
+ABANDON_STORE_KEY = Call("/v2/store-key/abandon", StoreKeyName, StoreKeyInfo, _ADMIN)
+"""Goes on with a new store key, and without what a lost one has encrypted. Deletes nothing."""
 CHECK_BACKUP_KEYS = Call("/v2/store-key/check", BackupKeys, Nothing, _ADMIN)
 """Fails with WrongKey unless this coordinator could read what a backup with this descriptor has."""

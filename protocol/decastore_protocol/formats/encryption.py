@@ -92,6 +92,10 @@ class Keyring(Record, frozen=True):
     """Every new object must be encrypted."""
     exported: int = 0
     """The number of the latest wrapping key whose store key an operator has been given."""
+    published: int = 0
+    """The number of the latest one that the nodes are known to have, and that may thus be used."""
+    abandoned: int = 0
+    """The store goes on without the wrapping keys up to this number, whose store key was lost."""
 
     @property
     def newest(self) -> str:
@@ -103,8 +107,18 @@ class Keyring(Record, frozen=True):
         return self.keys[self.newest].store_key
 
     @property
+    def number(self) -> int:
+        return self.keys[self.newest].number
+
+    @property
+    def needed(self) -> list[str]:
+        """The ids of the keys that a coordinator must be able to open, the newest first."""
+        names = (name for name, entry in self.keys.items() if entry.number > self.abandoned)
+        return list(dict.fromkeys([self.newest, *names]))
+
+    @property
     def is_exported(self) -> bool:
-        return self.exported >= self.keys[self.newest].number
+        return self.exported >= self.number
 
 
 def merged_keyrings(first: Keyring | None, second: Keyring | None) -> Keyring | None:
@@ -114,5 +128,10 @@ def merged_keyrings(first: Keyring | None, second: Keyring | None) -> Keyring | 
         [*first.keys.items(), *second.keys.items()],
         key=lambda item: (item[0], item[1].revision, encode(item[1])),
     )
-    covers_all = first.covers_all or second.covers_all
-    return Keyring(dict(ranked), covers_all, max(first.exported, second.exported))
+    return Keyring(
+        keys=dict(ranked),
+        covers_all=first.covers_all or second.covers_all,
+        exported=max(first.exported, second.exported),
+        published=max(first.published, second.published),
+        abandoned=max(first.abandoned, second.abandoned),
+    )

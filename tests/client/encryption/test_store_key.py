@@ -73,6 +73,27 @@ async def test_a_recovery_with_the_wrong_key_or_none_changes_nothing(grid, tmp_p
     await grid.assert_reads(OBJECTS)
 
 
+async def test_a_lost_key_costs_only_what_it_has_encrypted(tmp_path):
+    async with running_grid(tmp_path, 1) as grid:
+        client, key_file = grid.client, tmp_path / "store.key"
+        await client.put("plain", b"plain")
+        await client.put("secret", b"secret", encrypt=True)
+        lost, name = key_file.read_text(), (await client.store_key()).fingerprint
+        with pytest.raises(Conflict, match="has that key"):
+            await client.abandon_store_key(name)
+        key_file.unlink()
+        await lose_catalog(grid)
+        with pytest.raises(WrongKey, match=f"{name}.*abandon"):
+            await client.rebuild_catalog()
+        assert await client.abandon_store_key(name) == await client.abandon_store_key(name)
+        assert (await client.rebuild_catalog(discard_unsealed=True)).objects == 1
+        await client.put("later", b"later", encrypt=True)
+        await client.gc(grace=0, audit=True)
+        key_file.write_text(key_file.read_text() + lost)
+        await client.rebuild_catalog()
+        await grid.assert_reads({key: key.encode() for key in ("plain", "secret", "later")})
+
+
 async def test_an_old_copy_of_the_catalog_waits_for_the_key(grid, tmp_path):
     right = grid.key_file.read_text()
     await copy_catalog(grid, tmp_path / "copy")
