@@ -14,7 +14,6 @@ from decastore._data import multipart_parts
 from decastore._data.object_deleter import Deleted, add_marker, delete_object
 from decastore._data.object_reader import ObjectReader
 from decastore._data.object_writer import commit_multipart, put_object
-from decastore._data.part_writer import PartWriter
 from decastore._data.sources import Data, Source
 from decastore._encryption.data_keys import CustomerKey, Encrypt
 from decastore._results import PutResult
@@ -22,7 +21,7 @@ from decastore._settings import CONFIG_VARIABLE, ClientSettings, load_client_set
 from decastore._versions import locking
 from decastore._versions.bucket_settings import SettingsCache
 from decastore._versions.reading import open_version
-from decastore_protocol.api.buckets import Multipart, MultipartName, PartBegun, StoredPart
+from decastore_protocol.api.buckets import Multipart, MultipartName
 from decastore_protocol.api.coordinator import (
     BeginUpload,
     CommitOutcome,
@@ -32,7 +31,8 @@ from decastore_protocol.api.coordinator import (
 )
 from decastore_protocol.api.encryption import PartTerms, SaltedPart
 from decastore_protocol.api.versions import OpenVersion
-from decastore_protocol.formats.encoding import Bytes, convert
+from decastore_protocol.formats.encoding import Bytes
+from decastore_protocol.formats.encryption import Encryption
 from decastore_protocol.formats.locks import Retention
 from decastore_protocol.formats.records import Manifest, Part, Segment
 from decastore_protocol.limits import check_bucket
@@ -128,18 +128,6 @@ class Backend:
             encrypt=encrypt,
         )
 
-    async def write_part(
-        self, begun: PartBegun, data: AsyncIterable[Bytes]
-    ) -> tuple[Part, Segment | None]:
-        """Stores one part of a multipart upload on the nodes. `begun` is the reply to BEGIN_PART.
-
-        Returns the part, and its last segment if the catalog does not have that yet. The part joins
-        the upload only when the caller sends both with ADD_PART.
-        """
-        name = BeginUpload(begun.multipart.bucket, begun.multipart.key)
-        writer = PartWriter(self._session, name, begun.upload)
-        return await writer.write(begun.attempt, Source(data))
-
     async def begin_multipart(self, upload: Multipart, encrypt: Encrypt = False) -> bool:
         """Opens a multipart upload, and returns whether it is encrypted."""
         return await multipart_parts.begin(self._session, upload, encrypt)
@@ -150,7 +138,11 @@ class Backend:
         """Starts an attempt at a part. Raises unless the upload began with this key, or none."""
         return await multipart_parts.begin_part(self._session, name, customer_key)
 
-    async def write_salted_part(
+    async def check_customer_key(self, encryption: Encryption | None, key: CustomerKey) -> None:
+        """Raises unless a multipart upload with this encryption was begun with that key."""
+        await multipart_parts.check_customer_key(self._session, encryption, key)
+
+    async def write_part(
         self, begun: PartTerms, data: AsyncIterable[Bytes]
     ) -> tuple[Part, Segment | None, bytes]:
         """Stores one part of a multipart upload on the nodes. `begun` is from `begin_part`.
@@ -161,15 +153,13 @@ class Backend:
         return await multipart_parts.write(self._session, begun, Source(data))
 
     async def complete(
-        self, name: MultipartName, commit: CommitUpload, parts: Sequence[StoredPart]
+        self, name: MultipartName, commit: CommitUpload, parts: Sequence[SaltedPart]
     ) -> CommitOutcome:
         """Commits a multipart upload of these `parts`.
 
         Parts that have lost a cluster since they were stored are first stored again.
         """
-        return await commit_multipart(
-            self._session, name, commit, [convert(p, SaltedPart) for p in parts]
-        )
+        return await commit_multipart(self._session, name, commit, parts)
 
     async def delete(
         self,

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from aiohttp import web
 
-from decastore_gateway import signing_v2
+from decastore_gateway import signing_v2, sse
 from decastore_gateway.access import OpenTo
 from decastore_gateway.addressing import SIGNATURE_V4_PARAMETERS, Address, is_option
 from decastore_gateway.errors import unsupported
@@ -16,6 +16,7 @@ from decastore_gateway.headers import CONTENT_HEADERS
 from decastore_gateway.operations import (
     attributes,
     bucket_config,
+    bucket_encryption,
     bucket_rules,
     buckets,
     completing,
@@ -46,6 +47,7 @@ class S3Operation:
     open_to: OpenTo = "keys"
 
 
+_SSE_C, _SOURCE_SSE_C = sse.CUSTOMER_HEADERS, sse.SOURCE_HEADERS
 _KEYS = "prefix delimiter encoding-type"
 _GET = " ".join(["versionId partNumber", *(f"response-{name}" for name in CONTENT_HEADERS)])
 
@@ -62,6 +64,7 @@ _OPERATIONS = {
         S3Operation(bucket_config.put_lifecycle, "lifecycle"),
         S3Operation(bucket_rules.put_versioning, "versioning"),
         S3Operation(bucket_rules.put_lock, "object-lock"),
+        S3Operation(bucket_encryption.put, "encryption"),
     ],
     ("HEAD", "bucket"): [S3Operation(buckets.head, open_to="s3:ListBucket")],
     ("DELETE", "bucket"): [
@@ -70,6 +73,7 @@ _OPERATIONS = {
         S3Operation(bucket_config.delete_policy, "policy"),
         S3Operation(bucket_config.delete_tags, "tagging"),
         S3Operation(bucket_config.delete_lifecycle, "lifecycle"),
+        S3Operation(bucket_encryption.delete, "encryption"),
     ],
     ("POST", "bucket"): [
         S3Operation(deleting.delete_many, "delete"),
@@ -101,16 +105,21 @@ _OPERATIONS = {
         S3Operation(bucket_config.get_lifecycle, "lifecycle"),
         S3Operation(bucket_rules.get_versioning, "versioning"),
         S3Operation(bucket_rules.get_lock, "object-lock"),
+        S3Operation(bucket_encryption.get, "encryption"),
     ],
-    ("HEAD", "object"): [S3Operation(reading.get, "", _GET, open_to="itself")],
+    ("HEAD", "object"): [
+        S3Operation(reading.get, "", _GET, headers=(sse.HEADER, *_SSE_C), open_to="itself")
+    ],
     ("GET", "object"): [
-        S3Operation(reading.get, "", _GET, open_to="itself"),
-        S3Operation(attributes.get, "attributes", "versionId"),
+        S3Operation(reading.get, "", _GET, headers=(sse.HEADER, *_SSE_C), open_to="itself"),
+        S3Operation(attributes.get, "attributes", "versionId", headers=_SSE_C),
         S3Operation(labelling.get_object_acl, "acl", "versionId"),
         S3Operation(labelling.get_tags, "tagging", "versionId"),
         S3Operation(locking.get_retention, "retention", "versionId"),
         S3Operation(locking.get_legal_hold, "legal-hold", "versionId"),
-        S3Operation(multipart.list_parts, "uploadId", "max-parts part-number-marker"),
+        S3Operation(
+            multipart.list_parts, "uploadId", "max-parts part-number-marker", headers=_SSE_C
+        ),
     ],
     ("PUT", "object"): [
         S3Operation(writing.put, headers=NEW_OBJECT),
@@ -118,13 +127,15 @@ _OPERATIONS = {
         S3Operation(labelling.put_tags, "tagging", "versionId"),
         S3Operation(locking.put_retention, "retention", "versionId"),
         S3Operation(locking.put_legal_hold, "legal-hold", "versionId"),
-        S3Operation(writing.copy, copies=True, headers=NEW_OBJECT),
-        S3Operation(multipart.upload_part, "uploadId partNumber"),
-        S3Operation(multipart.copy_part, "uploadId partNumber", copies=True),
+        S3Operation(writing.copy, copies=True, headers=NEW_OBJECT + _SOURCE_SSE_C),
+        S3Operation(multipart.upload_part, "uploadId partNumber", headers=_SSE_C),
+        S3Operation(
+            multipart.copy_part, "uploadId partNumber", copies=True, headers=_SSE_C + _SOURCE_SSE_C
+        ),
     ],
     ("POST", "object"): [
         S3Operation(multipart.create, "uploads", headers=NEW_OBJECT),
-        S3Operation(completing.complete, "uploadId"),
+        S3Operation(completing.complete, "uploadId", headers=_SSE_C),
     ],
     ("DELETE", "object"): [
         S3Operation(deleting.delete, "", "versionId"),

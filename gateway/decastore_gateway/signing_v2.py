@@ -23,7 +23,7 @@ PARAMETERS = frozenset({"AWSAccessKeyId", "Expires", "Signature"})
 _SUBRESOURCES = frozenset(
     {"acl", "cors", "delete", "location", "partNumber", "policy", "tagging", "uploadId"}
     | {"uploads", "versionId", "versioning", "versions"}
-    | {"legal-hold", "lifecycle", "object-lock", "retention"}
+    | {"encryption", "legal-hold", "lifecycle", "object-lock", "retention"}
 )
 """Every parameter that makes a request change something else must be here, or it is not signed."""
 

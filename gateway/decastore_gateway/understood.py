@@ -5,12 +5,19 @@ So a header that asks for something, such as a storage class, is never silently 
 
 from collections.abc import Collection, Mapping
 
-from decastore_gateway import checksums, locks
+from decastore_gateway import checksums, locks, sse
 from decastore_gateway.errors import unsupported
 from decastore_gateway.headers import META_PREFIX
 
 LABELS = ("x-amz-acl", "x-amz-tagging")
-NEW_OBJECT = (*LABELS, locks.MODE_HEADER, locks.UNTIL_HEADER, locks.HOLD_HEADER)
+NEW_OBJECT = (
+    *LABELS,
+    locks.MODE_HEADER,
+    locks.UNTIL_HEADER,
+    locks.HOLD_HEADER,
+    sse.HEADER,
+    *sse.CUSTOMER_HEADERS,
+)
 """The headers of every operation that makes an object."""
 
 _UNDERSTOOD = {
@@ -34,6 +41,7 @@ _HINTS = {
 }
 _DEFAULTS = {
     "acl": ("private", "bucket-owner-full-control"),
+    "server-side-encryption-bucket-key-enabled": ("false", "False"),
     "storage-class": ("STANDARD",),
     "tagging": ("",),
     "bucket-object-lock-enabled": ("false", "False"),
@@ -50,5 +58,7 @@ def require_understood(headers: Mapping[str, str], also: Collection[str]) -> Non
         is_handled = name in _UNDERSTOOD or header in also or header.startswith(META_PREFIX)
         asks = name != header and name not in _HINTS and value not in _DEFAULTS.get(name, ())
         if asks and not is_handled:
-            where = f": {value[:80]} here" if header in NEW_OBJECT else ""
+            if name.endswith("kms-key-id"):
+                raise unsupported(f"aws:kms, since it has no key service. Use {sse.ALGORITHM}")
+            where = f": {value[:80]} here" if header in LABELS else ""
             raise unsupported(f"the header {header[:80]}{where}")

@@ -291,7 +291,7 @@ def test_what_is_not_supported_is_refused_and_changes_nothing(s3, bucket):
     for act, arguments in (
         (s3.put_object_acl, {"ACL": "authenticated-read"}),
         (s3.restore_object, {}),
-        (s3.put_object, {"ServerSideEncryption": "AES256"}),
+        (s3.put_object, {"ServerSideEncryption": "aws:kms"}),
         (s3.put_object, {"ACL": "public-read-write"}),
         (s3.put_object, {"GrantRead": "id=another"}),
         (s3.put_object, {"StorageClass": "GLACIER"}),

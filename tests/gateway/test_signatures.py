@@ -177,7 +177,7 @@ def test_options_in_a_signed_query_count_as_headers(s3, credentials, bucket):
     assert (found.data, found.headers["x-amz-meta-a"]) == (b"v", "b")
     assert "x-amz-checksum-crc32" not in found.headers
     assert error_code(fetch("PUT", f"{put}&x-amz-meta-c=d")) == "SignatureDoesNotMatch"
-    encrypted = presigned("PUT", "x-amz-server-side-encryption=AES256")
+    encrypted = presigned("PUT", "x-amz-server-side-encryption=aws:kms")
     assert error_code(fetch("PUT", encrypted)) == "NotImplemented"
     stored = s3.put_object(Bucket=bucket, Key="k", Body=b"v", ChecksumAlgorithm="CRC32")
     assert fetch("GET", get).headers["x-amz-checksum-crc32"] == stored["ChecksumCRC32"]

@@ -8,9 +8,6 @@ from msgspec.structs import replace
 from decastore.backend import Backend
 from decastore_node.seal_table import _inflate
 from decastore_protocol.api import buckets
-from decastore_protocol.api.coordinator import CommitUpload
-from decastore_protocol.api.encryption import ADD_SALTED_PART, AddSaltedPart, SaltedPart
-from decastore_protocol.runtime import ids
 from tests.support.packs import bytes_on_disks
 
 SECRET = "ROSEBUD"
@@ -35,16 +32,3 @@ async def change_rules(grid, bucket, **rules):
     backend = Backend(grid.client)
     await backend.call(buckets.CREATE_BUCKET, buckets.CreateBucket(bucket))
     await backend.settings.change(bucket, lambda s: replace(s, rules=replace(s.rules, **rules)))
-
-
-async def store_parts(grid, key, pieces, encrypt=False):
-    """Opens a multipart upload with these parts. Returns the arguments of Backend.complete."""
-    backend, name = Backend(grid.client), buckets.MultipartName("default", key, ids.random_hex(16))
-    await backend.call(buckets.CREATE_BUCKET, buckets.CreateBucket("default"))
-    await backend.begin_multipart(buckets.Multipart("default", key, name.version), encrypt)
-    parts = []
-    for number, piece in enumerate(pieces, 1):
-        part, last, salt = await backend.write_salted_part(await backend.begin_part(name), piece)
-        parts.append(SaltedPart(number, part, "etag", {}, salt=salt))
-        await backend.call(ADD_SALTED_PART, AddSaltedPart(name.version, parts[-1], last))
-    return name, CommitUpload(name.version, tuple(each.part for each in parts), None), parts

@@ -3,6 +3,8 @@
 from decastore.backend import Backend
 from decastore_protocol.api import buckets as bucket_api
 from decastore_protocol.api.coordinator import CommitUpload
+from decastore_protocol.api.encryption import ADD_SALTED_PART, AddSaltedPart, SaltedPart
+from decastore_protocol.runtime import ids
 from tests.support.grid import SMALL_BYTES, STRIPE_BYTES
 
 SIZES = (0, 1, SMALL_BYTES - 1, SMALL_BYTES, STRIPE_BYTES, 3 * STRIPE_BYTES + 7)
@@ -46,17 +48,13 @@ async def add_cluster(grid, cluster, nodes=3):
 
 async def store_parts(grid, key, pieces):
     """Opens a multipart upload with these parts. Returns the arguments of Backend.complete."""
-    backend, name = Backend(grid.client), bucket_api.MultipartName("default", key, "a" * 32)
+    backend = Backend(grid.client)
+    name = bucket_api.MultipartName("default", key, ids.random_hex(16))
     await backend.call(bucket_api.CREATE_BUCKET, bucket_api.CreateBucket("default"))
-    await backend.call(
-        bucket_api.BEGIN_MULTIPART, bucket_api.Multipart("default", key, name.version)
-    )
+    await backend.begin_multipart(bucket_api.Multipart("default", key, name.version))
     parts = []
     for number, piece in enumerate(pieces, 1):
-        part, last = await backend.write_part(
-            await backend.call(bucket_api.BEGIN_PART, name), piece
-        )
-        stored = bucket_api.StoredPart(number, part, "etag", {})
-        await backend.call(bucket_api.ADD_PART, bucket_api.AddPart(name.version, stored, last))
-        parts.append(stored)
+        part, last, salt = await backend.write_part(await backend.begin_part(name), piece)
+        parts.append(SaltedPart(number, part, "etag", {}, salt=salt))
+        await backend.call(ADD_SALTED_PART, AddSaltedPart(name.version, parts[-1], last))
     return name, CommitUpload(name.version, tuple(each.part for each in parts), None), parts

@@ -11,10 +11,12 @@ from decastore._session import Session
 from decastore_protocol.api import encryption as api
 from decastore_protocol.api.buckets import Multipart, MultipartName
 from decastore_protocol.api.coordinator import BeginUpload
-from decastore_protocol.errors import InvalidRequest, NeedsUpgrade, UnknownRoute
-from decastore_protocol.formats.encryption import SALT_BYTES, DataKey
+from decastore_protocol.errors import NeedsUpgrade, UnknownRoute, WrongCustomerKey
+from decastore_protocol.formats.encryption import SALT_BYTES, DataKey, Encryption
 from decastore_protocol.formats.records import Part, Segment
 from decastore_protocol.key_wrapping import random_bytes
+
+_HAS_NO_KEY = "The upload was begun without a customer's key. Send none."
 
 
 async def begin(session: Session, upload: Multipart, encrypt: Encrypt) -> bool:
@@ -32,10 +34,21 @@ async def begin_part(
     """The terms that it returns have the data key itself."""
     begun = await session.coordinators.call(api.START_PART, name)
     if customer_key and not (begun.data_key and begun.data_key.customer):
-        raise InvalidRequest("The upload was begun without a customer's key. Send none.")
+        raise WrongCustomerKey(_HAS_NO_KEY)
     if begun.data_key is None:
         return begun
     return replace(begun, data_key=DataKey(secret_of(begun.data_key, customer_key)))
+
+
+async def check_customer_key(
+    session: Session, encryption: Encryption | None, key: CustomerKey
+) -> None:
+    if encryption is None or not encryption.customer:
+        raise WrongCustomerKey(_HAS_NO_KEY)
+    reply = await session.coordinators.call(
+        api.UNWRAP_KEYS, api.WrappedKeys((encryption.data_key,))
+    )
+    secret_of(DataKey(reply.secrets[0], customer=True), key)
 
 
 async def write(

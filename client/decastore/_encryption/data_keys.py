@@ -50,8 +50,8 @@ def secret_of(key: DataKey, customer_key: CustomerKey | None) -> bytes:
         return key.secret
     if customer_key is None:
         raise CustomerKeyNeeded(
-            "The object is encrypted with a key that its owner keeps (SSE-C). Read it through S3, "
-            "with that key."
+            "The object is encrypted with a key that its owner keeps (SSE-C). Only S3 can use it, "
+            "and needs that key with each request."
         )
     if (secret := unwrap(customer_key.secret, key.secret, _PURPOSE)) is None:
         raise WrongCustomerKey("The key is not the one that the object was encrypted with.")

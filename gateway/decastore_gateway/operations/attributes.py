@@ -4,7 +4,7 @@ import re
 
 from aiohttp import web
 
-from decastore_gateway import checksums, headers, versions
+from decastore_gateway import checksums, headers, sse, versions
 from decastore_gateway.documents import Field, document
 from decastore_gateway.errors import S3Error
 from decastore_gateway.request import S3Request
@@ -13,7 +13,9 @@ from decastore_protocol.limits import MAX_PAGE_ITEMS
 
 
 async def get(request: S3Request) -> web.Response:
-    manifest = await request.manifest()
+    reader = await request.open(request.bucket, request.key, request.version)
+    await sse.unlock(request, reader)
+    manifest = reader.manifest
     headers.require_conditions(request.headers, manifest)
     fields: list[Field] = [
         ("ETag", headers.etag_of(manifest)),
@@ -47,22 +49,22 @@ def _parts(request: S3Request, manifest: Manifest) -> list[Field]:
         _count(request, "x-amz-part-number-marker", 0),
         _count(request, "x-amz-max-parts", MAX_PAGE_ITEMS),
     )
-    shown = manifest.parts[after : after + min(limit, MAX_PAGE_ITEMS)]
+    shown = manifest.part_sizes[after : after + min(limit, MAX_PAGE_ITEMS)]
     return [
         ("PartsCount", len(manifest.parts)),
         ("PartNumberMarker", after),
         ("NextPartNumberMarker", after + len(shown)),
         ("MaxParts", limit),
         ("IsTruncated", after + len(shown) < len(manifest.parts)),
-        *(("Part", _part(manifest, after + 1 + index)) for index in range(len(shown))),
+        *(("Part", _part(manifest, number, size)) for number, size in enumerate(shown, after + 1)),
     ]
 
 
-def _part(manifest: Manifest, number: int) -> list[Field]:
+def _part(manifest: Manifest, number: int, size_bytes: int) -> list[Field]:
     sums = checksums.of_part(manifest.attributes, number)
     return [
         ("PartNumber", number),
-        ("Size", manifest.parts[number - 1].size_bytes),
+        ("Size", size_bytes),
         *((checksums.element_name(name), value) for name, value in sums.items()),
     ]
 

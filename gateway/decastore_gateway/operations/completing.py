@@ -8,7 +8,7 @@ from urllib.parse import quote
 
 from aiohttp import web
 
-from decastore_gateway import checksums, headers, labels, versions
+from decastore_gateway import checksums, headers, labels, sse, versions
 from decastore_gateway.documents import Field, document, malformed, parse
 from decastore_gateway.errors import S3Error
 from decastore_gateway.operations.multipart import algorithm_of, name_in
@@ -16,7 +16,9 @@ from decastore_gateway.request import S3Request
 from decastore_gateway.transfers.keep_alive import kept_alive
 from decastore_protocol.api import buckets as api
 from decastore_protocol.api.coordinator import CommitUpload
+from decastore_protocol.api.encryption import LIST_SALTED_PARTS, SaltedPart
 from decastore_protocol.errors import LeaseExpired, NotFound
+from decastore_protocol.formats.encryption import Encryption
 from decastore_protocol.formats.locks import LockRequest
 from decastore_protocol.formats.records import ETAG
 from decastore_protocol.limits import MIB
@@ -92,19 +94,27 @@ def _parse(body: bytes) -> list[_Wanted]:
 
 async def _stored_parts(
     request: S3Request, name: api.MultipartName
-) -> tuple[api.Multipart, dict[int, api.StoredPart]]:
-    stored: dict[int, api.StoredPart] = {}
+) -> tuple[api.Multipart, dict[int, SaltedPart]]:
+    stored: dict[int, SaltedPart] = {}
     while True:
-        page = await request.call(api.LIST_PARTS, api.ListParts(name, max(stored, default=0)))
+        page = await request.call(LIST_SALTED_PARTS, api.ListParts(name, max(stored, default=0)))
         stored |= {part.number: part for part in page.parts}
         if not page.more:
+            await _describe_encryption(request, page.encryption)
             return page.multipart, stored
+
+
+async def _describe_encryption(request: S3Request, encryption: Encryption | None) -> None:
+    """Done before the work, since a slow completion sends its headers early."""
+    await sse.check_upload_key(request, encryption)
+    by_store = encryption is not None and not encryption.customer
+    request.reply_headers.update(sse.describing(request, encrypted=by_store))
 
 
 def _commit(
     request: S3Request,
     upload: api.Multipart,
-    stored: dict[int, api.StoredPart],
+    stored: dict[int, SaltedPart],
     wanted: list[_Wanted],
 ) -> CommitUpload:
     for want in wanted:
@@ -115,9 +125,9 @@ def _commit(
             raise _invalid(want.number)
     chosen = [stored[want.number] for want in wanted]
     parts = tuple(each.part for each in chosen)
-    if any(part.size_bytes < MIN_PART_BYTES for part in parts[:-1]):
+    if any(part.size_bytes < MIN_PART_BYTES for part in chosen[:-1]):
         raise S3Error("EntityTooSmall", "Every part but the last must have at least 5 MiB.")
-    size = str(sum(part.size_bytes for part in parts))
+    size = str(sum(part.size_bytes for part in chosen))
     if request.headers.get("x-amz-mp-object-size", size) != size:
         raise S3Error(
             "InvalidRequest", f"The parts have {size} bytes, and not x-amz-mp-object-size."
@@ -133,9 +143,7 @@ def _commit(
     return CommitUpload(upload.version, parts, None, upload.metadata, attributes, condition)
 
 
-def _checksum(
-    request: S3Request, upload: api.Multipart, parts: list[api.StoredPart]
-) -> dict[str, str]:
+def _checksum(request: S3Request, upload: api.Multipart, parts: list[SaltedPart]) -> dict[str, str]:
     given, asked_kind = checksums.among(request.headers), request.headers.get(checksums.TYPE_HEADER)
     if (algorithm := algorithm_of(upload) or min(given, default=None)) is None:
         return {}
@@ -147,7 +155,7 @@ def _checksum(
     ):
         raise S3Error("InvalidRequest", "The upload was made with another kind of checksum.")
     value = checksums.of_parts(
-        algorithm, kind, [(p.checksums[algorithm], p.part.size_bytes) for p in parts]
+        algorithm, kind, [(p.checksums[algorithm], p.size_bytes) for p in parts]
     )
     if any(
         name != algorithm or text not in (value, value.partition("-")[0])
@@ -169,6 +177,7 @@ async def _earlier_commit(
         found = await request.backend.find(name.bucket, name.key, name.version)
         etag = checksums.multipart_etag(want.etag for want in wanted)
         if found.attributes.get(ETAG) == etag:
+            await _describe_encryption(request, found.encryption)
             return CommitUpload(found.version, found.parts, None, found.metadata, found.attributes)
     return None
 

@@ -5,7 +5,7 @@ from contextlib import aclosing
 
 from aiohttp import web
 
-from decastore_gateway import checksums, headers
+from decastore_gateway import checksums, headers, sse
 from decastore_gateway.documents import Field, document, timestamp
 from decastore_gateway.errors import S3Error
 from decastore_gateway.operations.listing import Terms
@@ -23,6 +23,13 @@ from decastore_gateway.transfers.intake import Intake
 from decastore_gateway.transfers.keep_alive import kept_alive
 from decastore_protocol.api import buckets as api
 from decastore_protocol.api.coordinator import ABORT_UPLOAD, AbortUpload
+from decastore_protocol.api.encryption import (
+    ADD_SALTED_PART,
+    LIST_SALTED_PARTS,
+    AddSaltedPart,
+    PartTerms,
+    SaltedPart,
+)
 from decastore_protocol.limits import MAX_PAGE_ITEMS, MAX_PARTS
 from decastore_protocol.runtime import ids
 
@@ -46,8 +53,9 @@ async def create(request: S3Request) -> web.Response:
     )
     attributes = headers.within_limits(content | await asked_attributes(request) | sums)
     upload = api.Multipart(request.bucket, request.key, ids.random_hex(16), metadata, attributes)
-    await request.call(api.BEGIN_MULTIPART, upload)
-    return document("InitiateMultipartUploadResult", _naming(upload), headers=sums)
+    encrypted = await request.backend.begin_multipart(upload, sse.asked_for(request))
+    reply = sums | sse.describing(request, encrypted=encrypted)
+    return document("InitiateMultipartUploadResult", _naming(upload), headers=reply)
 
 
 async def upload_part(request: S3Request) -> web.Response:
@@ -76,7 +84,7 @@ async def copy_part(request: S3Request) -> web.StreamResponse:
 async def abort(request: S3Request) -> web.Response:
     name = name_in(request)
     # This raises unless the upload belongs to this bucket and key.
-    await request.call(api.LIST_PARTS, api.ListParts(name, limit=1))
+    await request.call(LIST_SALTED_PARTS, api.ListParts(name, limit=1))
     await request.call(ABORT_UPLOAD, AbortUpload(name.version))
     return web.Response(status=204)
 
@@ -87,7 +95,8 @@ async def list_parts(request: S3Request) -> web.Response:
         request.number("max-parts", MAX_PAGE_ITEMS),
     )
     question = api.ListParts(name_in(request), after, max(1, min(limit, MAX_PAGE_ITEMS)))
-    page = await request.call(api.LIST_PARTS, question)
+    page = await request.call(LIST_SALTED_PARTS, question)
+    await sse.check_upload_key(request, page.encryption)
     parts = page.parts[:limit]
     fields: list[Field] = [
         ("PartNumberMarker", after),
@@ -140,20 +149,22 @@ def algorithm_of(upload: api.Multipart) -> str | None:
     return upload.attributes.get(checksums.ALGORITHM_HEADER, "").lower() or None
 
 
-async def _begin_part(request: S3Request) -> tuple[int, api.PartBegun]:
+async def _begin_part(request: S3Request) -> tuple[int, PartTerms]:
     number = request.number("partNumber", 0, 1, MAX_PARTS)
-    return number, await request.call(api.BEGIN_PART, name_in(request))
+    begun = await request.backend.begin_part(name_in(request), sse.customer_key(request))
+    request.reply_headers.update(sse.describing(request, encrypted=begun.data_key is not None))
+    return number, begun
 
 
 async def _store_part(
-    request: S3Request, number: int, begun: api.PartBegun, stream: Summed, algorithms: list[str]
+    request: S3Request, number: int, begun: PartTerms, stream: Summed, algorithms: list[str]
 ) -> dict[str, str]:
     with Intake(stream, request.gateway.memory) as data:
-        part, last_segment = await request.backend.write_part(begun, data)
-    stored = api.StoredPart(
-        number, part, stream.etag, {name: stream.checksum(name) for name in algorithms}
+        part, last_segment, salt = await request.backend.write_part(begun, data)
+    stored = SaltedPart(
+        number, part, stream.etag, {name: stream.checksum(name) for name in algorithms}, salt=salt
     )
-    await request.call(api.ADD_PART, api.AddPart(begun.upload.version, stored, last_segment))
+    await request.call(ADD_SALTED_PART, AddSaltedPart(begun.upload.version, stored, last_segment))
     return stored.checksums
 
 
@@ -182,11 +193,11 @@ def _about(request: S3Request, upload: api.Multipart) -> list[Field]:
     ]
 
 
-def _part_entry(stored: api.StoredPart) -> list[Field]:
+def _part_entry(stored: SaltedPart) -> list[Field]:
     return [
         ("PartNumber", stored.number),
         ("LastModified", timestamp(stored.stored_at)),
         ("ETag", f'"{stored.etag}"'),
-        ("Size", stored.part.size_bytes),
+        ("Size", stored.size_bytes),
         *((checksums.element_name(name), value) for name, value in stored.checksums.items()),
     ]

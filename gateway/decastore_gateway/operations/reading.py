@@ -7,7 +7,7 @@ from contextlib import aclosing, suppress
 
 from aiohttp import web
 
-from decastore_gateway import checksums, headers, labels, locks, versions
+from decastore_gateway import checksums, headers, labels, locks, sse, versions
 from decastore_gateway.access import open_readable
 from decastore_gateway.errors import FAILURES, S3Error
 from decastore_gateway.keys import denial
@@ -27,6 +27,8 @@ _RANGE = re.compile(r"bytes=([0-9]{0,19})-([0-9]{0,19})")
 
 
 async def get(request: S3Request) -> web.StreamResponse:
+    if sse.HEADER in request.headers:
+        raise S3Error("InvalidArgument", f"{sse.HEADER} is for writes. A read needs none.")
     wants_body = request.http.method == "GET"
     reader = await open_readable(
         request, request.bucket, request.key, request.version, 0 if wants_body else None
@@ -39,6 +41,7 @@ async def get(request: S3Request) -> web.StreamResponse:
     reply = headers.describing(manifest, request.query) | versions.of_read(
         manifest, request.version
     )
+    reply |= sse.describing(request, encrypted=manifest.encryption is not None)
     if not denial(request.signer.key, request.bucket, writing=False):
         reply |= locks.describing(manifest)
         if tags := labels.tags_of(manifest.attributes):
@@ -50,6 +53,7 @@ async def get(request: S3Request) -> web.StreamResponse:
         )
     else:
         selected = _range(request, manifest)
+    await sse.unlock(request, reader)
     if selected:
         reply["Content-Range"] = f"bytes {selected[0]}-{selected[-1]}/{manifest.size_bytes}"
     if request.headers.get("x-amz-checksum-mode", "").upper() == "ENABLED":
@@ -144,5 +148,5 @@ def _part(request: S3Request, manifest: Manifest) -> range:
         raise S3Error("InvalidRequest", "Ask for a range or for a part, not both.")
     if number > len(manifest.parts):
         raise S3Error("InvalidPart", f"The object has {len(manifest.parts)} parts.")
-    start = sum(part.size_bytes for part in manifest.parts[: number - 1])
-    return range(start, start + manifest.parts[number - 1].size_bytes)
+    sizes = manifest.part_sizes[:number]
+    return range(sum(sizes[:-1]), sum(sizes))

@@ -7,8 +7,8 @@ from urllib.parse import parse_qsl, unquote
 
 from aiohttp import web
 
-from decastore.backend import ObjectHandle
-from decastore_gateway import checksums, headers, labels, locks, versions
+from decastore.backend import CustomerKey, ObjectHandle
+from decastore_gateway import checksums, headers, labels, locks, sse, versions
 from decastore_gateway.access import open_readable
 from decastore_gateway.documents import Field, document, timestamp
 from decastore_gateway.errors import S3Error
@@ -48,15 +48,20 @@ async def copy(request: S3Request) -> web.StreamResponse:
     new_metadata, new_tags = _replaces(request, "metadata"), _replaces(request, "tagging")
     reader, version = await open_source(request)
     source, asked = reader.manifest, request.headers.get(checksums.ALGORITHM_HEADER)
-    attributes = await asked_attributes(request)
+    attributes, encrypt = await asked_attributes(request), sse.asked_for(request)
+    # Shared bytes keep their encryption, so any change of it means storing them anew.
+    has_key = isinstance(encrypt, CustomerKey) or sse.has_customer_key(source.encryption)
+    stays_encrypted = source.encryption is not None and not has_key
+    may_share = stays_encrypted or not (has_key or encrypt)
     if new_metadata:
         metadata = headers.metadata_in(request.headers)
         attributes |= headers.content_headers_in(request.headers)
     elif (source.bucket, source.key) == (request.bucket, request.key) and not (
-        asked or new_tags or version
+        asked or new_tags or version or encrypt or has_key
     ):
         raise S3Error(
-            "InvalidRequest", "A copy onto itself must replace the metadata, or name a version."
+            "InvalidRequest",
+            "A copy onto itself must replace the metadata or the encryption, or name a version.",
         )
     else:
         metadata = source.metadata
@@ -71,12 +76,16 @@ async def copy(request: S3Request) -> web.StreamResponse:
     )
 
     async def work() -> web.Response:
-        if (shared := await _share(request, reader, algorithms, metadata, attributes)) is not None:
-            return shared
+        if may_share:
+            shared = await _share(request, reader, algorithms, metadata, attributes)
+            if shared is not None:
+                return shared
         download = Download(reader, range(source.size_bytes), request.gateway.memory)
         async with aclosing(download.pieces()) as pieces:
             stream = Summed(pieces, algorithms)
-            stored = await store(request, stream, algorithms, metadata, attributes)
+            stored = await store(
+                request, stream, algorithms, metadata, attributes, encrypt=stays_encrypted
+            )
         return document("CopyObjectResult", copy_result(stream, algorithms), headers=stored)
 
     return await kept_alive(request, work(), makes_version=True)
@@ -125,8 +134,10 @@ async def _share(
         named = ((checksums.element_name(n), v) for n, v in checksums.among(sums).items())
         etag = f'"{headers.etag_of(source)}"'
         result = [("LastModified", timestamp(copied.committed_at)), ("ETag", etag), *named]
-        return document("CopyObjectResult", result, headers=versions.of_write(copied.version_id))
-    # The source has just been replaced, or lacks the write margin. It can still be read.
+        described = sse.describing(request, encrypted=source.encryption is not None)
+        described |= versions.of_write(copied.version_id)
+        return document("CopyObjectResult", result, headers=described)
+    # The source has just been replaced, lacks the write margin, or must be encrypted.
     if copied.refusal.error in (Conflict.code, WriteRefused.code):
         return None
     raise copied.refusal.as_error()
@@ -168,6 +179,7 @@ async def open_source(request: S3Request) -> tuple[ObjectHandle, str | None]:
         if error.code == "MethodNotAllowed":
             raise S3Error("InvalidRequest", "A delete marker cannot be copied.") from None
         raise
+    await sse.unlock(request, reader, sse.SOURCE_HEADERS)
     headers.require_conditions(request.headers, reader.manifest, f"{COPY_SOURCE}-")
     request.reply_headers.update(
         versions.of_read(reader.manifest, version, f"{COPY_SOURCE}-version-id")
@@ -186,8 +198,13 @@ async def store(
     algorithms: list[str],
     metadata: Mapping[str, str],
     attributes: dict[str, str],
+    *,
+    encrypt: bool = False,
 ) -> dict[str, str]:
-    """Stores the stream as the request's object, and returns the headers for the reply."""
+    """Stores the stream as the request's object, and returns the headers for the reply.
+
+    With `encrypt` it is encrypted even if the request does not ask for that.
+    """
     sums = partial(_sums_of, stream, algorithms)
     headers.within_limits(attributes)
     try:
@@ -201,7 +218,14 @@ async def store(
                 size_bytes=stream.declared_bytes if isinstance(stream, Payload) else None,
                 attributes=lambda: {ETAG: stream.etag, **attributes, **sums()},
                 condition=headers.write_condition(request.headers),
+                encrypt=sse.asked_for(request) or encrypt,
             )
     except LeaseExpired as error:
         raise S3Error("RequestTimeout", str(error)) from None
-    return sums() | headers.survival(stored.survives) | versions.of_write(stored.version_id)
+    described = sse.describing(request, encrypted=stored.encrypted)
+    return (
+        sums()
+        | described
+        | headers.survival(stored.survives)
+        | versions.of_write(stored.version_id)
+    )

@@ -17,12 +17,11 @@ from tests.support.encryption import (
     change_rules,
     is_readable_on_nodes,
     secret_bytes,
-    store_parts,
 )
 from tests.support.grid import STRIPE_BYTES, TOKEN, held_at, intercept, running_grid
 from tests.support.packs import read_all
 from tests.support.recovery import lose_catalog
-from tests.support.shapes import THREE, lose
+from tests.support.shapes import THREE, lose, store_parts
 
 pytestmark = pytest.mark.usefixtures("quick_recovery")
 
