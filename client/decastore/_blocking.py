@@ -142,6 +142,7 @@ class BlockingClient:
     store_key = _blocking(Client.store_key)
     export_store_key = _blocking(Client.export_store_key)
     rotate_store_key = _blocking(Client.rotate_store_key)
+    abandon_store_key = _blocking(Client.abandon_store_key)
     retire = _blocking(Client.retire)
     create_token = _blocking(Client.create_token)
     revoke_token = _blocking(Client.revoke_token)
