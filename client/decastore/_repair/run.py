@@ -10,6 +10,7 @@ So a repair can die at any point: its leases expire, and another repair does the
 """
 
 import asyncio
+import logging
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 
@@ -29,7 +30,10 @@ from decastore_protocol.api.reports import Minimize, RepairReport
 from decastore_protocol.errors import DecastoreError, LeaseExpired, UnknownRoute
 from decastore_protocol.formats.records import SegmentName
 from decastore_protocol.limits import MAX_CHUNK_BYTES
+from decastore_protocol.phrases import listed
 from decastore_protocol.runtime.tasks import for_each, repeating, together
+
+log = logging.getLogger(__name__)
 
 MAX_PASSES = 10
 """Limits the passes of one repair.
@@ -77,6 +81,13 @@ async def repair_surveyed(
     A worker passes `setbacks`, the failures that it remembers from one repair to the next. It also
     passes `settling`, which is asked before each claim and ends the repair if nodes are returning.
     """
+    if session.cluster not in (None, *survey.profile.clusters):
+        log.warning(
+            "The store has no cluster %r, only %s, so all of this repair's traffic counts as "
+            "crossing. Check the setting: cluster",
+            session.cluster,
+            listed(survey.profile.clusters),
+        )
     meter = TrafficMeter(
         survey.profile,
         survey.now,

@@ -68,6 +68,14 @@ async def test_what_crosses_depends_on_where_the_client_is(filled):
     assert crossed == {None: 100 + 36, "red": 100, "blue": 100 - from_blue + 36}
 
 
+async def test_a_repair_warns_of_a_cluster_that_the_store_lacks(grid, caplog):
+    for cluster in (None, "red", "rde"):
+        async with Client(grid.url, TOKEN, cluster=cluster) as client:
+            await client.repair()
+    [warning] = [line for line in caplog.messages if "no cluster" in line]
+    assert "'rde'" in warning
+
+
 async def test_losses_in_two_clusters_and_small_objects(filled):
     objects = OBJECTS | await filled.put_all([0, 100, 5000])
     await filled.wipe("red-1")
