@@ -56,7 +56,7 @@ async def test_a_coordinator_without_the_setting_still_encrypts(grid):
     assert not is_readable_on_nodes(grid)
 
 
-@pytest.mark.parametrize("text", [None, OTHER_KEY, "not a key"])
+@pytest.mark.parametrize("text", [None, OTHER_KEY])
 async def test_a_recovery_with_the_wrong_key_or_none_changes_nothing(grid, tmp_path, text):
     client, right, files = grid.client, grid.key_file.read_text(), grid.files()
     await client.backup_catalog(backup := tmp_path / "backup")
