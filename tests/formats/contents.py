@@ -1,5 +1,6 @@
 """What the fixture of every format version holds."""
 
+from decastore import LifecycleRule, Retention
 from decastore_coding.codes import ProductCode
 
 SETTINGS = {
@@ -19,3 +20,9 @@ PACKED = {"first": b"in a pack", "second": b"that has lost an object"}
 """From format 2 on, in the bucket `packed`, beside `copy`, a copy of OUTAGE."""
 OUTAGE = bytes(range(200))
 """From format 2 on, which is also reshaped to a third cluster, green."""
+HISTORY = [None, b"encrypted" * 50, b"the null version"]
+"""From format 2 on, the versions of `k` in the bucket `kept`: a marker, an encrypted and locked
+version, and a plain one.
+"""
+RETENTION = Retention("compliance", 4_000_000_000.0)
+RULE = LifecycleRule(id="old", prefix="k", noncurrent_days=30, keep_noncurrent=2)

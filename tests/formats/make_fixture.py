@@ -12,7 +12,16 @@ from msgspec.structs import replace
 from decastore._bulk.copier import Copy, copy_objects
 from decastore.backend import Backend
 from decastore_coordinator.catalog.schema import MEMBERS
-from tests.formats.contents import METADATA, OBJECTS, OUTAGE, PACKED, SETTINGS
+from tests.formats.contents import (
+    HISTORY,
+    METADATA,
+    OBJECTS,
+    OUTAGE,
+    PACKED,
+    RETENTION,
+    RULE,
+    SETTINGS,
+)
 from tests.support.grid import running_grid
 from tests.support.packs import put_packed, stream_of
 
@@ -42,6 +51,13 @@ async def fill(root):
         outage = await Backend(client).open("other", "put during an outage")
         copies = stream_of([Copy(outage.manifest, "packed", "copy")])
         assert [info.size async for _, info in copy_objects(client._session, copies)] == [200]
+        await client.put("k", HISTORY[2], bucket="kept")
+        await client.configure_bucket("kept", lock=True, encrypt=True, lifecycle=[RULE])
+        await client.put("k", HISTORY[1], bucket="kept")
+        await client.set_retention("k", RETENTION, bucket="kept")
+        await client.set_legal_hold("k", True, bucket="kept")
+        await client.delete("k", bucket="kept")
+        await grid.state.registry.exchange()
         for path in grid.nodes["red-1"].shard_files():
             path.unlink()
         await client.scrub()

@@ -7,9 +7,28 @@ from pathlib import Path
 import pytest
 
 from decastore_coordinator.recovery import backups
-from tests.formats.contents import METADATA, OBJECTS, OUTAGE, PACKED, SETTINGS
+from tests.formats.contents import (
+    HISTORY,
+    METADATA,
+    OBJECTS,
+    OUTAGE,
+    PACKED,
+    RETENTION,
+    RULE,
+    SETTINGS,
+)
 from tests.support.archives import extract
 from tests.support.grid import eventually, running_grid
+from tests.support.versions import history, listing
+
+
+async def assert_kept(client):
+    assert [data for _, data in await history(client, bucket="kept")] == HISTORY
+    _, locked, null = await listing(client, "kept")
+    assert (locked.retention, locked.legal_hold, null.null) == (RETENTION, True, True)
+    assert (await client.stat("k", bucket="kept", version=locked.version)).encrypted
+    config = await client.bucket_config("kept")
+    assert (config.lock, config.encrypt, config.lifecycle) == (True, True, (RULE,))
 
 
 @pytest.mark.parametrize("fixture", ["v1", "v2"])
@@ -50,6 +69,7 @@ async def test_a_store_of_each_format_reads_and_repairs(tmp_path, monkeypatch, f
             listed = [found.key async for found in client.list(bucket="packed")]
             packed = {key: await client.get(key, bucket="packed") for key in listed}
             assert packed == PACKED | {"copy": OUTAGE}
+            await assert_kept(client)
         found = await client.scrub()
         assert (found.corrupt, found.missing) == (0, 0)
         await grid.cluster_check(OBJECTS)
