@@ -95,10 +95,11 @@ class NeedsUpgrade(Conflict):
         )
 
 
-class WrongKey(Conflict):
+class WrongKey(DecastoreError):
     """The coordinator does not have the store key that the store is encrypted with."""
 
     code = "wrong-key"
+    http_status = 409
 
 
 class CustomerKeyNeeded(InvalidRequest):

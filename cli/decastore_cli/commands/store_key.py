@@ -61,8 +61,7 @@ async def abandon(client: Client, fingerprint: str) -> None:
     """Give up the lost key with this FINGERPRINT, and go on with a new one.
 
     What the lost key has encrypted cannot be read, and a rebuild recovers only the other objects.
-    Nothing is deleted. If the key is found, add it to the coordinator's file as another line, and
-    run: decastore catalog rebuild
+    gc may then free their bytes, so do this only when you have stopped looking for the key.
     """
     info = await client.abandon_store_key(fingerprint)
     output.result(info, f"The store key is now {info.fingerprint}. {LOSS_WARNING}")

@@ -7,11 +7,12 @@ from decastore._data.sources import Source
 from decastore._encryption.data_keys import CustomerKey, Encrypt, NewKey, secret_of
 from decastore._encryption.encrypted_source import EncryptedSource
 from decastore._encryption.frames import PartCipher
+from decastore._encryption.reading import ABANDONED
 from decastore._session import Session
 from decastore_protocol.api import encryption as api
 from decastore_protocol.api.buckets import Multipart, MultipartName
 from decastore_protocol.api.coordinator import BeginUpload
-from decastore_protocol.errors import NeedsUpgrade, UnknownRoute, WrongCustomerKey
+from decastore_protocol.errors import NeedsUpgrade, UnknownRoute, WrongCustomerKey, WrongKey
 from decastore_protocol.formats.encryption import SALT_BYTES, DataKey, Encryption
 from decastore_protocol.formats.records import Part, Segment
 from decastore_protocol.key_wrapping import random_bytes
@@ -48,7 +49,9 @@ async def check_customer_key(
     reply = await session.coordinators.call(
         api.UNWRAP_KEYS, api.WrappedKeys((encryption.data_key,))
     )
-    secret_of(DataKey(reply.secrets[0], customer=True), key)
+    if (secret := reply.secrets[0]) is None:
+        raise WrongKey(ABANDONED)
+    secret_of(DataKey(secret, customer=True), key)
 
 
 async def write(

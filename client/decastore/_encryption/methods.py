@@ -35,6 +35,6 @@ class StoreKeyMethods:
     async def abandon_store_key(self, fingerprint: str) -> StoreKeyInfo:
         """Gives up a store key that is lost, so that the store can go on with a new one.
 
-        What that key has encrypted cannot be read, and a rebuild leaves it out. Nothing is deleted.
+        What that key has encrypted cannot be read, a rebuild leaves it out, and gc may free it.
         """
         return await store_key.abandon(self._session, fingerprint)

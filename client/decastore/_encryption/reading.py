@@ -10,6 +10,8 @@ from decastore_protocol.errors import DecastoreError, WrongKey
 from decastore_protocol.formats.encryption import DataKey
 from decastore_protocol.formats.records import Manifest
 
+ABANDONED = "The object is encrypted with a store key that was abandoned. It can only be deleted."
+
 
 async def unwrap_data_keys(
     session: Session, manifests: Sequence[Manifest]
@@ -24,7 +26,7 @@ async def unwrap_data_keys(
     except WrongKey as error:  # The plain objects among them can still be read.
         return dict.fromkeys(wanted, error)
     return {
-        version: DataKey(secret, encryption.customer)
+        version: DataKey(secret, encryption.customer) if secret else WrongKey(ABANDONED)
         for (version, encryption), secret in zip(wanted.items(), reply.secrets, strict=True)
     }
 

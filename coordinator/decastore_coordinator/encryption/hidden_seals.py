@@ -17,7 +17,13 @@ from decastore_protocol.formats.records import Manifest, Seal
 
 def lacks_key_for(state: State, manifest: Manifest) -> bool:
     """Whether this coordinator cannot make the version's seal."""
-    return _must_hide(state, manifest) and bool(state.keys.obstacle(state.descriptor.keyring))
+    return _must_hide(manifest) and bool(state.keys.obstacle(state.descriptor.keyring))
+
+
+async def require_key_for(state: State, manifest: Manifest) -> None:
+    """Call this before a change is committed, so that it is refused if it could not be sealed."""
+    if _must_hide(manifest):
+        await keyring.ready(state)
 
 
 async def hide(state: State, seal: Seal, *, deleted: bool) -> Seal:
@@ -25,11 +31,11 @@ async def hide(state: State, seal: Seal, *, deleted: bool) -> Seal:
 
     A tombstone counts even if it cannot be read, so a delete works without the store key.
     """
-    manifest, ring = seal.manifest, state.descriptor.keyring
+    manifest = seal.manifest
     if deleted and lacks_key_for(state, manifest):
-        return replace(seal, manifest=_stub(manifest))
-    # A marker has no data key, and may have the name of an object that has one.
-    if _must_hide(state, manifest) or (manifest.marker and ring and not state.keys.obstacle(ring)):
+        # With the lowest generation, it leaves a node the record that a rebuild can read.
+        return replace(seal, manifest=replace(_stub(manifest), generation=0))
+    if _must_hide(manifest):
         hidden = await keyring.wrap(state, encode(manifest), _purpose(seal))
         return replace(seal, manifest=_stub(manifest), hidden=hidden)
     return seal
@@ -42,19 +48,17 @@ async def reveal(state: State, seal: Seal) -> Seal | None:
     try:
         record = await keyring.unwrap(state, seal.hidden, _purpose(seal))
     except WrongKey:
-        ring, name = state.descriptor.keyring, seal.hidden.key
-        if ring is None or name not in ring.keys or name in ring.needed:
+        if not keyring.is_abandoned(state, seal.hidden):
             raise
-        return None  # Its key has been abandoned. A rebuild keeps the shards of such a version.
+        return None
     if record is None:
         return None
     return replace(seal, manifest=decode(record, Manifest), hidden=None)
 
 
-def _must_hide(state: State, manifest: Manifest) -> bool:
-    ring = state.descriptor.keyring
-    everything = ring.covers_all if ring else state.settings.encrypt and state.descriptor.format > 1
-    return everything or manifest.encryption is not None
+def _must_hide(manifest: Manifest) -> bool:
+    """The seal of a plain version stays readable, so that the version outlives a lost key."""
+    return manifest.encryption is not None or manifest.secret_name
 
 
 def _stub(manifest: Manifest) -> Manifest:

@@ -5,7 +5,7 @@ That is one transaction, and touches no object, seal or backup: they name wrappi
 
 Its order keeps a key that opens the keyring in every coordinator's file throughout. The operator
 has the new key first. Each coordinator then adds it to its file. The keyring changes, and goes to
-the nodes. Only when every working cluster has it does a coordinator drop the former key.
+the nodes. Only when every cluster has it does a coordinator drop the former key.
 """
 
 from contextlib import nullcontext, suppress
@@ -18,15 +18,28 @@ from decastore_coordinator.endpoints import Endpoint, Endpoints
 from decastore_coordinator.recovery.progress import recovery_progress
 from decastore_coordinator.state import State
 from decastore_protocol.api import encryption as api
-from decastore_protocol.errors import Conflict, NotFound, WrongKey
-from decastore_protocol.formats.encryption import MAX_WRAPPING_KEYS, Keyring, merged_keyrings
+from decastore_protocol.errors import Conflict, NotFound, Unreachable, WrongKey
+from decastore_protocol.formats.encryption import (
+    MAX_WRAPPING_KEYS,
+    Keyring,
+    Wrapped,
+    merged_keyrings,
+)
 from decastore_protocol.key_wrapping import fingerprint, random_bytes
 from decastore_protocol.net.transport import Nothing
 from decastore_protocol.runtime import ids
 
 
 async def unwrap_keys(state: State, request: api.WrappedKeys) -> api.UnwrappedKeys:
-    return api.UnwrappedKeys(tuple([await keyring.unwrap_data_key(state, k) for k in request.keys]))
+    async def unwrap(wrapped: Wrapped) -> bytes | None:
+        try:
+            return await keyring.unwrap_data_key(state, wrapped)
+        except (WrongKey, Unreachable):
+            if not keyring.is_abandoned(state, wrapped):
+                raise
+            return None
+
+    return api.UnwrappedKeys(tuple([await unwrap(each) for each in request.keys]))
 
 
 async def describe(state: State, _: Nothing) -> api.StoreKeyInfo:
@@ -90,13 +103,16 @@ async def rotate(state: State, new: api.StoreKeyName) -> api.StoreKeyInfo:
 
     ring = await keyring.change(state, edit)
     await keyring.publish(state, ring)
-    if _existing((await state.descriptors.refresh()).keyring).store_key == new.fingerprint:
+    holders, node_map = keyring.holders_of(state, ring), await state.membership.node_map()
+    told = {node.member.cluster for node in node_map if node.member.id in holders}
+    latest = await state.descriptors.refresh()
+    if told >= set(latest.clusters) and _existing(latest.keyring).store_key == new.fingerprint:
         state.keys.drop_before(store_key)
     return await describe(state, Nothing())
 
 
 async def abandon(state: State, lost: api.StoreKeyName) -> api.StoreKeyInfo:
-    """Nothing is deleted, so the key still opens what it did if it is ever found."""
+    """A rebuild then passes over the seals that need the lost key, and gc may free their blobs."""
     await state.registry.exchange()
 
     def edit(found: Keyring | None) -> Keyring:

@@ -142,6 +142,11 @@ async def unwrap(state: State, wrapped: Wrapped, purpose: str) -> bytes | None:
     return key_wrapping.unwrap(key, wrapped.ciphertext, purpose)
 
 
+def is_abandoned(state: State, wrapped: Wrapped) -> bool:
+    keyring = state.descriptor.keyring
+    return keyring is not None and wrapped.key in keyring.keys and wrapped.key not in keyring.needed
+
+
 async def wrap_data_key(state: State, key: DataKey, salts: bytes = b"") -> Encryption:
     return Encryption(await wrap(state, key.secret, _DATA_KEY), salts, key.customer)
 

@@ -6,6 +6,7 @@ from msgspec.structs import replace
 
 from decastore_coordinator.catalog.schema import MANIFESTS, RECOVERY, Recovery
 from decastore_coordinator.catalog.tables import Transaction
+from decastore_coordinator.encryption import hidden_seals
 from decastore_coordinator.endpoints import Endpoint, Endpoints
 from decastore_coordinator.objects import blobs, commit_records
 from decastore_coordinator.objects.sequences import next_generation
@@ -56,6 +57,7 @@ async def change_manifest(
             raise NeedsUpgrade.to("change an object's tags or ACL after it has been put")
         require_current_nodes(state, await state.membership.node_map())
         await _require_no_scan(state, recovery)
+        await hidden_seals.require_key_for(state, new)
         new = replace(new, generation=await next_generation(transaction, old))
         blobs.save_manifest(transaction, old, new)
         return new

@@ -31,7 +31,7 @@ from collections import defaultdict
 from collections.abc import Awaitable, Callable, Collection, Iterable, Sequence
 from contextlib import suppress
 
-from decastore_coordinator.catalog.schema import SEGMENTS, Member
+from decastore_coordinator.catalog.schema import SEGMENTS, UNANNOUNCED, Mark, Member
 from decastore_coordinator.encryption import hidden_seals
 from decastore_coordinator.nodes.calls import STALL_S
 from decastore_coordinator.nodes.node_map import NodeMap
@@ -97,8 +97,8 @@ async def send_seals(
         lacking.update(dict.fromkeys(node.member.name for node in nodes))
         return told
 
-    untold = await _send_runs(state, manifests, send)
-    return tuple(lacking), untold
+    sealable, keyless = split_by_key(state, manifests)
+    return tuple(lacking), keyless | await _send_runs(state, sealable, send)
 
 
 async def announce_deletes(state: State, manifests: Iterable[Manifest]) -> None:
@@ -130,7 +130,7 @@ async def reseal(state: State, manifests: Sequence[Manifest]) -> list[Manifest]:
             taken.extend(by_version[order.seal.manifest.version] for order in orders)
         return True
 
-    await _send_runs(state, sealable(state, manifests), send)
+    await _send_runs(state, split_by_key(state, manifests)[0], send)
     return taken
 
 
@@ -210,12 +210,21 @@ async def follow_chunks(state: State, name: SegmentName, positions: Collection[i
 
     async for users in users_of(state.catalog, name.version):
         first_here = (user for user in users if user.first_segment == name)
-        await _send_runs(state, sealable(state, first_here), send)
+        sealable, keyless = split_by_key(state, first_here)
+        if keyless:  # gc sends their seals once the key is back.
+            await state.catalog.put(UNANNOUNCED, f"{name.version}/repair", Mark())
+        await _send_runs(state, sealable, send)
 
 
-def sealable(state: State, manifests: Iterable[Manifest]) -> list[Manifest]:
-    """Leaves out those that need a store key which is missing. A later scrub sends their seals."""
-    return [each for each in manifests if not hidden_seals.lacks_key_for(state, each)]
+def split_by_key(state: State, manifests: Iterable[Manifest]) -> tuple[list[Manifest], set[str]]:
+    """Returns those that can be sealed, and the versions that need a store key which is missing."""
+    sealable, keyless = list[Manifest](), set[str]()
+    for manifest in manifests:
+        if hidden_seals.lacks_key_for(state, manifest):
+            keyless.add(manifest.version)
+        else:
+            sealable.append(manifest)
+    return sealable, keyless
 
 
 async def seal_of(state: State, manifest: Manifest, *, deleted: bool = False) -> Seal:

@@ -30,7 +30,7 @@ async def check(state: State, request: CheckSeals) -> SealFindings:
         flawed = await _flawed(state, node, users)
         findings.extend(Finding(m.bucket, m.key, 0, node.name, flaw, ()) for m, flaw in flawed)
         if request.mend:
-            mendable = commit_records.sealable(state, (manifest for manifest, _ in flawed))
+            mendable, _ = commit_records.split_by_key(state, (manifest for manifest, _ in flawed))
             orders = [PutSeal(await commit_records.seal_of(state, each)) for each in mendable]
             for run in in_requests(orders):
                 await commit_records.put_seals(state, node, run)

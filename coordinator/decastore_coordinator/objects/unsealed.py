@@ -5,7 +5,7 @@ Two kinds of mark are written with such a transaction, and removed once the seal
 - UNSEALED, on a version that was overwritten or moved, names its successor. While it is there gc
   does not bury the version. Otherwise a loss of the catalog would find the old version buried and
   the new one unsealed, and the key would have neither.
-- UNANNOUNCED, on a shared blob, says that some of its users may have no seals. Those would be lost
+- UNANNOUNCED, on a blob, says that some of its users may have no seals. Those would be lost
   by a rebuild or a restore, since the blob's shards say nothing of any one of them.
 """
 

@@ -87,9 +87,7 @@ async def _change_lock(
 async def _retention_in_force(
     state: State, retention: Retention | None, *, bypass: bool
 ) -> str | None:
-    if retention is None or (bypass and retention.mode == "governance"):
-        return None
-    if retention.until <= await state.store_clock.now():
+    if retention is None or not retention.holds(await state.store_clock.now(), bypass=bypass):
         return None
     reason = f"is retained in {retention.mode} mode until {utc_time(retention.until)}"
     if retention.until <= state.clock.now():

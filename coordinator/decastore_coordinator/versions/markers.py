@@ -13,7 +13,10 @@ from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
 
+from msgspec.structs import replace
+
 from decastore_coordinator.catalog.tables import Transaction
+from decastore_coordinator.encryption import hidden_seals, policy
 from decastore_coordinator.objects import publishing, uploads
 from decastore_coordinator.objects.committed import tidy_after
 from decastore_coordinator.objects.publishing import Published
@@ -21,6 +24,7 @@ from decastore_coordinator.packs import queues
 from decastore_coordinator.packs import uploads as pack_uploads
 from decastore_coordinator.packs.admission import Admission
 from decastore_coordinator.state import State
+from decastore_coordinator.versions import history
 from decastore_protocol.api.coordinator import FindDetour, Layout, NodeAddress
 from decastore_protocol.api.packs import PACKS_BUCKET, Slot, WrittenPack
 from decastore_protocol.errors import DecastoreError, NoSpace, Unreachable, WriteRefused
@@ -72,6 +76,12 @@ class Markers:
         draft = Manifest(
             bucket, key, version, (extent.part,), 0.0, 0, extents=(extent,), marker=True
         )
+        if newest := await history.newest_version(transaction, f"{bucket}/{key}"):
+            secret_name = newest.encryption is not None or newest.secret_name
+        else:
+            secret_name = await policy.is_required(self._state, transaction, bucket)
+        draft = replace(draft, secret_name=secret_name)
+        await hidden_seals.require_key_for(self._state, draft)
         published = await publishing.publish_new(self._state, transaction, draft, self._blob)
         queues.enqueue(transaction, published.manifest)
         return published

@@ -77,7 +77,8 @@ class WrappedKeys(Record, frozen=True):
 
 
 class UnwrappedKeys(Record, frozen=True):
-    secrets: tuple[bytes, ...]
+    secrets: tuple[bytes | None, ...]
+    """None for one whose store key has been abandoned."""
 
 
 class StoreKey(Record, frozen=True):
@@ -145,6 +146,6 @@ ROTATE_STORE_KEY = Call("/v2/store-key/rotate", StoreKeyName, StoreKeyInfo, _ADM
 This coordinator then drops the former keys from its file. So call each coordinator in turn.
 """
 ABANDON_STORE_KEY = Call("/v2/store-key/abandon", StoreKeyName, StoreKeyInfo, _ADMIN)
-"""Goes on with a new store key, and without what a lost one has encrypted. Deletes nothing."""
+"""Goes on with a new store key, and without what a lost one has encrypted."""
 CHECK_BACKUP_KEYS = Call("/v2/store-key/check", BackupKeys, Nothing, _ADMIN)
 """Fails with WrongKey unless this coordinator could read what a backup with this descriptor has."""

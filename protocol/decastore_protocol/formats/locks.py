@@ -29,6 +29,10 @@ class Retention(Record, frozen=True):
     until: Annotated[float, Meta(ge=0, le=LATEST_TIME)]
     """In seconds since the epoch."""
 
+    def holds(self, now: float, *, bypass: bool = False) -> bool:
+        """Whether it is in force at that time. `bypass` sets governance mode aside."""
+        return self.until > now and not (bypass and self.mode == "governance")
+
 
 class LockRequest(Record, frozen=True):
     """The lock that a new version is to have from its commit.

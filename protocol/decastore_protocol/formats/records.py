@@ -259,11 +259,18 @@ class Manifest(ManifestV1, frozen=True):
     """
     marker: bool = False
     """It is a delete marker: an empty version, which hides the key while it is the newest."""
+    secret_name: bool = False
+    """It is a marker for an encrypted object, so its seals must not show the name either."""
     retention: Retention | None = None
     legal_hold: bool | None = None
     """None if it has never been set either way."""
     encryption: Encryption | None = None
     """If it is set, the sizes of the parts and the extents are those of the ciphertext."""
+
+    def is_locked(self, now: float, *, bypass: bool = False) -> bool:
+        """`bypass` sets a retention in governance mode aside."""
+        retention = self.retention
+        return bool(self.legal_hold or (retention and retention.holds(now, bypass=bypass)))
 
     @property
     def version_id(self) -> str:

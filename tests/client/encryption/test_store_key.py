@@ -135,7 +135,7 @@ async def test_after_a_rotation_only_the_new_key_opens_old_seals_and_backups(gri
     assert (info.rotations, info.exported, info.nodes_behind) == (1, True, ("red-1",))
     assert await client.rotate_store_key(new) == info
     assert {path: path.read_bytes() for path in grid.files()} == files
-    assert grid.key_file.read_text() == new.read_text() != old
+    assert grid.key_file.read_text() == old + new.read_text()  # Red has not heard.
     await client.put("later", b"later")
 
     grid.key_file.write_text(old)
@@ -148,6 +148,9 @@ async def test_after_a_rotation_only_the_new_key_opens_old_seals_and_backups(gri
     await client.restore_catalog(backup)
     await grid.assert_reads(OBJECTS | {"later": b"later"})
     assert (await client.store_key()).fingerprint == info.fingerprint
+    await caught_up(grid)
+    await client.rotate_store_key(third := tmp_path / "third.key")
+    assert grid.key_file.read_text() == third.read_text()
 
 
 async def test_a_rotation_that_is_cut_short_loses_nothing_and_can_be_repeated(grid, tmp_path):
