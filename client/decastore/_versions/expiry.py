@@ -1,7 +1,7 @@
 """Applies the buckets' lifecycle rules.
 
 A rule is applied to a listing, which is out of date by the time that the deletes arrive. So each
-delete names what its verdict rests on: the version with its tags, the newer version that makes it
+delete names what its verdict rests on: the version with its tags, the newer versions that make it
 noncurrent, and the settings that hold the rule. The coordinator refuses it if any has changed, and
 checks the lock as for any other delete.
 
@@ -40,8 +40,8 @@ class Due:
     manifest: Manifest
     permanent: bool
     """False for a current version, which is deleted as a user would delete its key."""
-    newer: Manifest | None = None
-    """For a noncurrent version, the nearest newer one that is to stay."""
+    newer: tuple[Manifest, ...] = ()
+    """For a noncurrent version, its key's newest, and the nearest newer one that is to stay."""
 
 
 async def due_versions(
@@ -53,7 +53,7 @@ async def due_versions(
         return expiry is not None and expiry[0] <= now
 
     previous: Manifest | None = None
-    staying: Manifest | None = None
+    staying: tuple[Manifest, ...] = ()
     lone_marker: Manifest | None = None
     noncurrent = 0
     async for listed in listing:
@@ -62,7 +62,7 @@ async def due_versions(
             if lone_marker:
                 yield Due(lone_marker, permanent=True)
             # Without its newest version, a key has changed during the listing and is passed over.
-            staying, lone_marker, noncurrent = manifest if listed.latest else None, None, 0
+            staying, lone_marker, noncurrent = (manifest,) if listed.latest else (), None, 0
             if staying and has_come(lifecycle.current_expiry(rules, manifest)):
                 if manifest.marker:
                     lone_marker = manifest
@@ -73,7 +73,7 @@ async def due_versions(
             if has_come(lifecycle.noncurrent_expiry(rules, manifest, since, noncurrent)):
                 yield Due(manifest, permanent=True, newer=staying)
             else:
-                staying = manifest
+                staying = (staying[0], manifest)
             lone_marker, noncurrent = None, noncurrent + (not manifest.marker)
         previous = manifest
     if lone_marker:
@@ -121,7 +121,7 @@ class Expiring:
         ):
             if self._dry_run:
                 async for each in due:
-                    self._count(each, locked=each.permanent and _is_locked(each.manifest, now))
+                    self._count(each, locked=each.permanent and each.manifest.is_locked(now))
             else:
                 await self._delete(due, stored)
 
@@ -160,12 +160,8 @@ class Expiring:
 
 def _deletion(due: Due, settings: Manifest) -> Deletion:
     manifest = due.manifest
-    unchanged = {each.version: each.generation for each in (manifest, due.newer, settings) if each}
+    unchanged = {each.version: each.generation for each in (manifest, *due.newer, settings)}
     request = ids.random_hex(16)
     return Deletion(
         manifest.bucket, manifest.key, manifest.version, request, due.permanent, unchanged
     )
-
-
-def _is_locked(manifest: Manifest, now: float) -> bool:
-    return bool(manifest.legal_hold or (manifest.retention and manifest.retention.until > now))

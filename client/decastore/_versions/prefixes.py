@@ -11,7 +11,7 @@ from decastore._versions.reading import list_versions
 from decastore_protocol.api.batches import Deletion
 from decastore_protocol.errors import Conflict
 from decastore_protocol.formats.records import Manifest
-from decastore_protocol.runtime import ids
+from decastore_protocol.runtime import ids, wall_clock
 
 
 async def versions_in(session: Session, scope: Scope) -> AsyncGenerator[Manifest, None]:
@@ -34,19 +34,26 @@ async def versions_in(session: Session, scope: Scope) -> AsyncGenerator[Manifest
 async def delete_versions(
     session: Session, scope: Scope, tally: Tally, *, bypass_governance: bool, dry_run: bool
 ) -> None:
-    """A key's newest version goes last, so that a cut does not bring an earlier one to light."""
+    """A key's newest version goes last, so that a cut does not bring an earlier one to light.
+
+    For the same reason, a marker stays in front of a version that is locked.
+    """
+
+    now = wall_clock.now()
 
     async def oldest_before_newest() -> AsyncGenerator[Manifest, None]:
-        newest: Manifest | None = None
+        key, last = None, list[Manifest]()
         async with aclosing(versions_in(session, scope)) as listing:
             async for manifest in listing:
-                if newest and newest.key == manifest.key:
-                    yield manifest
+                if manifest.key != key:
+                    for newest in last:
+                        yield newest
+                    key, last = manifest.key, [manifest]
                     continue
-                if newest:
-                    yield newest
-                newest = manifest
-        if newest:
+                yield manifest
+                if last and last[0].marker and manifest.is_locked(now, bypass=bypass_governance):
+                    tally.skip(last.pop().key, "its delete marker hides a locked version")
+        for newest in last:
             yield newest
 
     async with aclosing(oldest_before_newest()) as manifests:

@@ -57,6 +57,7 @@ async def delete(state: State, request: api.BucketName) -> Nothing:
     An upload that needs an existing bucket fails at its commit. Any other creates the bucket again.
     """
     name = request.name
+    await state.registry.require_vouched_for()  # In an old catalog, any bucket may seem empty.
 
     async def close(transaction: Transaction) -> None:
         transaction.put(
@@ -83,7 +84,15 @@ async def delete(state: State, request: api.BucketName) -> Nothing:
         return settings or bucket.ended_settings
 
     async def remove(transaction: Transaction) -> None:
-        await still_empty(transaction)
+        try:
+            await still_empty(transaction)
+        except Conflict:
+            if not settings:
+                raise
+            raise Conflict(
+                f"Bucket {name} was given an object while it was being deleted. It stays, but its "
+                "settings are gone, with any versioning and lock. Set them again."
+            ) from None
         if await transaction.get(OBJECTS, f"{SETTINGS_BUCKET}/{name}"):
             raise Conflict(f"Bucket {name} has just been given settings. Delete it again.")
         transaction.delete(BUCKETS, name)

@@ -134,8 +134,7 @@ async def _delete(
 ) -> list[Deleted | DecastoreError]:
     state = deleter.state
     await require_a_node(state)
-    if any(request.permanent for request in requests):  # An old catalog may lack a lock.
-        await state.registry.require_vouched_for()
+    await state.registry.require_vouched_for()  # An old catalog may know nothing of a lock.
     steps = [Step(partial(deleter.delete, each), _likely_reads(each)) for each in requests]
     outcomes = await run_steps(state.catalog, steps)
     await deleter.announce(outcomes)

@@ -17,7 +17,7 @@ from decastore_coordinator.objects.listing import list_keys
 from decastore_coordinator.state import State
 from decastore_protocol.api import buckets as api
 from decastore_protocol.api import encryption as v2
-from decastore_protocol.errors import LeaseExpired
+from decastore_protocol.errors import Conflict, LeaseExpired
 from decastore_protocol.formats.encoding import convert
 from decastore_protocol.formats.encryption import DataKey
 from decastore_protocol.key_wrapping import random_bytes
@@ -42,14 +42,24 @@ async def begin(state: State, request: v2.NewMultipart) -> v2.MultipartBegun:
     async def attempt(transaction: Transaction) -> None:
         await existing_bucket(transaction, request.bucket)
         if not any([await transaction.get(stage, request.version) for stage in schema.STAGES]):
+            await _require_unused(transaction, request.version)
             expires_at = wall_clock.now() + state.settings.multipart_lease
             upload = schema.OpenUpload(request.bucket, request.key, expires_at, True, attempts=0)
             transaction.put(schema.UPLOADS, request.version, upload)
             name = multipart_key(request.bucket, request.key, request.version)
-            transaction.put(schema.MULTIPARTS, name, replace(record, began_at=wall_clock.now()))
+            began_at = state.store_clock.stamp()
+            transaction.put(schema.MULTIPARTS, name, replace(record, began_at=began_at))
 
     await state.catalog.transact(attempt)
     return v2.MultipartBegun(encrypted=encryption is not None)
+
+
+async def _require_unused(transaction: Transaction, version: str) -> None:
+    """The client chooses the id. If it were a blob's, gc would take that blob for unused parts."""
+    tables = (schema.REFERENCES, schema.SUPERSEDED, schema.SEGMENTS)
+    named = [await transaction.first_name(table, f"{version}/") for table in tables]
+    if any(named) or await transaction.get(schema.RELEASED, version):
+        raise Conflict("That id is in use. Begin the upload with a random one.")
 
 
 async def begin_v1(state: State, request: api.Multipart) -> Nothing:

@@ -1,9 +1,9 @@
 """Makes new versions current. Puts, packs, copies and rebuilds all end here."""
 
+import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import xxhash
 from msgspec.structs import replace
 
 from decastore_coordinator.catalog import schema
@@ -35,8 +35,11 @@ class Published:
 
 
 def version_in_batch(batch: str, index: int) -> str:
-    """The id for one new version of a batch. A retry of the batch arrives at the same."""
-    return xxhash.xxh3_128_hexdigest(f"{batch}/{index}".encode())
+    """The id for one new version of a batch. A retry of the batch arrives at the same.
+
+    A client may choose the batch's id, and must not be able to aim it at another version's.
+    """
+    return hashlib.sha256(f"{batch}/{index}".encode()).hexdigest()[:32]
 
 
 def likely_reads(bucket: str, key: str, version: str) -> list[bytes]:

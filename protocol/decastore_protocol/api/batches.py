@@ -90,7 +90,7 @@ class Deletion(Record, frozen=True):
     """A random id, by which a retry is told apart from another client's delete."""
     permanent: bool = False
     """Remove `version` itself, whether or not it is current, and add no marker."""
-    unchanged: Annotated[dict[Id, Size], Meta(max_length=3)] = {}
+    unchanged: Annotated[dict[Id, Size], Meta(max_length=4)] = {}
     """Versions that must still exist, each at this generation."""
 
 

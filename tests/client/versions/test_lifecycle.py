@@ -115,3 +115,16 @@ async def test_a_rule_that_cannot_work_is_refused_by_name(grid):
         with pytest.raises(InvalidRequest, match='"mine"'):
             await grid.client.configure_bucket("b", lifecycle=[LifecycleRule(id="mine", **fields)])
     assert not await grid.client.buckets()
+
+
+async def test_a_rollback_during_a_pass_leaves_the_versions_that_are_to_be_kept(grid, clock):
+    client, rule = grid.client, LifecycleRule(id="r", noncurrent_days=1, keep_noncurrent=2)
+    await client.configure_bucket("default", versioning="enabled", lifecycle=[rule])
+    versions = [(await client.put("k", b"%d" % n)).version for n in range(4)]
+    await let_time_pass(grid, clock, 3 * DAY_S)
+    expiring, go_on = await held_at(grid, DELETE_OBJECTS, client.expire())
+    for version in versions[2:]:
+        await client.delete("k", version=version)
+    go_on()
+    await expiring
+    assert await history(client) == [("k", b"1"), ("k", b"0")]

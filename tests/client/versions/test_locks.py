@@ -12,18 +12,22 @@ from decastore import (
     LifecycleRule,
     ObjectLocked,
     Retention,
+    Unreachable,
 )
 from decastore._data.object_writer import put_object
 from decastore._data.sources import Source
 from decastore.backend import Backend
 from decastore_coordinator.catalog import schema
+from decastore_coordinator.objects import buckets as bucket_calls
+from decastore_coordinator.objects import deletes
 from decastore_coordinator.versions.history import end
+from decastore_protocol.api import buckets
 from decastore_protocol.api import coordinator as api
 from decastore_protocol.api.batches import DELETE_OBJECTS
 from decastore_protocol.api.versions import OpenVersion
 from decastore_protocol.runtime import wall_clock
-from tests.support.grid import held_at
-from tests.support.recovery import lose_catalog
+from tests.support.grid import eventually, held_at
+from tests.support.recovery import caught_up, copy_catalog, keys, lose_catalog, put_back
 from tests.support.versions import DAY_S, history, let_time_pass, listing
 
 
@@ -64,7 +68,8 @@ async def test_nothing_removes_or_weakens_a_version_in_compliance_mode(grid, cli
     )
     await let_time_pass(grid, clock, 5 * DAY_S)
     assert (await client.expire()).locked == 1
-    assert (await client.delete_versions("", bypass_governance=True)).failed_count == 1
+    purged = await client.delete_versions("", bypass_governance=True)
+    assert (purged.failed_count, len(purged.skipped), await keys(grid)) == (1, 1, set())
     await client.gc(grace=0)
     await assert_locked(client, version)
     await let_time_pass(grid, clock, 5 * DAY_S + 1)
@@ -180,3 +185,42 @@ async def test_a_restored_backup_removes_no_lock(grid, client, tmp_path, doctore
     assert await listing(client) == before
     await assert_locked(client, version)
     await assert_locked(client, later, "later")
+
+
+async def test_an_upload_cannot_take_the_id_of_a_blob_that_is_in_use(client):
+    await client.put_many({"a": b"1", "b": b"2"})
+    backend = Backend(client)
+    [pack] = (await backend.find("default", "a", None)).blobs
+    with pytest.raises(Conflict, match="in use"):
+        await backend.call(buckets.BEGIN_MULTIPART, buckets.Multipart("default", "x", pack))
+
+
+@pytest.mark.usefixtures("quick_recovery")
+async def test_an_old_copy_of_the_catalog_deletes_neither_a_version_nor_a_bucket(grid, tmp_path):
+    client, others = grid.client, ("green", "blue", "yellow")
+    version = (await client.put("k", b"data")).version
+    await client.configure_bucket("empty", lock=True)
+    await grid.stop("red")
+    await copy_catalog(grid, tmp_path / "old")
+    await grid.state.membership.probe()
+    await client.configure_bucket("default", lock=True)
+    await client.set_retention("k", Retention("compliance", wall_clock.now() + DAY_S))
+    await client.put("k", b"data", bucket="empty")
+    await grid.state.registry._own.make_checkpoint()
+    await grid.state.registry.exchange()
+    await grid.stop(*others)
+    await put_back(grid, tmp_path / "old")
+    await grid.start("red")
+    with pytest.raises(Unreachable, match="Too few nodes"):
+        await deletes.delete_one(grid.state, api.DeleteObject("default", "k", version, "0" * 32))
+    with pytest.raises(Unreachable, match="Too few nodes"):
+        await bucket_calls.delete(grid.state, buckets.BucketName("empty"))
+    await grid.start(*others)
+
+    async def has_noticed():
+        return await grid.state.catalog.get(schema.RECOVERY, "")
+
+    await eventually(has_noticed)
+    await caught_up(grid)
+    await assert_locked(client, version)
+    assert (await client.bucket_config("empty")).lock
