@@ -158,6 +158,8 @@ def test_a_locked_backup_outlives_a_stolen_key(store, s3, tool, source, tmp_path
     moment = datetime.fromtimestamp(before, UTC).isoformat()
     tool("rclone", "copy", "--s3-version-at", moment, remote, tmp_path / "copy")
     assert tree(tmp_path / "copy") == FILES
+    store.run("revert", "", "--bucket", bucket, "--to", moment)
+    assert {name: read(s3, bucket, name) for name in FILES} == FILES
 
 
 def test_boto3_transfers(s3, bucket, source, tmp_path, kill_a_cluster):
