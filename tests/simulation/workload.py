@@ -5,6 +5,7 @@ An act takes the host that it runs on and a key, which those about the whole sto
 
 import asyncio
 from contextlib import contextmanager, suppress
+from itertools import cycle
 
 from decastore import Conflict, DecastoreError, NotFound, WriteRefused
 from decastore._reshape.run import LOOK_EVERY_S
@@ -23,6 +24,7 @@ SLOW_RATE = 4000
 class Workload:
     def __init__(self, store):
         self._store, self._rng, self._model = store, store.rng, store.model
+        self._ways_to_repair = cycle(("crossing", "reads"))
 
     @property
     def reads(self):
@@ -132,7 +134,9 @@ class Workload:
         await self.get(host, key)
 
     async def repair(self, host, _):
-        report = await client_on(host).repair()
+        minimize = next(self._ways_to_repair)
+        self._store.tell(f"repair for the least {minimize}")
+        report = await client_on(host).repair(minimize=minimize)
         assert not report.unrecoverable, report.unrecoverable
 
     async def scrub(self, host, _):
