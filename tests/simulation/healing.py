@@ -49,7 +49,8 @@ async def heal(store, work, *, catalog_kept=True):
     status = await store.checked_status()
     if status.workers:
         status = await _replace_dead_workers(store, work)
-    assert (status.health, status.notes) == ("healthy", ()), status.notes
+    notes = [note for note in status.notes if not note.startswith(store.reminders)]
+    assert (status.health, notes) == ("healthy", []), status.notes
     for key in store.keys:
         await work.get(store.host(), key)
     store.oracle.check_full_health()

@@ -38,6 +38,13 @@ async def require_no_leak(store):
         assert not left, f"{node.name} still has {sorted(left)}."
 
 
+async def require_only_live_versions(store):
+    """For a store whose keys have histories, before those are removed."""
+    await _compact(store)
+    await store.client().gc(grace=0)
+    _require_nothing_deleted(store)
+
+
 async def _compact(store):
     """One run must empty every thinned pack. By merging it may thin others, for a later run."""
     for _ in range(MAX_PACK_RUNS):

@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -19,6 +20,7 @@ from decastore_node.heartbeat import Heartbeats
 from decastore_node.service import NodeService
 from decastore_protocol.api.packs import SWITCH_PACK
 from decastore_protocol.api.shapes import SWITCH_REWRITE
+from decastore_protocol.config.store_key_files import store_key_text
 from decastore_protocol.formats.encoding import decode
 from tests.simulation.clock import now
 from tests.simulation.disk import Platter, PowerCut, SimulatedDisk
@@ -191,6 +193,15 @@ class CoordinatorMachine(Host):
         self.engine = FailingEngine(self, rng)
         self.on_switch = None
         """Called with the old and the new manifest, as a rewrite replaces the one by the other."""
+
+    @property
+    def encrypts(self):
+        return self._settings.encrypt
+
+    def encrypt_everything(self, key_file, store_key):
+        """Call this before the first start. The key's file is real, and outlives any catalog."""
+        key_file.write_text(store_key_text([store_key]))
+        self._settings = replace(self._settings, encrypt=True, store_key_file=key_file)
 
     async def create_store_of_format_1(self):
         await create_store_of_format_1(Catalog(self.engine), self._settings)

@@ -17,6 +17,8 @@ from decastore_coordinator.recovery import backups, generations, member_entries
 from decastore_coordinator.recovery.catalog_registry import CatalogRegistry
 from decastore_coordinator.recovery.rebuild import Merge
 from decastore_coordinator.shapes import rewrites
+from decastore_coordinator.versions import locks
+from decastore_coordinator.versions.store_clock import StoreClock
 from decastore_node.folder import DataFolder
 from decastore_protocol import shape_design
 
@@ -263,5 +265,25 @@ MUTATIONS = {
         ),
         "has a tombstone, and no seal of its copy",
         part="packs-episode",
+    ),
+    "a rebuild lets only null versions overwrite each other": Mutation(
+        (
+            Edit(Merge.note_seal, "if manifest.versioned:", "if False:"),
+            Edit(Merge._is_overwritten, "not manifest.versioned and ", ""),
+        ),
+        r"(?s)(is gone|has no seal|cannot be decoded|been destroyed).*catalog lost",
+        part="versions-disaster",
+    ),
+    "a delete checks the lock": Mutation(
+        (Edit(locks.require_unlocked, "if reason := ", "if reason := False and "),),
+        "The locked version .* (was deleted|is gone)",
+        part="versions-episode",
+        first_seed=2,
+    ),
+    "the store's clock does not follow the wall clock": Mutation(
+        (Edit(StoreClock.lag_s.fget, "if running else", "if False else"),),
+        r"(?s)(has expired early|is gone|was deleted|was cut short).*clock (leaps|forward)",
+        part="versions-episode",
+        first_seed=4,
     ),
 }

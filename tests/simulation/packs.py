@@ -98,16 +98,19 @@ class PackDisaster(Disaster):
         await self._some_acts(self._rng.randint(0, 2))
         await super()._carry_on()
 
+    def _weights(self):
+        return _writes(self._work)
+
     async def _some_acts(self, count):
         for _ in range(count):
-            [(act, keys)] = self._work.choose(_writes(self._work), 1)
+            [(act, keys)] = self._work.choose(self._weights(), 1)
             with self._store.oracle.sparing_live_chunks():
                 await self._attempt(act, keys)
 
     async def _cut_an_act(self):
         """The coordinator dies in the middle of it, and the client does not try again."""
         store, work, host = self._store, self._work, self._store.host()
-        [(act, keys)] = work.choose(_writes(work) | {work.move: 6, work.pack: 6}, 1)
+        [(act, keys)] = work.choose(self._weights() | {work.move: 6, work.pack: 6}, 1)
         store.tell("act cut before a loss", act.__name__)
         if act == work.pack and self._rng.random() < 0.5:
             store.coordinator.engine.dies_at_a_switch = True

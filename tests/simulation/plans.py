@@ -8,6 +8,7 @@ DISASTER_SHARE = 0.5
 OUTAGE_SHARE = 0.3
 RESHAPE_SHARE = 0.6
 DISK_SWAP_SHARE = 0.2
+VERSIONS_DISASTER_SHARE = 0.75
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,8 @@ class Plan:
     packs: bool = False
     """Whether every part has the acts that make objects share blobs."""
     disk_swap: bool = False
+    versions: bool = False
+    """Whether the acts are on buckets with versioning, locks and lifecycle rules."""
 
 
 def whole_life(rng):
@@ -56,6 +59,11 @@ def life_with_packs(rng):
     )
 
 
+def life_with_versions(rng):
+    disaster = rng.random() < VERSIONS_DISASTER_SHARE
+    return Plan(episodes=1, disaster=disaster, backup_after=rng.randint(0, 1), versions=True)
+
+
 PARTS = {
     "episode": lambda rng: Plan(episodes=1),
     "reshape": lambda rng: Plan(episodes=1, reshape_in_episode=0),
@@ -69,4 +77,7 @@ PARTS = {
     "packs-episode": lambda rng: Plan(episodes=1, packs=True),
     "packs-swap": lambda rng: Plan(disk_swap=True, packs=True),
     "packs-disaster": lambda rng: Plan(disaster=True, packs=True),
+    "versions": life_with_versions,
+    "versions-episode": lambda rng: Plan(episodes=1, versions=True),
+    "versions-disaster": lambda rng: Plan(disaster=True, versions=True),
 }

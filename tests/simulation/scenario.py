@@ -2,7 +2,8 @@
 
 Some lives also have a reshape, an outage of clusters, or a put that stays open across disk swaps,
 and some end in a disaster for the catalog. At the end nothing may have been lost, and nothing
-leaked. A life with packs has the same parts, with acts that make objects share blobs.
+leaked. A life with packs has the same parts, with acts that make objects share blobs. So has
+a life with versions, whose acts and model are its own.
 """
 
 import asyncio
@@ -25,6 +26,14 @@ from tests.simulation.reshapes import prepare_reshape
 from tests.simulation.sandbox import sandbox, small_batches
 from tests.simulation.slow_puts import play_slow_put
 from tests.simulation.store import KEYS, Store
+from tests.simulation.version_workload import VersionWorkload
+from tests.simulation.versions import (
+    VersionDisaster,
+    VersionEpisode,
+    begin_versions,
+    free_versions,
+    prepare_versions,
+)
 from tests.simulation.workload import Workload
 
 LONGEST_RUN_S = 3600
@@ -41,7 +50,7 @@ def simulate(seed, only=None):
     with tempfile.TemporaryDirectory() as folder, sandbox(chance) as runner, ExitStack() as limits:
         store = Store(rng, chance)
         plan = PARTS[only](rng) if only else whole_life(rng)
-        if plan.packs:
+        if plan.packs or plan.versions:
             limits.enter_context(small_batches())
         try:
             runner.run(asyncio.wait_for(_live(store, seed, plan, Path(folder)), LONGEST_RUN_S))
@@ -55,13 +64,27 @@ def simulate(seed, only=None):
         return store.counts, store.network.trace.hexdigest()
 
 
+def _kinds(plan):
+    if plan.versions:
+        return VersionWorkload, VersionEpisode, VersionDisaster
+    if plan.packs:
+        return PackWorkload, PackEpisode, PackDisaster
+    return Workload, Episode, Disaster
+
+
 async def _live(store, seed, plan, folder):
-    rng, work = store.rng, (PackWorkload if plan.packs else Workload)(store)
-    disaster = (PackDisaster if plan.packs else Disaster)(store, work, folder / "backup")
+    workload_kind, episode_kind, disaster_kind = _kinds(plan)
+    rng, work = store.rng, workload_kind(store)
+    disaster = disaster_kind(store, work, folder / "backup")
+    if plan.versions:
+        prepare_versions(store, work, folder)
     await store.start()
     await asyncio.sleep(SETTLING_S)
-    for key in KEYS[1:]:
-        await work.attempt(work.put, key)
+    if plan.versions:
+        await begin_versions(store, work)
+    else:
+        for key in KEYS[1:]:
+            await work.attempt(work.put, key)
     if plan.packs:
         await begin_sharing(store, work)
     # Each part draws afresh, so that a change to the product seldom changes what a seed plays.
@@ -72,7 +95,7 @@ async def _live(store, seed, plan, folder):
             rng.seed(f"{seed} episode {played}")
             if played == plan.reshape_in_episode:
                 await prepare_reshape(store)
-            await (PackEpisode if plan.packs else Episode)(store, work).play()
+            await episode_kind(store, work).play()
             await heal(store, work)
     if plan.disk_swap:
         rng.seed(f"{seed} disk swap")
@@ -91,8 +114,10 @@ async def _live(store, seed, plan, folder):
         if plan.reshape_in_disaster:
             await prepare_reshape(store)
         await disaster.play()
-    if plan.packs:
+    if plan.packs or plan.versions:
         store.oracle.check_every_cluster_is_sealed()
     await require_schedule_to_go_on(store)
+    if plan.versions:
+        await free_versions(store, work)
     await require_no_leak(store)
     await store.coordinator.engine.close()

@@ -32,6 +32,8 @@ class Store:
         self.keys = KEYS
         self.audit = None
         """False if the operator's gc works from the catalog alone, as in a large store."""
+        self.reminders = ()
+        """The beginnings of the notes that `status` may have for a healthy store."""
         self.model = Model()
         self.counts = Counter()
         self.story = []

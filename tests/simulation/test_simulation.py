@@ -25,6 +25,7 @@ from tests.simulation.store import Store
 REQUIRED_SEEDS = 200
 """All of them run, however slow the machine."""
 REQUIRED_SEEDS_WITH_PACKS = 40
+REQUIRED_SEEDS_WITH_VERSIONS = 12
 SEEDS_PER_TEST = 10
 MAX_SEEDS_PER_MUTATION = 200
 
@@ -55,6 +56,19 @@ def test_nothing_is_lost_or_leaked_when_objects_share_blobs(first):
     seeds = range(first, first + SEEDS_PER_TEST)
     counts = sum((simulate(seed, "packs")[0] for seed in seeds), Counter())
     assert all(counts[event] for event in ("switch into a pack", "copied", "moved", "disaster"))
+
+
+def test_no_version_or_lock_is_lost_or_leaked():
+    seeds = range(REQUIRED_SEEDS_WITH_VERSIONS)
+    counts = sum((simulate(seed, "versions")[0] for seed in seeds), Counter())
+    events = ("marker added", "delete refused by a lock", "expired", "encrypted store", "disaster")
+    assert all(counts[event] for event in events)
+
+
+def test_a_seed_with_an_encrypted_store_replays_exactly():
+    alone = json.loads(command(4, "--only", "versions", hash_seed="1"))
+    assert alone["counts"]["encrypted store"]
+    assert alone["last_digest"] == simulate(4, "versions")[1]
 
 
 def test_a_seed_with_packs_replays_exactly():
