@@ -232,7 +232,7 @@ class History:
         return None
 
     def check_version(self, manifest, during, *, settles):
-        version = self._version_of(manifest)
+        version = self._version_of(manifest, during)
         identity = manifest.version, manifest.committed_at, manifest.sequence
         version.id, version.identity = version.id or manifest.version, version.identity or identity
         assert (version.id, version.identity) == (manifest.version, identity), (
@@ -257,15 +257,17 @@ class History:
             version.sightings.change(during, True)
         return version
 
-    def _version_of(self, manifest):
+    def _version_of(self, manifest, during):
         if not manifest.marker:
             return self.versions[int(manifest.metadata["number"])]
         markers = [each for each in self.versions if each.marker]
         named = [each for each in markers if each.id == manifest.version]
         unnamed = [each for each in markers if each.id is None]
-        found = named or [each for each in unnamed if True in each.exists(since(now()))] or unnamed
+        # Nothing says which pass of the rules has added it. The earliest that fits asks the least.
+        fitting = [each for each in unnamed if (not manifest.versioned) in each.null()]
+        found = named or [each for each in fitting if True in each.exists(during)]
         assert found, f"{self.name} has expired early, or has a marker that nobody added."
-        return found[-1]
+        return found[0]
 
     def _allow_for_expiry(self):
         """Notes what each pass may have done. It is never obliged to do anything."""

@@ -7,7 +7,7 @@ are chosen here, so that the model knows the id of a marker even if no answer co
 import asyncio
 from contextlib import aclosing, contextmanager, suppress
 
-from decastore import Conflict, NotFound, ObjectLocked
+from decastore import Conflict, NotFound, ObjectLocked, WriteRefused
 from decastore._bulk.writer import SmallObject, put_small
 from decastore._data.object_reader import ObjectReader
 from decastore._versions.reading import list_versions
@@ -270,7 +270,8 @@ class VersionWorkload(PackWorkload):
     async def _copy_version(self, session, source, name, *, move):
         history, request = self.histories[name], self._request_id()
         version_id = version_in_batch(f"copy/{request}", 0)
-        with self.refusable(name), self._overtakable(), operation() as span:
+        # The write margin refuses a copy if too much of its source is down, whatever else is up.
+        with self._overtakable(WriteRefused), operation() as span:
             version = history.add(span, source.data, version_id, source)
             if move:
                 marker = source.history.add(span, None, marker_id(version_id))
