@@ -59,7 +59,11 @@ def _table_of(node):
 def _rows(data):
     """By version. Of a damaged table, those that can be read."""
     rows = {}
-    query = "SELECT hex(version), state IS 'deleted', CAST(record AS BLOB) FROM seals"
+    # Where the file was cut short, SQLite reads rows of nothing but NULL. Those are no seals.
+    query = (
+        "SELECT hex(version), state IS 'deleted', CAST(record AS BLOB) FROM seals"
+        " WHERE hex(version) || hex(state) || hex(pack) || hex(record) != ''"
+    )
     with (
         closing(sqlite3.connect(":memory:")) as table,
         suppress(sqlite3.DatabaseError, UnicodeDecodeError),
