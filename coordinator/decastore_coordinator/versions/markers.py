@@ -113,10 +113,12 @@ class Markers:
         stripe = StripeHeader(
             state.store_id, PACKS_BUCKET, "delete markers", name, layout.profile, 1, table
         )
-        if failed := await self._store(stripe, layout, avoid=()):
-            detour = FindDetour(self._blob, layout.placement.id, failed)
+        avoided: tuple[str, ...] = ()
+        # A substitute may fail too. Each round avoids at least one more node, so this ends.
+        while set(failed := await self._store(stripe, layout, avoided)).difference(avoided):
+            avoided = tuple(dict.fromkeys((*avoided, *failed)))
+            detour = FindDetour(self._blob, layout.placement.id, avoided)
             layout = (await uploads.find_detour(state, detour)).layout
-            failed = await self._store(stripe, layout, avoid=failed)
         missing = tuple(p for p, node in enumerate(layout.placement.nodes) if node in failed)
         stripes = (StripeEntry(table_digest(table), missing),)
         segment = Segment(name.segment, 1, layout.placement.id, stripes)
