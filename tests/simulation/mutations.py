@@ -80,7 +80,7 @@ MUTATIONS = {
             ),
         ),
         r" gave \d+ bytes|fails its checksum",
-        first_seed=79,
+        first_seed=124,
     ),
     "a lease expires": Mutation(
         (Edit(uploads.leased, " or state.clock.expired(", " or False and state.clock.expired("),),
@@ -115,7 +115,7 @@ MUTATIONS = {
     "a put goes around nodes that are down": Mutation(
         (Edit(Layouts._detour, "unfit.intersection(placement.nodes)", "frozenset()"),),
         "The put of .* does not survive",
-        first_seed=4,
+        first_seed=7,
     ),
     "a commit is judged against the nodes as they are": Mutation(
         (
@@ -170,7 +170,7 @@ MUTATIONS = {
         ),
         "newest seal of .* cannot be decoded",
         part="reshape",
-        first_seed=1,
+        first_seed=2,
     ),
     "a switch loses to a delete or an overwrite": Mutation(
         (
@@ -188,13 +188,13 @@ MUTATIONS = {
         ),
         "A switch has brought back",
         part="reshape",
-        first_seed=22,
+        first_seed=25,
     ),
     "a rewrite keeps the version's time": Mutation(
         (Edit(rewrites.switch, "replace(old, ", "replace(old, committed_at=wall_clock.now(), "),),
         "version and time of a put have changed",
         part="reshape",
-        first_seed=1,
+        first_seed=2,
     ),
     "a get follows a rewrite": Mutation(
         (
@@ -218,7 +218,7 @@ MUTATIONS = {
         (Edit(blobs.last_release, "await catalog.first_name(SUPERSEDED, ", "False and ("),),
         "newest seal of .* cannot be decoded",
         part="packs-episode",
-        first_seed=9,
+        first_seed=25,
     ),
     "shared shards are no trace of a deleted version": Mutation(
         (Edit(Merge._is_live_unsealed, "self._serving or not found.has_shards", "True"),),
