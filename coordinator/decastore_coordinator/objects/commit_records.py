@@ -98,7 +98,8 @@ async def send_seals(
         return told
 
     sealable, keyless = split_by_key(state, manifests)
-    return tuple(lacking), keyless | await _send_runs(state, sealable, send)
+    untold = await _send_runs(state, sealable, send)
+    return tuple(lacking), untold | keyless
 
 
 async def announce_deletes(state: State, manifests: Iterable[Manifest]) -> None:

@@ -158,7 +158,7 @@ async def test_an_upload_that_outlasts_the_cluster_it_began_on_is_recoded(grid):
     data = payload(2 * STRIPE_BYTES)
     upload = await store_parts(grid, "k", [data])
     assert (await grid.client.reshape(clusters=THREE)).finished
-    assert await Backend(grid.client).complete(*upload) == "cluster"
+    assert (await Backend(grid.client).complete(*upload)).survives == "cluster"
     await grid.stop("red", "green")
     await grid.assert_reads({"k": data})
 
