@@ -197,7 +197,7 @@ class Merge:
         recent = known and self._serving and manifest.committed_at >= self._began_at
         if not found.decodes and not recent:
             self._incomplete.append(Unrecoverable(manifest.bucket, manifest.key, _TOO_LITTLE))
-        elif manifest.bucket != SETTINGS_BUCKET and not manifest.marker:
+        elif _is_object(manifest):
             self._counts["objects"] += 1
         if found.outranked_by and self._everyone_heard:  # Its seals must replace the useless ones.
             manifest = replace(manifest, generation=found.outranked_by + 1)
@@ -335,7 +335,7 @@ class Merge:
         for blob in manifest.blobs:
             await reindex_blob(self._catalog, blob)
         await tidy_after(self._state, left)
-        self._counts["restored"] += int(restored)
+        self._counts["restored"] += int(restored and _is_object(manifest))
 
     async def _note_left_blobs(self, evidence: Evidence, seals: Collection[Seal]) -> None:
         """Has gc free the blobs of a version's earlier generations, or of all if it has ended."""
@@ -361,6 +361,11 @@ class Merge:
 
     async def _transact(self, attempt: Callable[[Transaction], Awaitable[T]]) -> T:
         return await transact_unless_replaced(self._state, attempt)
+
+
+def _is_object(manifest: Manifest) -> bool:
+    """Whether a report counts it."""
+    return manifest.bucket != SETTINGS_BUCKET and not manifest.marker
 
 
 async def _later_null(reader: Reader, manifest: Manifest) -> Manifest | None:

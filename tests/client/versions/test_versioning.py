@@ -212,7 +212,11 @@ async def test_histories_outlive_the_catalog_and_a_cluster(grid, tmp_path, resto
     before = await listing(client), await history(client), await client.bucket_config("default")
     await grid.stop("red")
     await lose_catalog(grid)
-    await (client.restore_catalog(tmp_path / "backup") if restore else client.rebuild_catalog())
+    if restore:
+        await client.restore_catalog(tmp_path / "backup")
+    else:
+        found = await client.rebuild_catalog()
+        assert found.objects_restored == found.objects == sum(not v.marker for v in before[0])
     after = await listing(client), await history(client), await client.bucket_config("default")
     assert after == before
     assert await keys(grid) == {"null under"}
