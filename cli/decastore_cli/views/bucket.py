@@ -15,7 +15,7 @@ def show_bucket(config: BucketConfig) -> None:
         ("bucket", config.name),
         ("versioning", config.versioning or "off"),
         ("lock", lock),
-        ("encrypt", "on" if config.encrypt else "off"),
+        ("encrypt", "on" if config.encrypt else "only if the store or the put asks for it"),
         *(("rule", _describe(rule)) for rule in config.lifecycle),
     ]
     output.say("\n".join(f"{name:11} {value}" for name, value in lines))
