@@ -33,15 +33,8 @@ def send_deletions(
     session: Session, deletions: AsyncIterable[tuple[T, Deletion]], *, bypass_governance: bool
 ) -> AsyncGenerator[tuple[T, DecastoreError | None], None]:
     """Makes the deletions in order, and yields the label of each with its refusal, if any."""
-    call = DELETE_GOVERNED if bypass_governance else DELETE_OBJECTS
-
-    async def send(batch: list[tuple[T, Deletion]]) -> list[tuple[T, DecastoreError | None]]:
-        request = DeleteObjects(tuple(deletion for _, deletion in batch))
-        refusals = (await session.coordinators.call(call, request)).refusals
-        errors = (refusal.as_error() if refusal else None for refusal in refusals)
-        return list(zip((label for label, _ in batch), errors, strict=True))
-
-    return outcomes_of(batches(deletions, lambda _: [1], [BATCH_OBJECTS]), send, ahead=1)
+    runs = batches(deletions, lambda _: [1], [BATCH_OBJECTS])
+    return outcomes_of(runs, partial(_send_batch, session, bypass_governance), ahead=1)
 
 
 async def delete_version(session: Session, version: Version) -> None:
@@ -49,10 +42,18 @@ async def delete_version(session: Session, version: Version) -> None:
 
 
 async def _delete_batch(session: Session, batch: list[Version]) -> list[Outcome]:
-    request = DeleteObjects(tuple(Deletion(*each, ids.random_hex(16)) for each in batch))
+    deletions = [(each, Deletion(*each, ids.random_hex(16))) for each in batch]
     try:
-        refusals = (await session.coordinators.call(DELETE_OBJECTS, request)).refusals
+        return await _send_batch(session, False, deletions)
     except UnknownRoute:  # A coordinator of the first release.
         return await one_by_one(batch, partial(delete_version, session), DEFAULT_JOBS)
+
+
+async def _send_batch(
+    session: Session, bypass_governance: bool, batch: list[tuple[T, Deletion]]
+) -> list[tuple[T, DecastoreError | None]]:
+    call = DELETE_GOVERNED if bypass_governance else DELETE_OBJECTS
+    request = DeleteObjects(tuple(deletion for _, deletion in batch))
+    refusals = (await session.coordinators.call(call, request)).refusals
     errors = (refusal.as_error() if refusal else None for refusal in refusals)
-    return list(zip(batch, errors, strict=True))
+    return list(zip((label for label, _ in batch), errors, strict=True))
